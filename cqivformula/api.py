@@ -6,12 +6,11 @@ from typing import Any, Literal
 from numpy.typing import ArrayLike
 
 from cqivformula.errors import Notes
-from cqivformula.estimator import estimate, estimate_control
 from cqivformula.formula import build_model, caller_context
 from cqivformula.options import check_options
 from cqivformula.results import CQIVResults
+from cqivformula.results.fitting import fit_model
 from cqivformula.solvers.threads import one_blas_thread
-from cqivformula.verdicts import judge_fit, judge_instruments, judge_size
 
 
 def cqiv(
@@ -25,6 +24,7 @@ def cqiv(
     first_stage: Literal["quantile", "distribution", "ols"] = "quantile",
     first_stage_controls: str | None = None,
     first_stage_link: Literal["probit", "logit"] = "probit",
+    first_stage_rank: Literal["interpolate", "grid"] = "interpolate",
     n_grid: int = 50,
     selection_link: Literal["probit", "logit"] = "probit",
     selection_terms: str | None = None,
@@ -62,14 +62,19 @@ def cqiv(
     weights : str or array, optional
         Sampling weights.
     first_stage : {"quantile", "distribution", "ols"}
-        The regression that estimates the control variable.
+        The regression that estimates the control variable. ``"distribution"`` is
+        biased in most of our simulations; use it only as a check.
     first_stage_controls : str, optional
         The first stage's controls as formula terms, or ``"1"`` for none. By default
         they are the second stage's, less every function of the endogenous regressor.
     first_stage_link : {"probit", "logit"}
         The link of the distribution first stage.
+    first_stage_rank : {"interpolate", "grid"}
+        How the control variable is read from the first stage's fits. ``"grid"`` is
+        the paper's step function, whose bias does not shrink as rows are added.
     n_grid : int
-        The number of first-stage quantiles or thresholds.
+        The number of first-stage quantiles or thresholds. On large samples,
+        ``"interpolate"`` adds a few more in the tails.
     selection_link : {"probit", "logit"}
         The link of the model of censoring, in step 1.
     selection_terms : str, optional
@@ -91,7 +96,8 @@ def cqiv(
     level : float
         The confidence level of intervals.
     ci_method : {"normal", "symmetric", "percentile"}
-        How intervals and p-values are made from the draws.
+        How intervals and p-values are made from the draws. ``"percentile"`` adds to
+        any bias from a noisy first stage, as with many controls.
     solver : str
         ``"auto"`` restarts each linear program from a neighbour's answer. The name
         of a cvxpy solver sends every one through cvxpy, to the same answers.
@@ -121,7 +127,8 @@ def cqiv(
     options = check_options(
         quantiles=quantiles, censor_side=censor_side,
         first_stage=first_stage, first_stage_controls=first_stage_controls,
-        first_stage_link=first_stage_link, n_grid=n_grid,
+        first_stage_link=first_stage_link, first_stage_rank=first_stage_rank,
+        n_grid=n_grid,
         selection_link=selection_link, selection_terms=selection_terms,
         drop1=drop1, drop2=drop2, extra_steps=extra_steps,
         bootstrap=bootstrap, reps=reps, reselect=reselect, seed=seed,
@@ -134,12 +141,5 @@ def cqiv(
             formula, data, options, censor=censor, weights=weights, cluster=cluster,
             keep_functions_of_d=options.compat == "stata", context=context, notes=notes,
         )  # fmt: skip
-
-        first = estimate_control(model.sample, options)
-        stage = model.second_stage(None if first is None else first.control, notes)
-        judge_instruments(model, notes)
-        judge_size(stage, options)
-
-        fit = estimate(model.sample, first, stage.x, stage.selection, options)
-        judge_fit(model, stage, fit, options, notes)
+        stage, fit = fit_model(model, options, notes)
         return CQIVResults(model, stage, fit, options, tuple(notes))

@@ -3,6 +3,7 @@
 import os
 import sys
 import warnings
+from collections.abc import Iterable
 from types import FrameType
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
@@ -26,9 +27,17 @@ def warn(message: str) -> None:
 
 
 class Notes(list[str]):
-    """What was decided for the user, as sentences, in order."""
+    """What was decided for the user, as sentences, in order.
+
+    Work that the user did not ask for is `quiet`: it keeps sentences but never warns.
+    """
+
+    def __init__(self, sentences: Iterable[str] = (), *, quiet: bool = False) -> None:
+        super().__init__(sentences)
+        self.quiet = quiet
 
     def warn(self, sentence: str) -> None:
         """Keep a sentence that also deserves a warning now."""
         self.append(sentence)
-        warn(sentence)
+        if not self.quiet:
+            warn(sentence)

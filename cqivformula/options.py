@@ -20,6 +20,7 @@ _CHOICES: dict[str, tuple[Any, ...]] = {
     "censor_side": ("left", "right"),
     "first_stage": ("quantile", "distribution", "ols"),
     "first_stage_link": _LINKS,
+    "first_stage_rank": ("interpolate", "grid"),
     "selection_link": _LINKS,
     "bootstrap": ("weighted", "nonparametric", None),
     "reselect": (True, False),
@@ -44,6 +45,7 @@ class Options:
     first_stage: str = "quantile"
     first_stage_controls: str | None = None
     first_stage_link: str = "probit"
+    first_stage_rank: str = "interpolate"
     n_grid: int = 50
     selection_link: str = "probit"
     selection_terms: str | None = None

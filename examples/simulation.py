@@ -1,14 +1,17 @@
 """Monte Carlo evidence: the paper's Table 1, and bias, RMSE and coverage.
 
 python examples/simulation.py --quick         a few samples, in seconds
-python examples/simulation.py                 everything, in about an hour
+python examples/simulation.py                 everything, in about two hours
 python examples/simulation.py table1 mroz     some of it
+python examples/simulation.py --save docs     and keep the cells and their figure
 """
 
 import argparse
 import warnings
+from pathlib import Path
 from typing import Any, NamedTuple
 
+import matplotlib.pyplot as plt
 import pandas as pd
 from joblib import Parallel, delayed
 from simulation_designs import DESIGNS
@@ -28,23 +31,39 @@ PAPER = pd.DataFrame(
 
 
 class Estimator(NamedTuple):
-    """A call of cqiv(), and how much of the simulation it gets."""
+    """A call of cqiv(), and how much of the simulation it gets at most."""
 
     options: dict[str, Any]
     samples: int
     reps: int = 100
-    instrumented: bool = True
+    formula: str = "y ~ {} | d ~ z"
 
 
-# The last four are biased by design, which fewer samples are enough to show.
+# The last three are biased by design, which fewer samples are enough to show.
 ESTIMATORS = {
-    "CQIV": Estimator({}, 1000, reps=200),
-    "CQIV, OLS": Estimator({"first_stage": "ols"}, 1000),
-    "CQIV, OLS, one-step": Estimator({"first_stage": "ols", "reselect": False}, 1000),
-    "CQIV, distribution": Estimator({"first_stage": "distribution"}, 200),
+    "default": Estimator({}, 1000, reps=200),
+    "residual": Estimator({}, 400, formula="y ~ {} + residual(d) | d ~ z"),
+    "grid": Estimator({"first_stage_rank": "grid"}, 400),
+    "OLS": Estimator({"first_stage": "ols"}, 1000),
+    "OLS, one-step": Estimator({"first_stage": "ols", "reselect": False}, 1000),
+    "distribution": Estimator({"first_stage": "distribution"}, 200),
     "QIV": Estimator({"censor": None}, 200),
-    "CQR": Estimator({}, 200, instrumented=False),
-    "QR": Estimator({"censor": None}, 200, instrumented=False),
+    "CQR": Estimator({}, 200, formula="y ~ d + {}"),
+    "QR": Estimator({"censor": None}, 200, formula="y ~ d + {}"),
+}
+# Words that mark each of a fit's notes and warnings.
+MESSAGES = {
+    "low_share": "instruments' share is",
+    "residual_moves": "that moves its coefficient",
+    "tied": "no known rank",
+    "unsettled": "has not settled",
+    "weak": "instruments are weak",
+}
+PLOTTED = {
+    "default": "Default",
+    "residual": "With residual(d)",
+    "grid": 'first_stage_rank="grid"',
+    "OLS": 'first_stage="ols"',
 }
 
 
@@ -64,38 +83,91 @@ def table1(parallel: Parallel, samples: int) -> pd.DataFrame:
 
 
 def trial(design_name: str, estimator: Estimator, seed: int) -> pd.DataFrame:
-    """Return the error of d's coefficient, and whether its interval covers."""
+    """Return the error of d's coefficient, whether it is covered, and what is said."""
     design = DESIGNS[design_name]
-    model = "y ~ {} | d ~ z" if estimator.instrumented else "y ~ d + {}"
     options = {"censor": "c", **design.options, **estimator.options}
-    options |= {"quantiles": design.quantiles, "reps": estimator.reps, "seed": seed}
-    formula, data = model.format(design.controls), design.sample(seed)
+    options |= {"quantiles": design.quantiles, "seed": seed}
+    options["reps"] = min(estimator.reps, design.reps)
+    formula, data = estimator.formula.format(design.controls), design.sample(seed)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", CQIVWarning)
         try:
-            rows = cqiv(formula, data, n_jobs=1, progress=False, **options).tidy()
+            fit = cqiv(formula, data, n_jobs=1, progress=False, **options)
         except CQIVError:
             return pd.DataFrame()  # shows as a lower count of samples
-    rows = rows.query("term == 'd'").set_index("quantile").dropna()
+    rows = fit.tidy().query("term == 'd'").set_index("quantile").dropna()
     truth = rows.index.map(design.truth).to_numpy()
-    covers = (rows["conf_low"] <= truth) & (truth <= rows["conf_high"])
-    return rows.assign(error=rows["estimate"] - truth, covers=covers)
+    return rows.assign(
+        error=rows["estimate"] - truth,
+        covers=(rows["conf_low"] <= truth) & (truth <= rows["conf_high"]),
+        share=fit.glance()["instrument_share"].item(),
+        **{name: words in " ".join(fit.notes) for name, words in MESSAGES.items()},
+    )
+
+
+def percent(events: pd.Series) -> float:
+    """Say how often something happened."""
+    return 100 * events.mean()
 
 
 def performance(parallel: Parallel, name: str, estimator: Estimator) -> pd.DataFrame:
     """Summarise one estimator in one design, by quantile."""
-    jobs = (delayed(trial)(name, estimator, seed) for seed in range(estimator.samples))
+    seeds = range(min(estimator.samples, DESIGNS[name].samples))
     return (
-        pd.concat(parallel(jobs))
+        pd.concat(parallel(delayed(trial)(name, estimator, seed) for seed in seeds))
         .groupby("quantile")
         .agg(
             samples=("error", "size"),
             bias=("error", "mean"),
-            rmse=("error", lambda error: (error**2).mean() ** 0.5),
+            sd=("error", "std"),
             mean_se=("std_error", "mean"),
-            coverage=("covers", lambda covers: 100 * covers.mean()),
+            coverage=("covers", percent),
+            share=("share", "mean"),
+            **{name: (name, percent) for name in MESSAGES},
         )
     )
+
+
+def save(cells: pd.DataFrame, folder: Path) -> None:
+    """Put some designs' cells in the folder's table, and draw all of its cells."""
+    path = folder / "simulation.csv"
+    if path.exists():
+        kept = pd.read_csv(path).query("design not in @cells.design")
+        cells = pd.concat([kept, cells])
+    order = {name: place for place, name in enumerate(DESIGNS)}
+    cells = cells.sort_values("design", key=lambda d: d.map(order), kind="stable")
+    cells.round(4).to_csv(path, index=False)
+    (folder / "images").mkdir(exist_ok=True)
+    draw(cells).savefig(folder / "images/coverage.png", dpi=130)
+
+
+def draw(cells: pd.DataFrame) -> plt.Figure:
+    """Plot coverage by design, with a point for each quantile."""
+    designs = list(dict.fromkeys(cells["design"]))
+    size = 10, 1 + 0.3 * len(designs)
+    figure, axes = plt.subplots(
+        1, len(PLOTTED), figsize=size, sharey=True, layout="constrained"
+    )
+    for ax, (label, title) in zip(axes, PLOTTED.items(), strict=True):
+        some = cells[cells["estimator"] == label]
+        y, error = (
+            some["design"].map(designs.index),
+            200 * (0.0475 / some["samples"]) ** 0.5,
+        )
+        ax.barh(y, 2 * error, 0.8, 95 - error, color="0.85")
+        short = some["coverage"] < 95 - error
+        colours = short.map({False: "#16365c", True: "#d55e00"})
+        ax.scatter(some["coverage"].clip(lower=70), y, 18, colours, zorder=3)
+        lowest = some["coverage"].groupby(y).min()
+        for place, value in lowest[lowest < 70].items():
+            ax.text(71, place, f"{value:.0f}", va="center", size="small", c="#d55e00")
+        ax.set(xlim=(68, 100), xlabel="Coverage, %")
+        ax.set_xticks([70, 80, 90, 95], ["≤70", "80", "90", "95"])
+        ax.set_title(title, size="medium")
+        ax.spines[["top", "right"]].set_visible(False)
+    axes[0].set_yticks(range(len(designs)), designs)
+    axes[0].invert_yaxis()
+    return figure
 
 
 def main() -> None:
@@ -105,21 +177,26 @@ def main() -> None:
     parser.add_argument("parts", nargs="*", default=parts, help=", ".join(parts))
     parser.add_argument("--quick", action="store_true", help="use a few samples")
     parser.add_argument("--jobs", type=int, default=-1, help="number of processes")
+    parser.add_argument("--save", type=Path, help="a folder for the table and figure")
     arguments = parser.parse_args()
     if unknown := set(arguments.parts) - set(parts):
         parser.error(f"choose parts from {', '.join(parts)}, not {unknown.pop()}")
     parallel = Parallel(1 if arguments.quick else arguments.jobs)
-    few = {"samples": 2, "reps": 10} if arguments.quick else {}
+    few = {"samples": 2, "reps": 3} if arguments.quick else {}
 
     for part in arguments.parts:
         if part == "table1":
             table = table1(parallel, 20 if arguments.quick else 1000)
         else:
             tables = {
-                label: performance(parallel, part, estimator._replace(**few))
-                for label, estimator in ESTIMATORS.items()
+                (part, label): performance(
+                    parallel, part, ESTIMATORS[label]._replace(**few)
+                )
+                for label in DESIGNS[part].estimators or ESTIMATORS
             }
-            table = pd.concat(tables, names=["estimator"])
+            table = pd.concat(tables, names=["design", "estimator"])
+            if arguments.save:
+                save(table.reset_index(), arguments.save)
         print(f"{part}\n{table.round(4).to_string()}\n", flush=True)
 
 

@@ -10,7 +10,7 @@ from cqivformula.options import Options
 
 PACKAGE = Path(cqivformula.__file__).parent
 LAYERS = [
-    *("stata", "api", "verdicts", "results", "report", "formula", "estimator"),
+    *("stata", "api", "results", "report", "formula", "estimator"),
     *("solvers", "options", "datasets", "checks", "wording", "errors", "arrays"),
 ]
 

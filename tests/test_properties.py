@@ -73,6 +73,8 @@ def cases(draw):
         {"first_stage": "distribution", "n_grid": 20, "first_stage_link": "logit"},
         {},
     )
+    if "n_grid" in first_stage:
+        first_stage = first_stage | {"first_stage_rank": pick("interpolate", "grid")}
     case = Case(
         pd.DataFrame(data), IV if first_stage else EXOGENOUS, options | first_stage
     )
@@ -172,6 +174,10 @@ def test_integer_weights_equal_repeated_rows(case, seed):
     except CQIVError as error:
         assume("No quantile has an estimate" not in str(error))
         raise
+    # The grid's tails count rows too.
+    if case.formula == IV:
+        tails = (f.first_stage.coef().shape for f in (weighted, case.fit(repeated)))
+        assume(len(set(tails)) == 1)
     # The least number of rows counts rows, so repeated rows can pass it sooner.
     complete = weighted.diagnostics().query("complete").index.tolist()
     assert_same(

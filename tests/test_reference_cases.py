@@ -1,4 +1,4 @@
-"""Thirteen fits from a separate scipy implementation of the same estimator."""
+"""Fits from a separate scipy implementation of the same estimator."""
 
 import json
 from pathlib import Path

@@ -4,7 +4,7 @@ from cqivformula.estimator.control import ControlVariable
 from cqivformula.estimator.effects import average_effects
 from cqivformula.estimator.fit import Fit, estimate, estimate_control
 from cqivformula.estimator.sample import Design, Sample
-from cqivformula.estimator.strength import partial_f
+from cqivformula.estimator.strength import instrument_share, partial_f
 
 __all__ = [
     "ControlVariable",
@@ -14,5 +14,6 @@ __all__ = [
     "average_effects",
     "estimate",
     "estimate_control",
+    "instrument_share",
     "partial_f",
 ]

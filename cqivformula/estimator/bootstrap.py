@@ -39,8 +39,8 @@ class Bootstrap:
         w = self.w * (e if self.cluster is None else e[self.cluster])
         if first is None:
             return self.setup.under(w, None)
-        redone = steps.step0(first.model, w, first.parameters.pi)
-        return self.setup.under(w, redone.control) if redone.succeeded else None
+        redone = steps.step0(first.model, w, first.parameters.pi, len(first.terms) > 1)
+        return self.setup.under(w, redone.terms) if redone.succeeded else None
 
     def __call__(self, b: int) -> Fits:
         """Return draw b at every quantile that has an estimate."""

@@ -1,23 +1,59 @@
-"""The estimated control variable."""
+"""The estimated control variable, and the terms that it gives the second stage.
+
+Those terms travel as one array, with a line for control(d) and, if the formula has
+it, a second for residual(d). Its columns are the rows of the data.
+"""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from cqivformula.arrays import Floats
-from cqivformula.estimator.first_stages import FirstStage, Parameters
+from cqivformula.estimator.first_stages import FirstStage, LeastSquares, Parameters
+from cqivformula.solvers.matrix import Matrix
+
+
+class Residual(NamedTuple):
+    """residual(d): the OLS control term, less its projection on 1 and control(d)."""
+
+    model: LeastSquares
+    parameters: Parameters
+    intercept: float
+    slope: float
+
+    @classmethod
+    def fit(cls, model: LeastSquares, control: Floats, w: Floats) -> "Residual":
+        """Fit the linear first stage, and project its residual."""
+        parameters = model.fit(w, None)
+        w, v = w * ~np.isnan(control), np.nan_to_num(control)
+        w, e = w / w.sum(), model.control(parameters, w)
+        centred = v - w @ v
+        slope = (w * centred) @ e / ((w * centred) @ centred or 1.0)
+        return cls(model, parameters, w @ e - slope * (w @ v), slope)
+
+    def at(self, d: Floats, r: Matrix, control: Floats) -> Floats:
+        """Return the term for some rows, given their control term."""
+        e = self.model.score(self.parameters, d, r)
+        return e - self.intercept - self.slope * control
 
 
 @dataclass(frozen=True)
 class ControlVariable:
-    """A fitted first stage, and the control term that it gives each sample row.
+    """A fitted first stage, and the terms that it gives the sample's rows.
 
-    The control term is NaN in a row that the conventions drop.
+    They are NaN in a row that the conventions drop.
     """
 
     model: FirstStage
     parameters: Parameters
-    control: Floats
+    terms: Floats
+    residual: Residual | None = None
+
+    @property
+    def control(self) -> Floats:
+        """The control term: the normal score of V."""
+        return self.terms[0]
 
     @property
     def method(self) -> str:
@@ -37,14 +73,31 @@ class ControlVariable:
     @property
     def succeeded(self) -> bool:
         """Whether every regression was solved, and left D some variation."""
-        pi, sigma = self.parameters
-        return bool(np.isfinite(pi).all() and sigma > 0)
+        fits = [self.parameters, *([self.residual.parameters] if self.residual else [])]
+        return all(np.isfinite(pi).all() and sigma > 0 for pi, sigma in fits)
+
+    def with_residual(self, w: Floats) -> "ControlVariable":
+        """Add residual(d), fitted under the weights that gave the control term."""
+        model, control = self.model, self.control
+        if isinstance(model, LeastSquares) or not self.succeeded:
+            residual, values = None, np.zeros(control.size)
+        else:
+            residual = Residual.fit(model.linear(), control, w)
+            values = residual.at(model.d.y, model.r, control)
+        terms = np.array([control, values])
+        return ControlVariable(model, self.parameters, terms, residual)
 
     def evaluate(self, d: Floats, r: Floats) -> Floats:
-        """Return the control term of other rows."""
-        scaled = self.model.scaling.apply(r)
-        return self.model.control(self.parameters, np.array(d, float), scaled)
+        """Return the terms of other rows."""
+        d, scaled = np.array(d, float), self.model.scaling.apply(r)
+        terms = np.zeros((len(self.terms), d.size))
+        terms[0] = self.model.elsewhere(self.parameters, self.control, d, scaled)
+        if self.residual is not None:
+            terms[1] = self.residual.at(d, scaled, terms[0])
+        return terms
 
-    def at_rank(self, v: float) -> float:
-        """Return the control term of a row whose V is v."""
-        return self.model.at_rank(self.parameters, v)
+    def at_rank(self, v: float) -> Floats:
+        """Return the terms of a row whose V is v."""
+        terms = np.zeros((len(self.terms), 1))
+        terms[0] = self.model.at_rank(self.parameters, v)
+        return terms

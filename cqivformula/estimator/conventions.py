@@ -3,13 +3,15 @@
 import numpy as np
 
 from cqivformula.arrays import Floats, Mask
-from cqivformula.solvers.matrix import Matrix, count_below
+from cqivformula.solvers.matrix import Matrix, bracket
 from cqivformula.solvers.selection import drop_lowest
 
 
 class Conventions:
     """Our choices. They keep every row, and treat integer weights as repeated rows."""
 
+    # Whether first_stage_rank="interpolate" is honoured.
+    interpolates = True
     # Whether a varying C helps to predict censoring.
     censor_in_selection = True
     # Whether the OLS residual is divided by its standard deviation.
@@ -23,10 +25,11 @@ class Conventions:
         """Return the weights of thresholds and of Powell's objective."""
         return w
 
-    def quantile_rank(self, r: Matrix, pi: Floats, d: Floats, s_d: float) -> Floats:
+    def quantile_rank(self, r: Matrix, pi: Floats, d: Floats, tie: float) -> Floats:
         """Turn the fitted quantiles of D into V; NaN drops a row."""
         # The tolerance counts the rows that a fit passes through.
-        return (count_below(r, pi, d + 1e-9 * s_d, False) + 0.5) / (len(pi) + 1)
+        above = bracket(r, pi, d, tie, False)[1]
+        return (len(pi) - above + 0.5) / (len(pi) + 1)
 
     def distribution_rank(self, cdf: Floats, beyond: Mask, in_sample: bool) -> Floats:
         """Turn the fitted distribution function into V; NaN drops a row."""
@@ -42,6 +45,7 @@ class Conventions:
 class StataConventions(Conventions):
     """The choices of the Stata command, in its version of September 2019."""
 
+    interpolates = False
     censor_in_selection = False
     standardised_residual = False
     score_is_margin = False
@@ -51,9 +55,9 @@ class StataConventions(Conventions):
         """Ignore the weights."""
         return (w > 0).astype(float)
 
-    def quantile_rank(self, r: Matrix, pi: Floats, d: Floats, s_d: float) -> Floats:
+    def quantile_rank(self, r: Matrix, pi: Floats, d: Floats, tie: float) -> Floats:
         """Count in float32, and drop the rows outside all the fitted quantiles."""
-        return _inside(count_below(r, pi, d, True) / len(pi))
+        return _inside((len(pi) - bracket(r, pi, d, 0.0, True)[1]) / len(pi))
 
     def distribution_rank(self, cdf: Floats, beyond: Mask, in_sample: bool) -> Floats:
         """Round to float32; drop the rows beyond the thresholds, and the last row."""

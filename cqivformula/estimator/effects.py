@@ -24,7 +24,7 @@ def average_effects(
     """
     bootstrap, first = fit.bootstrap, fit.first_stage
     job = _Effects(bootstrap, fit.scaled_draws, dx, latent, total)
-    data = bootstrap.setup.under(bootstrap.w, None if first is None else first.control)
+    data = bootstrap.setup.under(bootstrap.w, None if first is None else first.terms)
     estimates = job.average(data, bootstrap.point.estimate)
     if fit.draws is None:
         return estimates, None

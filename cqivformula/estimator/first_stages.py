@@ -1,4 +1,4 @@
-"""The three models of D given R, from which the control variable comes."""
+"""The three models of D given R, from which the control variable V comes."""
 
 from abc import ABC, abstractmethod
 from typing import NamedTuple
@@ -6,16 +6,22 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from cqivformula.arrays import Floats
+from cqivformula.arrays import Floats, Ints, Mask
 from cqivformula.errors import CQIVError
 from cqivformula.estimator.conventions import conventions
 from cqivformula.options import Options
 from cqivformula.solvers.binary import CDF, fit_binary
 from cqivformula.solvers.fits import Fits
 from cqivformula.solvers.least_squares import least_squares
-from cqivformula.solvers.matrix import Matrix, fitted_values, take
+from cqivformula.solvers.matrix import Matrix, bracket, fitted_values, own_fits
 from cqivformula.solvers.quantile import Outcome, QuantileRegression
 from cqivformula.solvers.scaling import Scaling
+
+# A point is added to the grid's tails while this many rows per column lie beyond it.
+_TAIL_ROWS = 10
+# Scores this close are equal, and so are values of D, in units of its spread.
+_TIE = 1e-9
+_LARGEST_SCORE = 8.0
 
 
 class Parameters(NamedTuple):
@@ -28,24 +34,45 @@ class Parameters(NamedTuple):
 class FirstStage(ABC):
     """What all fits of a first stage share, whatever their weights."""
 
-    def __init__(self, d: Floats, r: Floats, w: Floats, options: Options) -> None:
-        self.options, self.rules = options, conventions(options.compat)
-        self.scaling = Scaling.of(r, w)
-        self.d, self.r = Outcome.of(d), self.scaling.apply(r)
-        self.grid = self._grid(
-            np.arange(1, options.n_grid + 1) / (options.n_grid + 1), w
-        )
+    grid: Floats
 
-    def _grid(self, v: Floats, w: Floats) -> Floats:
-        return v
+    def __init__(
+        self, d: Outcome, r: Matrix, scaling: Scaling, options: Options, w: Floats
+    ) -> None:
+        self.d, self.r, self.scaling = d, r, scaling
+        self.options, self.rules = options, conventions(options.compat)
+        self.grid = self._grid(w)
+
+    @abstractmethod
+    def _grid(self, w: Floats) -> Floats: ...
 
     @abstractmethod
     def fit(self, w: Floats, start: Floats | None) -> Parameters:
         """Estimate the model under the weights w."""
 
     @abstractmethod
-    def control(self, fit: Parameters, d: Floats, r: Matrix) -> Floats:
-        """Return the control term of the rows (d, r)."""
+    def score(self, fit: Parameters, d: Floats, r: Matrix) -> Floats:
+        """Say how high D is given R, on the scale of a standard normal."""
+
+    @property
+    def interpolates(self) -> bool:
+        """Whether V is the rank of the scores. If not, they are the control term."""
+        return False
+
+    def control(self, fit: Parameters, w: Floats) -> Floats:
+        """Return the control term of the sample's rows."""
+        scores = self.score(fit, self.d.y, self.r)
+        return normal_ranks(scores, w) if self.interpolates else scores
+
+    def elsewhere(
+        self, fit: Parameters, control: Floats, d: Floats, r: Matrix
+    ) -> Floats:
+        """Return the control term of other rows, given the sample's."""
+        scores = self.score(fit, d, r)
+        if not self.interpolates:
+            return scores
+        own = self.score(fit, self.d.y, self.r)
+        return np.interp(scores, np.sort(own), np.sort(control))
 
     def at_rank(self, fit: Parameters, v: float) -> float:
         """Return the control term of a row whose V is v."""
@@ -55,17 +82,72 @@ class FirstStage(ABC):
         """Say whether each LP had one answer."""
         return True
 
+    def linear(self) -> "LeastSquares":
+        """Return the OLS first stage on the same data."""
+        return LeastSquares(self.d, self.r, self.scaling, self.options, np.empty(0))
 
-class Quantile(FirstStage):
-    """V is the share of D's conditional quantiles that lie below D."""
+
+class _OnGrid(FirstStage):
+    """A regression at each point of a grid, read as steps or by interpolation."""
+
+    @property
+    def interpolates(self) -> bool:
+        return (
+            self.options.first_stage_rank == "interpolate" and self.rules.interpolates
+        )
+
+    def _grid(self, w: Floats) -> Floats:
+        m = self.options.n_grid
+        v = np.arange(1, m + 1) / (m + 1)
+        while self.interpolates and v[0] / 4 * w.size >= _TAIL_ROWS * self.r.width:
+            v = np.concatenate([v[:1] / 4, v, 1 - v[:1] / 4])
+        return v
+
+    def score(self, fit: Parameters, d: Floats, r: Matrix) -> Floats:
+        if self.interpolates:
+            return self._interpolated(fit.pi, d, r)
+        return ndtri(self._steps(fit.pi, d, r))
+
+    def _inner(self, top: Mask) -> Ints:
+        """Return the middle point, through which a tail's line passes."""
+        return np.where(top, (self.grid.size - 1) // 2, self.grid.size // 2)
+
+    @abstractmethod
+    def _interpolated(self, pi: Floats, d: Floats, r: Matrix) -> Floats: ...
+
+    @abstractmethod
+    def _steps(self, pi: Floats, d: Floats, r: Matrix) -> Floats:
+        """Return V as the paper's step function; NaN drops a row."""
+
+
+class Quantile(_OnGrid):
+    """V is the place of D among its conditional quantiles."""
 
     def fit(self, w: Floats, start: Floats | None) -> Parameters:
         """Fit a quantile regression at each point of the grid."""
         return Parameters(self._regression(w).solve(self.grid, None, start).beta)
 
-    def control(self, fit: Parameters, d: Floats, r: Matrix) -> Floats:
-        """Return the normal score of V."""
-        return ndtri(self.rules.quantile_rank(r, fit.pi, d, self.d.scale))
+    def _steps(self, pi: Floats, d: Floats, r: Matrix) -> Floats:
+        return self.rules.quantile_rank(r, pi, d, _TIE * self.d.scale)
+
+    def _interpolated(self, pi: Floats, d: Floats, r: Matrix) -> Floats:
+        z, last, tie = ndtri(self.grid), self.grid.size - 1, _TIE * self.d.scale
+        below, above, low, high = bracket(r, pi, d, tie, False)
+        z_low, z_high = z[np.maximum(below - 1, 0)], z[np.minimum(below, last)]
+        with np.errstate(invalid="ignore"):
+            scores = z_low + (z_high - z_low) * (d - low) / (high - low)
+
+        on = np.flatnonzero(below + above <= last)
+        scores[on] = (z_high[on] + z[last - above[on]]) / 2
+
+        out = np.flatnonzero(np.maximum(below, above) > last)
+        top = below[out] > last
+        end, j = np.where(top, low[out], high[out]), self._inner(top)
+        run, rise = end - own_fits(r, pi, out, j), z_low[out] - z[j]
+        slope = np.full(out.size, 1 / self.d.scale)
+        np.divide(rise, run, out=slope, where=np.abs(run) > tie)
+        scores[out] = z_low[out] + slope * (d[out] - end)
+        return scores
 
     def unique(self, fit: Parameters, w: Floats) -> bool:
         """Say whether each LP had one answer."""
@@ -76,11 +158,11 @@ class Quantile(FirstStage):
         return QuantileRegression(self.r, self.d, w, self.options.solver)
 
 
-class Distribution(FirstStage):
-    """V is the fitted probability of lying below the next threshold above D."""
+class Distribution(_OnGrid):
+    """V is the fitted probability of lying at or below D."""
 
-    def _grid(self, v: Floats, w: Floats) -> Floats:
-        d = self.d.y
+    def _grid(self, w: Floats) -> Floats:
+        d, v = self.d.y, super()._grid(w)
         order = np.argsort(d)
         cdf = np.cumsum(self.rules.counting(w)[order])
         thresholds = np.unique(
@@ -96,30 +178,44 @@ class Distribution(FirstStage):
 
     def fit(self, w: Floats, start: Floats | None) -> Parameters:
         """Fit a probit or logit of 1{D <= t} at each threshold t."""
-        pi, link = (
-            np.zeros((self.grid.size, self.r.width)),
-            self.options.first_stage_link,
-        )
+        link = self.options.first_stage_link
+        pi = np.zeros((self.grid.size, self.r.width))
         for j, threshold in enumerate(self.grid):
             near = pi[max(j - 1, 0)] if start is None else start[j]
-            pi[j] = fit_binary(self.r, self.d.y <= threshold, w, link, near)
+            below = self.d.y <= threshold
+            pi[j] = fit_binary(self.r, below, w, link, near, saturate=self.interpolates)
         return Parameters(pi)
 
-    def control(self, fit: Parameters, d: Floats, r: Matrix) -> Floats:
-        """Return the normal score of V."""
-        cell = np.searchsorted(self.grid[:-1], d)
-        index = np.empty(d.size)
-        for j in range(self.grid.size):
-            rows = np.flatnonzero(cell == j)
-            index[rows] = fitted_values(take(r, rows), fit.pi[j : j + 1])[0]
+    def _steps(self, pi: Floats, d: Floats, r: Matrix) -> Floats:
+        index = own_fits(r, pi, np.arange(d.size), np.searchsorted(self.grid[:-1], d))
         cdf = CDF[self.options.first_stage_link](index)
-        return ndtri(self.rules.distribution_rank(cdf, d > self.grid[-1], r is self.r))
+        return self.rules.distribution_rank(cdf, d > self.grid[-1], r is self.r)
+
+    def _interpolated(self, pi: Floats, d: Floats, r: Matrix) -> Floats:
+        t, last = self.grid, self.grid.size - 1
+
+        def a(j: Ints) -> Floats:
+            index = own_fits(r, pi, np.arange(d.size), j)
+            if self.options.first_stage_link != "probit":
+                # From the nearer tail, where a probability keeps its digits.
+                index = np.copysign(ndtri(CDF["logit"](-np.abs(index))), index)
+            return np.clip(index, -_LARGEST_SCORE, _LARGEST_SCORE)
+
+        # Each row lies on the line from one threshold towards another.
+        near = np.maximum(np.searchsorted(t, d, "right") - 1, 0)
+        out = (d < t[0]) | (near == last)
+        other = np.where(out, self._inner(d >= t[0]), near + 1)
+        a_near = a(near)
+        with np.errstate(invalid="ignore"):
+            slope = (a(other) - a_near) / (t[other] - t[near])
+        slope[out & ~(slope > 0)] = 1 / self.d.scale
+        return a_near + slope * (d - t[near])
 
 
 class LeastSquares(FirstStage):
     """The control term is the residual of a linear regression."""
 
-    def _grid(self, v: Floats, w: Floats) -> Floats:
+    def _grid(self, w: Floats) -> Floats:
         return np.empty(0)
 
     def fit(self, w: Floats, start: Floats | None) -> Parameters:
@@ -128,7 +224,7 @@ class LeastSquares(FirstStage):
         residual = self.d.y - fitted_values(self.r, pi)[0]
         return Parameters(pi, float(np.sqrt(np.average(residual**2, weights=w))))
 
-    def control(self, fit: Parameters, d: Floats, r: Matrix) -> Floats:
+    def score(self, fit: Parameters, d: Floats, r: Matrix) -> Floats:
         """Return the residual."""
         return (d - fitted_values(r, fit.pi)[0]) / self._unit(fit)
 
@@ -145,3 +241,22 @@ FIRST_STAGES: dict[str, type[FirstStage]] = {
     "distribution": Distribution,
     "ols": LeastSquares,
 }
+
+
+def normal_ranks(scores: Floats, w: Floats) -> Floats:
+    """Return the normal quantile of each score's weighted mid-rank.
+
+    A row of weight zero has no say, and takes its value from its neighbours.
+    """
+    order = np.argsort(scores)
+    ranked = order if w.all() else order[w[order] > 0]
+    ordered = scores[ranked]
+    new = np.diff(ordered, prepend=-np.inf) > _TIE
+    group = np.cumsum(new) - 1
+    mass = np.bincount(group, w[ranked])
+    # Each tail is summed from its own end, so that no rank rounds to 0 or 1.
+    below, above = np.cumsum(mass) - mass / 2, np.cumsum(mass[::-1])[::-1] - mass / 2
+    z = np.copysign(ndtri(np.minimum(below, above) / mass.sum()), below - above)[group]
+    control = np.empty(scores.size)
+    control[order] = z if ranked is order else np.interp(scores[order], ordered, z)
+    return control

@@ -16,10 +16,12 @@ from cqivformula.estimator.parallel import map_draws
 from cqivformula.estimator.point import point_estimate
 from cqivformula.estimator.sample import Design, Sample
 from cqivformula.estimator.setup import Setup
-from cqivformula.estimator.steps import step0
+from cqivformula.estimator.steps import step0, step3, update
 from cqivformula.options import Options
 from cqivformula.solvers import lp
 from cqivformula.solvers.fits import Fits
+from cqivformula.solvers.quantile import Outcome
+from cqivformula.solvers.scaling import Scaling
 
 if TYPE_CHECKING:
     import cvxpy
@@ -70,6 +72,18 @@ class Fit:
         gaps = (np.isnan(estimate.at(k).fitted(x)) & self.used for k in groups)
         return np.concatenate([rows.sum(axis=1) for rows in gaps])
 
+    def one_more_step(self) -> Floats:
+        """Return the coefficients that another selection and fit would give."""
+        first, setup = self.first_stage, self.bootstrap.setup
+        data = setup.under(self.bootstrap.w, None if first is None else first.terms)
+        estimate, beta = self.bootstrap.point.estimate, self.beta.copy()
+        for k in setup.groups(np.flatnonzero(estimate.solved)):
+            rows, _ = update(data, estimate.at(k))
+            beta[k] = setup.coefficients(
+                step3(data, setup.u[k], rows, estimate.beta[k])
+            )
+        return beta
+
     def problem(self, k: int) -> "cvxpy.Problem":
         """Return the last LP at the k-th quantile."""
         setup, w = self.bootstrap.setup, self.bootstrap.w
@@ -84,13 +98,17 @@ class Fit:
         return lp.primal(setup.x.matrix[j], setup.sign * setup.y.y[j], w[j], u)
 
 
-def estimate_control(sample: Sample, options: Options) -> ControlVariable | None:
+def estimate_control(
+    sample: Sample, options: Options, *, residual: bool
+) -> ControlVariable | None:
     """Run step 0, if the model has an endogenous regressor."""
     if sample.d is None or sample.r is None:
         return None
     w = packed(sample.w)
-    model = FIRST_STAGES[options.first_stage](sample.d, sample.r, w, options)
-    first = step0(model, w, None)
+    scaling = Scaling.of(sample.r, w)
+    d, r = Outcome.of(sample.d), scaling.apply(sample.r)
+    model = FIRST_STAGES[options.first_stage](d, r, scaling, options, w)
+    first = step0(model, w, None, residual)
     if not first.succeeded:
         raise CQIVError(
             f"The {options.first_stage} first stage could not be solved. Look for "
@@ -115,7 +133,7 @@ def estimate(
 ) -> Fit:
     """Run steps 1 to 3 at every quantile, and then the bootstrap."""
     setup, w = Setup(sample, x, selection, options), packed(sample.w)
-    data = setup.under(w, None if first is None else first.control)
+    data = setup.under(w, None if first is None else first.terms)
     used, point = data.w > 0, point_estimate(data)
     del data  # each draw builds its own
     bootstrap = Bootstrap(setup, w, sample.cluster, first, point)

@@ -47,7 +47,7 @@ class Design:
     varying
         The positions of the columns that depend on the control term.
     rebuild
-        Maps a control term, one value per row, to those columns. Threads share it
+        Maps the control terms to those columns. Threads share it
         and clusters receive it, so it is thread-safe and can be pickled.
     """
 

@@ -73,7 +73,7 @@ class Setup:
     def under(self, w: Floats, control: Floats | None) -> "Data":
         """Return the data for some weights and the control term that they gave."""
         if control is not None and np.isnan(control).any():
-            w, control = w * ~np.isnan(control), np.nan_to_num(control)
+            w, control = w * ~np.isnan(control[0]), np.nan_to_num(control)
         return Data(self, w, control, self.x_scaling.apply(self.x.at(control)))
 
 

@@ -21,10 +21,13 @@ ROWS_PER_COEFFICIENT = 2
 _INDEX_TIE = 1e-9
 
 
-def step0(model: FirstStage, w: Floats, start: Floats | None) -> ControlVariable:
-    """Estimate the control variable V, and with it the control term."""
+def step0(
+    model: FirstStage, w: Floats, start: Floats | None, residual: bool
+) -> ControlVariable:
+    """Estimate the control variable V, the control term and, if asked, residual(d)."""
     fit = model.fit(w, start)
-    return ControlVariable(model, fit, model.control(fit, model.d.y, model.r))
+    v = ControlVariable(model, fit, model.control(fit, w)[None])
+    return v.with_residual(w) if residual else v
 
 
 def step1(data: Data, u: Floats, index: Floats) -> tuple[Mask, Floats]:

@@ -1,4 +1,4 @@
-"""The strength of the instruments."""
+"""The strength of the instruments, and how much of the estimate rests on them."""
 
 from collections.abc import Sequence
 
@@ -35,6 +35,20 @@ def partial_f(sample: Sample, instruments: Sequence[int]) -> float:
     return float(
         moment @ np.linalg.pinv(variance, hermitian=True) @ moment / z.shape[1]
     )
+
+
+def instrument_share(
+    sample: Sample, instruments: Sequence[int], control: Floats
+) -> float:
+    """Return the instruments' share of what the controls and `control` leave of D."""
+    assert sample.d is not None and sample.r is not None
+    w = packed(sample.w * ~np.isnan(control[0]))
+    terms = np.nan_to_num(control.T)
+    left = [
+        w @ _residual(_scaled(np.hstack([r, terms]), w), sample.d, w) ** 2
+        for r in (np.delete(sample.r, instruments, axis=1), sample.r)
+    ]
+    return float(np.clip(1 - left[1] / left[0], 0, 1))
 
 
 def _scaled(x: Floats, w: Floats) -> Matrix:

@@ -52,7 +52,8 @@ class NewRows:
         if not self.rows.size:
             return np.empty((0, len(stage.columns)), order="F")
         if control is not None:
-            control = filled(np.broadcast_to(control, self.rows.shape).astype(float))
+            shape = len(control), self.rows.size
+            control = filled(np.broadcast_to(control, shape).astype(float))
         x = build(stage.columns, self.data, control)
         if self.data is stage.model.data:
             return x

@@ -15,7 +15,7 @@ from cqivformula.formula.design.layout import Column, Rebuild, build, filled, la
 from cqivformula.formula.design.rank import rank
 from cqivformula.formula.limits import too_few_rows
 from cqivformula.formula.new_rows import NewRows, new_rows
-from cqivformula.formula.text.expression import term_name
+from cqivformula.formula.text.expression import Term, term_name
 from cqivformula.formula.text.specification import mentions
 from cqivformula.formula.text.terms import distinct
 from cqivformula.wording import listing
@@ -82,16 +82,15 @@ def second_stage(model: "Model", control: Floats | None, notes: Notes) -> Second
     """Build X and the extra selection terms, without their redundant columns."""
     spec, rows, factors = model.spec, model.data, dict(model.factors)
     terms = distinct(spec.regressors + spec.selection * (model.sample.c is not None))
-    # Stata's conventions give some rows no control term. They have no say here.
-    known = (
-        np.arange(rows.size) if control is None else np.flatnonzero(~np.isnan(control))
-    )
-    sample = rows if known.size == rows.size else rows.take(known)
-    for expression in dict.fromkeys(e for term in terms for e in term):
-        if control is not None and expression.uses_control:
-            factors[expression] = fit_factor(expression, sample, notes, control[known])[
-                0
-            ]
+    known, sample = np.arange(rows.size), rows
+    if control is not None:
+        terms = _without_idle(terms, control, notes)
+        # Stata's conventions give some rows no control term. They have no say here.
+        if np.isnan(control[0]).any():
+            known = np.flatnonzero(~np.isnan(control[0]))
+            sample = rows.take(known)
+        for e in dict.fromkeys(e for term in terms for e in term if e.uses_control):
+            factors[e], _ = fit_factor(e, sample, notes, control[:, known])
     control = None if control is None else filled(control)
 
     columns = lay_out(terms, factors)
@@ -101,7 +100,7 @@ def second_stage(model: "Model", control: Floats | None, notes: Notes) -> Second
         raise too_few_rows(known.size, width, "model")
     matrix = build(columns, rows, control)
     kept, relations, _ = rank(matrix if sample is rows else matrix[known])
-    _check(model, columns, matrix, relations, notes)
+    _check(model, terms, columns, matrix, relations, notes)
 
     def design(positions: Sequence[int]) -> Design:
         varying = [k for k, j in enumerate(positions) if columns[j].uses_control]
@@ -120,8 +119,25 @@ def second_stage(model: "Model", control: Floats | None, notes: Notes) -> Second
     )
 
 
+def _without_idle(terms: list[Term], control: Floats, notes: Notes) -> list[Term]:
+    """Drop the functions of residual(d) where the first stage has made it zero."""
+    zero = set(np.flatnonzero(~control.any(axis=1)).tolist()) - {0}
+    idle = [
+        term
+        for term in terms
+        if any(e.controls and e.controls <= zero and not e.columns for e in term)
+    ]
+    if idle:
+        notes.append(
+            f"Dropped {listing(map(term_name, idle))}: under an OLS first stage, the "
+            "control term is the residual already."
+        )
+    return [term for term in terms if term not in idle]
+
+
 def _check(
     model: "Model",
+    terms: list[Term],
     columns: list[Column],
     matrix: Floats,
     relations: dict[int, Floats],
@@ -139,7 +155,7 @@ def _check(
     reasons = {
         term_name(term): "constant in the sample, or spanned by earlier terms"
         for term in spec.regressors
-        if term not in laid_out
+        if term in terms and term not in laid_out
     }
     for j, weights in relations.items():
         others = [columns[k].name for k in np.flatnonzero(weights)]

@@ -9,7 +9,9 @@ def check_effect(
     options: Options, notes: Notes, *, endogenous: bool, censored: bool, clustered: bool
 ) -> None:
     """Warn of idle options, and refuse those that suggest a model without its IV."""
-    first_stage = "first_stage first_stage_controls first_stage_link n_grid"
+    first_stage = (
+        "first_stage first_stage_controls first_stage_link first_stage_rank n_grid"
+    )
     if not endogenous and (idle := _changed(options, first_stage)):
         raise CQIVError(
             f"{idle[0]} has no effect with no endogenous regressor. Add "
@@ -19,7 +21,8 @@ def check_effect(
     selection = "censor_side selection_link selection_terms drop1 drop2 extra_steps"
     for acts, names, reason in (
         (options.first_stage == "distribution", "first_stage_link", method),
-        (options.first_stage != "ols", "n_grid", method),
+        (options.first_stage != "ols", "first_stage_rank n_grid", method),
+        (options.compat is None, "first_stage_rank", 'compat="stata"'),
         (censored, selection, "censor=None"),
         (options.bootstrap is not None, "reps reselect ci_method", "bootstrap=None"),
     ):

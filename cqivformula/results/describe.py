@@ -20,7 +20,8 @@ _ESTIMATORS = {
     (True, False): ("CQR", "Censored quantile regression"),
     (False, False): ("QR", "Quantile regression"),
 }
-_FIRST_STAGE = ("first_stage", "first_stage_controls", "first_stage_link", "n_grid")
+_GRID = ("first_stage_rank", "n_grid")
+_FIRST_STAGE = ("first_stage", "first_stage_controls", "first_stage_link", *_GRID)
 _SELECTION = ("selection_link", "selection_terms", "drop1", "drop2", "extra_steps")
 _DRAWS = ("reps", "reselect", "seed", "level", "ci_method")
 
@@ -32,6 +33,7 @@ class Description:
     model: Model
     fit: Fit
     options: Options
+    instrument_share: float
 
     @property
     def estimator(self) -> tuple[str, str]:
@@ -72,7 +74,8 @@ class Description:
         for names, idle in (
             (_FIRST_STAGE, model.endogenous is None),
             (["first_stage_link"], self.options.first_stage != "distribution"),
-            (["n_grid"], self.options.first_stage == "ols"),
+            (_GRID, self.options.first_stage == "ols"),
+            (["first_stage_rank"], self.options.compat == "stata"),
             (["censor_side"], model.censor is None),
             (_SELECTION, model.sample.c is None),
             (_DRAWS, self.options.bootstrap is None),
@@ -91,6 +94,7 @@ class Description:
             "cluster": model.cluster_name,
             "n_clusters": self.clusters,
             "f_statistic": self.f_statistic,
+            "instrument_share": self.instrument_share,
             **options,
         }
 
@@ -106,7 +110,11 @@ class Description:
             facts["Censoring"] = f"{self._limit()}; {self._share()} censored"
         if model.endogenous is not None:
             f = numbers.number(self.f_statistic, 1)
-            facts["First stage"] = f"{self.first_stage()}; F of the instruments {f}"
+            share = numbers.number(self.instrument_share, 2)
+            facts["First stage"] = self.first_stage()
+            facts["Instruments"] = (
+                f"F statistic {f}; share of the variation in use {share}"
+            )
         facts["Bootstrap"] = "none"
         if options.bootstrap is not None:
             facts["Bootstrap"] = f"{self._bootstrap().lower()}, {options.reps:,} draws"

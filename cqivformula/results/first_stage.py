@@ -44,6 +44,15 @@ class FirstStageResults:
         """
         return self._about.f_statistic
 
+    @property
+    def instrument_share(self) -> float:
+        """The share of the variation behind the estimate that the instruments give.
+
+        The rest leans on the shape of the control term. It is 1 with ``residual(d)``
+        in the formula, and with the OLS first stage.
+        """
+        return self._about.instrument_share
+
     def coef(self) -> pd.DataFrame:
         """Return terms by quantiles or thresholds, or one column for OLS."""
         first = self._first
@@ -61,6 +70,7 @@ class FirstStageResults:
             "Observations": f"{len(model.rows):,}",
             "Instruments": ", ".join(self.terms[j] for j in model.instruments),
             "Partial F": f"{numbers.number(self.f_statistic, 1)} ({kind}, from OLS)",
+            "Share in use": numbers.number(self.instrument_share, 2),
         }
         size, notes = coef.shape[1], []
         if size > _SHOWN:

@@ -20,6 +20,7 @@ from cqivformula.results.prediction import predict
 from cqivformula.results.process import Process
 from cqivformula.results.reported import Reported
 from cqivformula.results.rounding import resolution, settled
+from cqivformula.results.validity import share_of_instruments
 
 if TYPE_CHECKING:
     import cvxpy
@@ -115,7 +116,8 @@ class CQIVResults(Reported):
         return marginal_effects(self._about, self._stage, variable, latent, self._notes)
 
     def __post_init__(self) -> None:
-        about = Description(self._model, self._fit, self._options)
+        share = share_of_instruments(self._model, self._fit)
+        about = Description(self._model, self._fit, self._options, share)
         object.__setattr__(self, "_about", about)
 
     @cached_property

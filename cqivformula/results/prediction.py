@@ -33,14 +33,14 @@ def predict(
     if first is None:
         term = None
     elif rank is not None:
-        term = np.full(len(new.rows), first.at_rank(rank))
+        term = first.at_rank(rank).repeat(len(new.rows), axis=1)
     elif new.d is not None and new.r is not None:
         term = first.evaluate(new.d, new.r)
     else:
-        term = first.control
+        term = first.terms
     values = np.array(fit.fitted(new.x(term)))
     if term is not None:
-        values[np.isnan(term)] = np.nan
+        values[np.isnan(term[0])] = np.nan
 
     if new.c is not None:
         limit = np.maximum if options.censor_side == "left" else np.minimum

@@ -22,19 +22,31 @@ CDF = {"probit": special.ndtr, "logit": special.expit}
 INVERSE_CDF = {"probit": special.ndtri, "logit": special.logit}
 
 _MAX_EVALUATIONS = 300
+# This many Newton steps take a separated row's index well past any that is in use.
+_LEAP = 100.0
 
 
 def fit_binary(
-    x: Matrix, event: Mask, w: Floats, link: str, start: Floats | None = None
+    x: Matrix,
+    event: Mask,
+    w: Floats,
+    link: str,
+    start: Floats | None = None,
+    *,
+    saturate: bool = False,
 ) -> Floats:
     """Maximise the likelihood of `event`.
 
     Where the columns separate some rows there is no maximum. The search then ends
     once those rows' probabilities are 0 or 1 to working precision, and the other
     rows' have converged. A redundant column keeps its starting coefficient.
+
+    With `saturate` the separated rows are then moved far further out, so that their
+    clipped index does not depend on where the search began.
     """
     beta = np.zeros(x.width) if start is None else start.copy()
-    _maximise(x, event, w, link == "logit", beta)
+    leap = _LEAP if saturate else 0.0
+    _maximise(x, event, w, link == "logit", leap, beta)
     return beta
 
 
@@ -79,7 +91,9 @@ def _evaluate(
 
 
 @kernel
-def _maximise(x: Matrix, event: Mask, w: Floats, logit: bool, beta: Floats) -> None:
+def _maximise(
+    x: Matrix, event: Mask, w: Floats, logit: bool, leap: float, beta: Floats
+) -> None:
     total = 0.0
     for i in range(w.size):
         total += w[i]
@@ -94,8 +108,12 @@ def _maximise(x: Matrix, event: Mask, w: Floats, logit: bool, beta: Floats) -> N
         factorise(information)
         best, step, length = loss, substitute(information, score), 1.0
         gain = dot(score, step)
-        # A huge step that gains nothing runs along a separating direction.
         if gain > 1e-13 * total or dot(step, step) < 1e-4:
             add(beta, 1.0, step)
+        elif leap > 0:
+            # A huge step that gains nothing runs along a separating direction.
+            length, leap = leap, 0.0
+            add(beta, length, step)
+            continue
         if gain <= 1e-13 * total:
             return

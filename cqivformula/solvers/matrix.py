@@ -14,6 +14,8 @@ from cqivformula.solvers.compiled import kernel, subkernel
 # Passes over the data go a block of rows at a time, which then stays in the cache.
 # Shorter blocks would read data that is larger than the cache more slowly.
 BLOCK = 4096
+# A block that is read once for each of many fits stays in the nearest cache.
+_SHORT = 256
 
 
 class Matrix(NamedTuple):
@@ -143,20 +145,40 @@ def products(x: Matrix, betas: Floats, out: Floats) -> None:
 
 
 @kernel
-def count_below(x: Matrix, betas: Floats, y: Floats, single: bool) -> Ints:
-    """Count the k with x_i'beta_k <= y_i, rounding to float32 first if `single`."""
-    counts = np.empty(y.size, np.int64)
-    buffer = np.empty(BLOCK)
-    for start in range(0, y.size, BLOCK):
-        count, limit = counts[start : start + BLOCK], y[start : start + BLOCK]
-        fitted = buffer[: count.size]
-        for i in range(count.size):
-            count[i] = 0
+def bracket(
+    x: Matrix, betas: Floats, y: Floats, tie: float, single: bool
+) -> tuple[Ints, Ints, Floats, Floats]:
+    """Place each y_i among its fits x_i'beta_k, rounded to float32 if `single`.
+
+    Returns how many lie below y_i - tie and above y_i + tie, and the nearest of each.
+    """
+    below, above = np.zeros(y.size, np.int64), np.zeros(y.size, np.int64)
+    low, high, buffer = np.empty(y.size), np.empty(y.size), np.empty(_SHORT)
+    for start in range(0, y.size, _SHORT):
+        rows = slice(start, start + _SHORT)
+        under, over, lo, hi = below[rows], above[rows], low[rows], high[rows]
+        level, fitted = y[rows], buffer[: lo.size]
+        for i in range(lo.size):
+            lo[i], hi[i] = -np.inf, np.inf
         for k in range(len(betas)):
             product(x, start, betas[k], fitted)
-            for i in range(count.size):
-                count[i] += (np.float32(fitted[i]) if single else fitted[i]) <= limit[i]
-    return counts
+            for i in range(lo.size):
+                f = np.float64(np.float32(fitted[i])) if single else fitted[i]
+                is_under, is_over = f < level[i] - tie, f > level[i] + tie
+                under[i] += is_under
+                over[i] += is_over
+                lo[i] = f if is_under & (f > lo[i]) else lo[i]
+                hi[i] = f if is_over & (f < hi[i]) else hi[i]
+    return below, above, low, high
+
+
+@kernel
+def own_fits(x: Matrix, betas: Floats, rows: Ints, which: Ints) -> Floats:
+    """Return x_i'beta_k, for each row i in `rows` and its own k in `which`."""
+    out = np.empty(rows.size)
+    for i in range(rows.size):
+        out[i] = row_dot(x, rows[i], betas[which[i]])
+    return out
 
 
 def fitted_values(x: Matrix, betas: Floats) -> Floats:

@@ -21,6 +21,8 @@ def fit(data, formula=FORMULA, **options):
         {"first_stage": "ols", "extra_steps": 2},
         {"first_stage": "ols", "selection_terms": "I(control(d)**2)"},
         {"formula": "y ~ w + control(d):w + I(control(d)**2) | d ~ z"},
+        {"formula": "y ~ w + residual(d) + residual(d):w | d ~ z"},
+        {"first_stage_rank": "grid"},
         {"formula": "y ~ d + w"},
         {"censor": None},
     ],
@@ -59,7 +61,7 @@ def test_a_one_step_draw_keeps_the_estimates_rule_of_selection(data):
     one, varsigma1 = np.ones(400), found.diagnostics().loc[0.3, "varsigma1"]
     for b in range(3):
         e = multipliers("weighted", 777, b, 400)
-        v = plain.control(d, np.column_stack([one, w, z]), e, "ols", 0)
+        v = plain.control(d, np.column_stack([one, w, z]), e, "ols", 1)
         x = np.column_stack([one, d, w, v])
         j = x @ found.coef()[0.3].to_numpy() > c + varsigma1
         expected = quantile_regression(x[j], y[j], e[j], 0.3)

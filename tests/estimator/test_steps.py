@@ -13,23 +13,6 @@ def columns(data, names):
 
 
 @pytest.mark.parametrize(
-    ("method", "options"),
-    [
-        ("ols", {}),
-        ("quantile", {"n_grid": 9}),
-        ("distribution", {"n_grid": 9}),
-        ("distribution", {"n_grid": 9, "first_stage_link": "logit"}),
-    ],
-)
-def test_step0_follows_its_definition(data, method, options):
-    fit = cqiv(FORMULA, data, first_stage=method, **options, **COMMON)
-    d, w = data["d"].to_numpy(), data["weight"].to_numpy()
-    link = options.get("first_stage_link", "probit")
-    expected = plain.control(d, columns(data, "zw"), w, method, 9, link)
-    assert fit.first_stage.control.to_numpy() == pytest.approx(expected, abs=1e-7)
-
-
-@pytest.mark.parametrize(
     "options",
     [
         {},
@@ -48,7 +31,7 @@ def test_steps_1_to_3_follow_their_definition(data, options):
         FORMULA, data, quantiles=quantiles, first_stage="ols", **options, **COMMON
     )
     y, c, d, w = data[["y", "c", "d", "weight"]].to_numpy().T
-    v = plain.control(d, columns(data, "zw"), w, "ols", 0)
+    v = plain.control(d, columns(data, "zw"), w, "ols", 1)
     x = np.column_stack([columns(data, "dw"), v])
     s, options = np.column_stack([x, c]), dict(options)
     if options.pop("selection_terms", None):

@@ -47,7 +47,7 @@ def stage(model):
 
     def stage(formula, data, **options):
         built = model(formula, data, **options)
-        control = data.v.to_numpy()[built.rows] if built.endogenous else None
+        control = data.v.to_numpy()[None, built.rows] if built.endogenous else None
         return built.second_stage(control, Notes())
 
     return stage

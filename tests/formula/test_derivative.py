@@ -38,7 +38,7 @@ def test_derivatives_in_d(df, stage, term, by_hand):
 
 def test_a_draw_uses_its_own_control_term(df, stage):
     dx = stage("y ~ I(control(d) * d**2) + control(d):w | d ~ z", df).derivative("d")
-    draw = pickle.loads(pickle.dumps(dx)).at(df.x.to_numpy())
+    draw = pickle.loads(pickle.dumps(dx)).at(df.x.to_numpy()[None])
     np.testing.assert_allclose(draw[:, 3], 2 * df.d * df.x, rtol=1e-5)
     assert not draw[:, [0, 2, 4]].any()
 

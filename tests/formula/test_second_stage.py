@@ -54,9 +54,9 @@ def test_a_draw_rebuilds_the_columns_that_use_the_control_term(df, stage):
     assert ours.x.varying == (3, 4, 5)
     expected = np.column_stack([c, (c - df.v.mean()) ** 2 * df.w, c * df.k])
     np.testing.assert_allclose(
-        pickle.loads(pickle.dumps(ours.x)).at(c)[:, 3:], expected
+        pickle.loads(pickle.dumps(ours.x)).at(c[None])[:, 3:], expected
     )
-    np.testing.assert_allclose(ours.selection.at(c), (c * df.x).to_frame())
+    np.testing.assert_allclose(ours.selection.at(c[None]), (c * df.x).to_frame())
 
 
 def test_a_spline_in_the_control_term_extends_to_a_draws_range(df, stage):
@@ -64,19 +64,19 @@ def test_a_spline_in_the_control_term_extends_to_a_draws_range(df, stage):
         ours = stage("y ~ bs(control(d), df=3) | d ~ z", df)
     t = (3 * df.v - df.v.min()) / np.ptp(df.v)
     np.testing.assert_allclose(
-        ours.x.at(3 * df.v.to_numpy())[:, 3], 3 * t * (1 - t) ** 2
+        ours.x.at(3 * df.v.to_numpy()[None])[:, 3], 3 * t * (1 - t) ** 2
     )
 
 
 def test_rows_with_no_control_term_have_no_say(df, model):
     built = model("y ~ I(center(control(d))**2) | d ~ z", df, compat="stata")
     control = df.v.where(df.index >= 50)
-    ours = built.second_stage(control.to_numpy(), Notes())
+    ours = built.second_stage(control.to_numpy()[None], Notes())
     np.testing.assert_allclose(
         ours.x.matrix[50:, 3], (control - control.mean())[50:] ** 2
     )
     assert np.isfinite(ours.x.matrix).all()
-    assert np.isfinite(ours.x.at(control.to_numpy())).all()
+    assert np.isfinite(ours.x.at(control.to_numpy()[None])).all()
 
 
 def test_the_control_term_is_never_dropped(df, stage):

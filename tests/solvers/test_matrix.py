@@ -6,7 +6,7 @@ from scipy.special import expit
 
 from cqivformula.solvers.binary import fit_binary
 from cqivformula.solvers.least_squares import least_squares
-from cqivformula.solvers.matrix import BLOCK, count_below, fitted_values
+from cqivformula.solvers.matrix import BLOCK, bracket, fitted_values
 from cqivformula.solvers.scaling import Scaling
 
 N = 2 * BLOCK + 77
@@ -26,7 +26,11 @@ def test_products_and_counts_equal_numpys(problem):
     gamma = np.random.default_rng(1).normal(size=(5, x.shape[1]))
     expected, scaled = scaling.restore(gamma) @ x.T, scaling.apply(x)
     assert np.abs(fitted_values(scaled, gamma) - expected).max() < 1e-12
-    assert (count_below(scaled, gamma, y, False) == (expected <= y).sum(axis=0)).all()
+    below, above, low, high = bracket(scaled, gamma, y, 0.0, False)
+    assert (below == (expected < y).sum(axis=0)).all()
+    assert (above == (expected > y).sum(axis=0)).all()
+    assert low == pytest.approx(np.where(expected < y, expected, -np.inf).max(axis=0))
+    assert high == pytest.approx(np.where(expected > y, expected, np.inf).min(axis=0))
 
 
 def test_least_squares_equals_numpys(problem):

@@ -79,7 +79,7 @@ class Factor:
                 .take(some)
             )
             try:
-                again = self.values(rows, None if control is None else control[some])
+                again = self.values(rows, None if control is None else control[:, some])
                 tolerance = 1e-9 * np.abs(values[some]).max()
                 same = np.allclose(again, values[some], rtol=0, atol=tolerance)
             except ValueError:

@@ -173,7 +173,9 @@ class Rebuild:
 
 def filled(control: Floats) -> Floats:
     """Give the rows that have no control term, and so no weight, a harmless one."""
-    absent = np.isnan(control)
+    absent = np.isnan(control[0])
     if not absent.any():
         return control
-    return np.where(absent, 0.0 if absent.all() else control[~absent][0], control)
+    return np.where(
+        absent, 0.0 if absent.all() else control[:, [absent.argmin()]], control
+    )

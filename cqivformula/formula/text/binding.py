@@ -5,7 +5,7 @@ import copy
 
 import numpy as np
 
-from cqivformula.formula.text.expression import Captured, Expression
+from cqivformula.formula.text.expression import Captured, Expression, control_term
 from cqivformula.formula.text.functions import AS_VALUES, BUILT_IN
 from cqivformula.formula.text.python import FOREIGN, Python
 from cqivformula.formula.text.scope import Scope
@@ -40,19 +40,21 @@ class _Rewriter(ast.NodeTransformer):
     def __init__(self, token: Token, scope: Scope) -> None:
         self.token, self.scope, self.python = token, scope, Python(token)
         self.columns: list[str] = []
-        self.captured, self.uses_control, self.states = Captured(), False, 0
+        self.captured, self.states = Captured(), 0
+        self.controls: list[Expression] = []
 
     def expression(self) -> Expression:
         name, width = self.python.source(self.python.tree), self.python.width()
         code = ast.unparse(self.visit(self.python.tree))
-        if code == "_control":
-            return self.scope.control()
+        if self.controls and code == self.controls[0].code:
+            return self.controls[0]
         if code == "_number_0":
             return Expression.of_column(self.columns[0], quoted(self.columns[0]))
         text = f"{{{name}}}" if self.token.text[0] == "{" else name
         return Expression(
             code, tuple(self.columns), name, text,
-            width, self.uses_control, self.captured,
+            width, frozenset(k for e in self.controls for k in e.controls),
+            self.captured,
         )  # fmt: skip
 
     def visit(self, node: ast.AST) -> ast.expr:
@@ -97,21 +99,22 @@ class _Rewriter(ast.NodeTransformer):
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
         name = self.python.name(node.func) if isinstance(node.func, ast.Name) else None
-        if name == "control":
-            return self._control(node)
+        if name == "control" or (
+            name == "residual" and not self.scope.is_callers(name, called=True)
+        ):
+            return self._control(node, name)
         code = self._outside(name, called=True) if name else self.visit(node.func)
         known = self.captured if isinstance(code, ast.Name) else BUILT_IN
         function = known.get(name) if name else None
-        outer, self.uses_control = self.uses_control, False
+        outer = len(self.controls)
         args = [self.visit(argument) for argument in node.args]
         keywords = [ast.keyword(k.arg, self.visit(k.value)) for k in node.keywords]
         if function is BUILT_IN["C"] and args and isinstance(args[0], ast.Name):
             args[0].id = args[0].id.replace("_number_", "_raw_")
         unset = all(keyword.arg != "extrapolation" for keyword in keywords)
-        if function is BUILT_IN["bs"] and self.uses_control and unset:
+        if function is BUILT_IN["bs"] and len(self.controls) > outer and unset:
             # A draw's control term can leave the range of the estimate's.
             keywords.append(ast.keyword("extrapolation", ast.Constant("extend")))
-        self.uses_control |= outer
         self.states += 1
         state = ast.parse(f"_state.setdefault({self.states}, {{}})", mode="eval").body
         if getattr(function, "__is_stateful_transform__", False):
@@ -119,20 +122,20 @@ class _Rewriter(ast.NodeTransformer):
         call = ast.Call(code, args, keywords)
         return call if self.python.local else _call("_remember", call, state)
 
-    def _control(self, node: ast.Call) -> ast.expr:
+    def _control(self, node: ast.Call, kind: str) -> ast.expr:
         d = self.scope.endogenous
         if d is None:
             self.token.refuse(
-                "control(...) is the control term of an endogenous regressor, and goes "
-                'among the controls: "y ~ control(d):x | d ~ z".'
+                f"{kind}(...) is a control term of an endogenous regressor, and goes "
+                f'among the controls: "y ~ {kind}(d):x | d ~ z".'
             )
-        given = self.python.source(node)[len("control(") : -1].replace("`", "")
+        given = self.python.source(node)[len(kind) + 1 : -1].replace("`", "")
         if d.name.replace("`", "") not in (given, f"I({given})", given.strip("{}")):
             self.token.refuse(
-                f"The endogenous regressor is {d.text}, so write control({d.text})."
+                f"The endogenous regressor is {d.text}, so write {kind}({d.text})."
             )
-        self.uses_control = True
-        return ast.Name("_control")
+        self.controls.append(control_term(kind, d))
+        return ast.Name(self.controls[-1].code)
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
         if isinstance(node.op, ast.BitXor):

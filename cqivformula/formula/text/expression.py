@@ -42,11 +42,14 @@ class Expression:
     ----------
     code
         Refers to the k-th column as ``_number_k`` (numbers as floats) or ``_raw_k``,
-        to the control term as ``_control``, and to transforms as ``_built_in[name]``.
+        to the k-th line of the control terms as ``_control_k``, and to transforms as
+        ``_built_in[name]``.
     name, text
         How results name it, and how a formula writes it.
     width
         The fewest columns that it can give, as far as its text shows.
+    controls
+        The lines of the control terms that it uses.
     """
 
     code: str
@@ -54,13 +57,23 @@ class Expression:
     name: str = field(compare=False)
     text: str = field(compare=False)
     width: int = field(default=1, compare=False)
-    uses_control: bool = field(default=False, compare=False)
+    controls: frozenset[int] = field(default=frozenset(), compare=False)
     captured: Captured = field(default_factory=Captured, compare=False, repr=False)
 
     @classmethod
     def of_column(cls, name: str, text: str) -> "Expression":
         """Return the expression that is just a column."""
         return cls("_number_0", (name,), name, text)
+
+    @classmethod
+    def of_control(cls, line: int, name: str) -> "Expression":
+        """Return the expression that is just control(d) or residual(d)."""
+        return cls(f"_control_{line}", (), name, name, controls=frozenset([line]))
+
+    @property
+    def uses_control(self) -> bool:
+        """Whether it depends on the control variable."""
+        return bool(self.controls)
 
     @property
     def is_column(self) -> bool:
@@ -78,12 +91,14 @@ class Expression:
         """Run the code. Transforms such as `center` keep what they learn in `state`."""
         if self.is_column:
             return columns[self.columns[0]]
-        if self.code == "_control":
-            return control
+        lines = {
+            f"_control_{k}": control[k] for k in self.controls if control is not None
+        }
+        if self.code in lines:
+            return lines[self.code]
         names = {**self.captured, "_built_in": BUILT_IN, "_state": state}
         names |= {"_as_number": as_number, "_as_truth": as_truth, "_remember": remember}
-        if self.uses_control:
-            names["_control"] = pd.Series(control, copy=True)
+        names |= {name: pd.Series(line, copy=True) for name, line in lines.items()}
         for k, name in enumerate(self.columns):
             # Copies, since the caller's function may write to its argument.
             column = names[f"_raw_{k}"] = columns[name].copy()
@@ -116,6 +131,13 @@ class Expression:
 
 
 Term = tuple[Expression, ...]
+# What a formula calls the lines of the control terms.
+CONTROL_TERMS = ("control", "residual")
+
+
+def control_term(kind: str, d: Expression) -> Expression:
+    """Return control(d) or residual(d)."""
+    return Expression.of_control(CONTROL_TERMS.index(kind), f"{kind}({d.text})")
 
 
 def term_name(term: Term) -> str:

@@ -32,12 +32,6 @@ class Scope:
         """Return a name from Python code as the data spells it."""
         return name if name in self.table else self._normalised.get(name, name)
 
-    def control(self) -> Expression:
-        """Return the control term."""
-        assert self.endogenous is not None
-        name = f"control({self.endogenous.text})"
-        return Expression("_control", (), name, name, uses_control=True)
-
     def is_callers(self, name: str, *, called: bool) -> bool:
         """Say whether the caller's variable is meant, and not a transform."""
         if name not in self.context:

@@ -1,11 +1,18 @@
 """The model that a formula describes, before any row is looked at."""
 
-from collections.abc import Collection
-from dataclasses import dataclass
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
 
 from cqivformula.errors import CQIVError, Notes
 from cqivformula.formula.text.binding import bind
-from cqivformula.formula.text.expression import Expression, Term, columns_of, term_name
+from cqivformula.formula.text.expression import (
+    CONTROL_TERMS,
+    Expression,
+    Term,
+    columns_of,
+    control_term,
+    term_name,
+)
 from cqivformula.formula.text.scope import Scope
 from cqivformula.formula.text.syntax import Parts
 from cqivformula.formula.text.terms import distinct, expand
@@ -22,7 +29,7 @@ class Specification:
     ----------
     regressors
         The whole second stage in order: the intercept, the endogenous regressor, the
-        controls, the control term, and the other terms that use it.
+        controls, the control term, residual(d), and the other terms that use those.
     first_stage_controls
         None unless the user chose them.
     """
@@ -41,6 +48,17 @@ class Specification:
         terms = [(self.outcome,), *self.regressors, *self.instruments, *self.selection]
         terms += self.first_stage_controls or []
         return tuple(dict.fromkeys(e for term in terms for e in term))
+
+    @property
+    def uses_residual(self) -> bool:
+        """Whether step 0 must give residual(d) too."""
+        return any(
+            CONTROL_TERMS.index("residual") in e.controls for e in self.expressions
+        )
+
+    def with_regressors(self, terms: Sequence[Term]) -> "Specification":
+        """Return the model with another second stage."""
+        return replace(self, regressors=_in_order(terms, self.endogenous))
 
 
 def mentions(term: Term, variable: Expression) -> bool:
@@ -73,13 +91,8 @@ def specify(
     scope.endogenous = d
     taken = {*reserved, *columns_of((y, d) if d else (y,), *instruments)}
     spare = [name for name in scope.table.names if name not in taken]
-    regressors = _terms(parts.controls, scope, spare)
-    control = None if d is None else scope.control()
-    if d and control:
-        later = [(control,), *filter(uses_control, regressors)]
-        controls = [term for term in regressors if term and not uses_control(term)]
-        intercept = [term for term in regressors if not term]
-        regressors = distinct([*intercept, (d,), *controls, *later])
+    regressors = _in_order(_terms(parts.controls, scope, spare), d)
+    control = None if d is None else control_term("control", d)
     if not regressors:
         raise CQIVError("The formula has no regressors. Keep at least the intercept.")
     selection = []
@@ -93,6 +106,23 @@ def specify(
     )  # fmt: skip
     _check_roles(spec)
     return spec
+
+
+def _in_order(terms: Sequence[Term], d: Expression | None) -> list[Term]:
+    """Add the endogenous regressor and its control term, each in its place."""
+    if d is None:
+        return list(terms)
+    control, residual = ((control_term(kind, d),) for kind in CONTROL_TERMS)
+    return distinct(
+        [
+            *(term for term in terms if not term),
+            (d,),
+            *(term for term in terms if not uses_control(term)),
+            control,
+            *(term for term in terms if term == residual),
+            *terms,
+        ]
+    )
 
 
 def _single(tokens: Tokens, scope: Scope, wanted: str) -> Expression:

@@ -6,30 +6,17 @@ import numpy as np
 
 from cqivformula.arrays import Floats, Mask
 from cqivformula.errors import CQIVError, Notes
-from cqivformula.estimator import Fit, partial_f
+from cqivformula.estimator import Fit
 from cqivformula.formula import Model, SecondStage
 from cqivformula.options import Options
 from cqivformula.results.inference import standard_errors
 from cqivformula.results.rounding import resolution, settled
 from cqivformula.wording import count, listing
 
-_WEAK_F = 10
 _THIN_ROWS_PER_COEFFICIENT = 10
 _FAILED_SHARE = 0.05
 _MAX_STORED_DRAWS = 10**8
 _SHOWN = 20
-
-
-def judge_instruments(model: Model, notes: Notes) -> None:
-    """Warn of weak instruments."""
-    if model.endogenous is None:
-        return
-    f = partial_f(model.sample, model.instruments)
-    if f < _WEAK_F:
-        notes.warn(
-            f"The instruments are weak: their first-stage F statistic is {f:.3g}, "
-            f"below {_WEAK_F}. Estimates may be biased and intervals too narrow."
-        )
 
 
 def judge_size(stage: SecondStage, options: Options) -> None:
