@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from cqivformula import checks
 from cqivformula.errors import CQIVError
+from cqivformula.options import as_number, check_share, check_whole, refuse_argument
 
 __all__ = ["engel", "simulate"]
 
@@ -114,11 +114,11 @@ def simulate(
     pandas.DataFrame
         The columns ``y``, ``d``, ``w``, ``z`` and ``c``, then any further controls.
     """
-    n, controls = checks.whole("n", n, 1), checks.whole("controls", controls, 0)
-    censored = checks.share("censored", censored, zero=True)
-    if not abs(checks.number(rho)) <= 1:
-        checks.refuse("rho", rho, "Give a correlation, from -1 to 1.")
-    rng = np.random.default_rng(None if seed is None else checks.whole("seed", seed, 0))
+    n, controls = check_whole("n", n, 1), check_whole("controls", controls, 0)
+    censored = check_share("censored", censored, zero=True)
+    if not abs(as_number(rho)) <= 1:
+        refuse_argument("rho", rho, "Give a correlation, from -1 to 1.")
+    rng = np.random.default_rng(None if seed is None else check_whole("seed", seed, 0))
     z, log_w, v, noise = rng.standard_normal((4, n))
     w = np.minimum(np.exp(log_w), np.quantile(np.exp(log_w), 0.95))
     d = z + w + (1 + w if heteroskedastic else 1) * v

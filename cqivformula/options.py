@@ -1,14 +1,16 @@
-"""The options of `cqiv()` that do not depend on the data."""
+"""The checks of arguments, and the options of `cqiv()` that do not depend on data."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from decimal import Decimal
 from itertools import islice
-from typing import Any
+from numbers import Real
+from reprlib import repr as brief
+from typing import Any, NoReturn
 
 import numpy as np
 
-from cqivformula import checks
-from cqivformula.errors import CQIVError
+from cqivformula.errors import CQIVError, Notes, listing
 
 CI_METHODS = ("normal", "symmetric", "percentile")
 MAX_QUANTILES = 1000
@@ -71,12 +73,12 @@ def check_options(**fields: Any) -> Options:
 
 def _check(name: str, value: Any) -> Any:
     if name in _CHOICES:
-        return checks.choice(name, value, _CHOICES[name])
+        return check_choice(name, value, _CHOICES[name])
     if name in _WHOLE:
         more = " For no bootstrap, pass bootstrap=None." if name == "reps" else ""
-        return checks.whole(name, value, *_WHOLE[name], more)
+        return check_whole(name, value, *_WHOLE[name], more)
     if name in ("drop1", "drop2", "level"):
-        return checks.share(name, value, zero=name != "level")
+        return check_share(name, value, zero=name != "level")
     if name in ("first_stage_controls", "selection_terms"):
         return _terms(name, value)
     return {"quantiles": _quantiles, "solver": _solver, "n_jobs": _n_jobs}[name](value)
@@ -84,13 +86,15 @@ def _check(name: str, value: Any) -> Any:
 
 def _terms(name: str, value: Any) -> str | None:
     if not (value is None or (isinstance(value, str) and value.strip())):
-        checks.refuse(name, value, 'Give terms as one string, such as "x1 + x2".')
+        refuse_argument(name, value, 'Give terms as one string, such as "x1 + x2".')
     return None if value is None else str(value)
 
 
 def _n_jobs(value: Any) -> int:
-    if not (checks.number(value).is_integer() and value != 0):
-        checks.refuse("n_jobs", value, "Give a number of threads, or -1 for all cores.")
+    if not (as_number(value).is_integer() and value != 0):
+        refuse_argument(
+            "n_jobs", value, "Give a number of threads, or -1 for all cores."
+        )
     return int(value)
 
 
@@ -106,7 +110,7 @@ def _quantiles(value: Any) -> tuple[float, ...]:
             f"quantiles is empty. Give numbers strictly between 0 and 1{_EXAMPLE}."
         )
     if len(given) <= 10 * MAX_QUANTILES:
-        given = sorted({checks.share("quantiles", u, example=_EXAMPLE) for u in given})
+        given = sorted({check_share("quantiles", u, example=_EXAMPLE) for u in given})
     if len(given) > MAX_QUANTILES:
         raise CQIVError(
             f"There are more quantiles than the limit of {MAX_QUANTILES:,}. Use a "
@@ -124,7 +128,105 @@ def _solver(value: Any) -> str:
     installed = cvxpy.installed_solvers()
     if name not in installed:
         listed = ", ".join(map(repr, installed))
-        checks.refuse(
+        refuse_argument(
             "solver", value, f"Choose 'auto' or an installed solver: {listed}."
         )
     return str(name)
+
+
+def refuse_argument(name: str, value: Any, remedy: str) -> NoReturn:
+    """Raise the error for an argument that is not valid."""
+    value = _plain(value)
+    huge = isinstance(value, int) and abs(value) > 10**40
+    raise CQIVError(f"{name}={'...' if huge else brief(value)} is not valid. {remedy}")
+
+
+def as_number(value: Any) -> float:
+    """Return a number as it prints, so that float32's 0.1 is 0.1; otherwise NaN."""
+    if isinstance(value, bool) or not isinstance(value, Real | Decimal):
+        return np.nan
+    try:
+        return float(str(value) if isinstance(value, np.floating) else value)
+    except (OverflowError, ValueError):
+        return np.nan
+
+
+def check_choice(name: str, value: Any, choices: Iterable[Any]) -> Any:
+    """Check that a value is one of a few."""
+    value, valid = _plain(value), list(choices)
+    if not (isinstance(value, str | int | None) and value in valid):
+        refuse_argument(name, value, f"Choose from {', '.join(map(repr, valid))}.")
+    return valid[valid.index(value)]
+
+
+def check_flag(name: str, value: Any) -> bool:
+    """Check for True or False, since "no" would count as true."""
+    if not isinstance(value, bool | np.bool_):
+        refuse_argument(name, value, "Give True or False.")
+    return bool(value)
+
+
+def check_whole(
+    name: str, value: Any, low: int, high: float = np.inf, more: str = ""
+) -> int:
+    """Check for a whole number in a range; `more` is added to the remedy."""
+    if not (as_number(value).is_integer() and low <= value <= high):
+        span = f"from {low} to {high:,}" if high < np.inf else f"of at least {low}"
+        refuse_argument(name, value, f"Give a whole number {span}.{more}")
+    return int(value)
+
+
+def check_share(
+    name: str, value: Any, *, zero: bool = False, example: str = ""
+) -> float:
+    """Check for a number between 0 and 1, and catch a percentage."""
+    # Twelve decimals turn the 0.30000000000000004 of np.arange into 0.3.
+    found = round(as_number(value), 12)
+    if not (0 < found < 1 or (zero and found == 0)):
+        span = "from 0 to below 1" if zero else "strictly between 0 and 1"
+        end = f". Did you mean {found / 100:g}?" if 1 < found < 100 else f"{example}."
+        refuse_argument(name, value, f"Give a number {span}{end}")
+    return found + 0.0
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.floating):
+        return as_number(value)
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def check_effect(
+    options: Options, notes: Notes, *, endogenous: bool, censored: bool, clustered: bool
+) -> None:
+    """Warn of idle options, and refuse those that suggest a model without its IV."""
+    first_stage = (
+        "first_stage first_stage_controls first_stage_link first_stage_rank n_grid"
+    )
+    if not endogenous and (idle := _changed(options, first_stage)):
+        raise CQIVError(
+            f"{idle[0]} has no effect with no endogenous regressor. Add "
+            "`| endogenous ~ instruments` to the formula, or leave the option out."
+        )
+    method = f"first_stage={options.first_stage!r}"
+    selection = "censor_side selection_link selection_terms drop1 drop2 extra_steps"
+    for acts, names, reason in (
+        (options.first_stage == "distribution", "first_stage_link", method),
+        (options.first_stage != "ols", "first_stage_rank n_grid", method),
+        (options.compat is None, "first_stage_rank", 'compat="stata"'),
+        (censored, selection, "censor=None"),
+        (options.bootstrap is not None, "reps reselect ci_method", "bootstrap=None"),
+    ):
+        if not acts and (idle := _changed(options, names)):
+            verb = "has" if len(idle) == 1 else "have"
+            notes.warn(f"{listing(idle)} {verb} no effect with {reason}.")
+    if clustered and options.bootstrap is None:
+        but = ", except on the first stage's F statistic" * endogenous
+        notes.warn(f"cluster has no effect with bootstrap=None{but}.")
+
+
+def _changed(options: Options, names: str) -> list[str]:
+    return [
+        f"{name}={getattr(options, name)!r}"
+        for name in names.split()
+        if getattr(options, name) != getattr(Options, name)
+    ]

@@ -3,7 +3,7 @@
 from cqivformula.estimator.control import ControlVariable
 from cqivformula.estimator.effects import average_effects
 from cqivformula.estimator.fit import Fit, estimate, estimate_control
-from cqivformula.estimator.sample import Design, Sample
+from cqivformula.estimator.setup import Design, Sample
 from cqivformula.estimator.strength import instrument_share, partial_f
 
 __all__ = [

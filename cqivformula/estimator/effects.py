@@ -8,8 +8,7 @@ from cqivformula.arrays import Floats
 from cqivformula.estimator.bootstrap import Bootstrap
 from cqivformula.estimator.fit import Fit
 from cqivformula.estimator.parallel import map_draws
-from cqivformula.estimator.sample import Design
-from cqivformula.estimator.setup import Data
+from cqivformula.estimator.setup import Data, Design
 from cqivformula.estimator.steps import above_censoring
 from cqivformula.solvers.fits import Fits
 

@@ -10,12 +10,10 @@ from cqivformula.arrays import Floats, Ints, Mask, packed
 from cqivformula.errors import CQIVError
 from cqivformula.estimator.bootstrap import Bootstrap
 from cqivformula.estimator.control import ControlVariable
-from cqivformula.estimator.diagnostics import Table
 from cqivformula.estimator.first_stages import FIRST_STAGES
 from cqivformula.estimator.parallel import map_draws
-from cqivformula.estimator.point import point_estimate
-from cqivformula.estimator.sample import Design, Sample
-from cqivformula.estimator.setup import Setup
+from cqivformula.estimator.point import Table, point_estimate
+from cqivformula.estimator.setup import Design, Sample, Setup
 from cqivformula.estimator.steps import step0, step3, update
 from cqivformula.options import Options
 from cqivformula.solvers import lp

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from cqivformula.arrays import Floats, packed
-from cqivformula.estimator.sample import Sample
+from cqivformula.estimator.setup import Sample
 from cqivformula.solvers.least_squares import least_squares
 from cqivformula.solvers.matrix import Matrix, fitted_values
 from cqivformula.solvers.scaling import Scaling

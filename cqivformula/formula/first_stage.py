@@ -4,21 +4,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cqivformula.errors import CQIVError, Notes
-from cqivformula.formula.design.dependence import candidates, functions_of, sources
-from cqivformula.formula.design.layout import Column, Factors, build, lay_out
-from cqivformula.formula.design.rank import Rank, rank
-from cqivformula.formula.design.rows import Rows
+from cqivformula.errors import CQIVError, Notes, listing
+from cqivformula.formula.dependence import candidates, functions_of, sources
+from cqivformula.formula.design import Column, Factors, Rank, build, lay_out, rank
+from cqivformula.formula.expressions import Expression, Term, term_name
+from cqivformula.formula.factors import Rows
 from cqivformula.formula.limits import too_few_rows
-from cqivformula.formula.text.expression import Expression, Term, term_name
-from cqivformula.formula.text.specification import (
+from cqivformula.formula.terms import (
     Specification,
+    distinct,
     mentions,
     no_instrument,
     uses_control,
 )
-from cqivformula.formula.text.terms import distinct
-from cqivformula.wording import listing
 
 
 class FirstStage(NamedTuple):

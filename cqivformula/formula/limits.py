@@ -1,7 +1,6 @@
 """The sizes of formula and design that are accepted."""
 
-from cqivformula.errors import CQIVError
-from cqivformula.wording import count
+from cqivformula.errors import CQIVError, count
 
 MAX_LENGTH = 20_000
 MAX_DEPTH = 50

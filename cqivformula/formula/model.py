@@ -1,18 +1,35 @@
-"""A formula and its sample, ready for step 0."""
+"""A formula and its sample as a `Model`, ready for step 0. Start at `build_model`."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from cqivformula.arrays import Floats, Ints
-from cqivformula.errors import Notes
-from cqivformula.estimator.sample import Sample
-from cqivformula.formula.design.layout import Factors
-from cqivformula.formula.design.rows import Rows
-from cqivformula.formula.first_stage import FirstStage
-from cqivformula.formula.second_stage import SecondStage, second_stage
-from cqivformula.formula.text.expression import Expression, Term, control_term
-from cqivformula.formula.text.specification import Specification
+from cqivformula.errors import CQIVError, Notes, listing
+from cqivformula.estimator.setup import Sample
+from cqivformula.formula.censoring import (
+    apply_limit,
+    censoring_point,
+    values_of,
+    warn_if_all_dropped,
+)
+from cqivformula.formula.columns import clean, missing, numbers, stata_labels
+from cqivformula.formula.data import Table
+from cqivformula.formula.design import Factors, build, check_size
+from cqivformula.formula.expressions import Expression, Term, columns_of, control_term
+from cqivformula.formula.factors import Factor, Rows, fit_factor
+from cqivformula.formula.first_stage import FirstStage, first_stage
+from cqivformula.formula.limits import too_few_rows
+from cqivformula.formula.names import Scope
+from cqivformula.formula.sample import Given, choose_rows, cluster_codes, given, weigh
+from cqivformula.formula.syntax import split
+from cqivformula.formula.terms import Specification, distinct, specify
+from cqivformula.options import Options, check_effect
+
+_FEW_VALUES = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,6 +124,146 @@ class Model:
         """The positions in R of the excluded instruments."""
         return self.first_stage.instruments if self.first_stage else ()
 
-    def second_stage(self, control: Floats | None, notes: Notes) -> SecondStage:
-        """Build X, given the control term from step 0."""
-        return second_stage(self, control, notes)
+
+def build_model(
+    formula: str,
+    data: Any,
+    options: Options,
+    *,
+    censor: Any,
+    weights: Any,
+    cluster: Any,
+    keep_functions_of_d: bool,
+    context: Mapping[str, Any],
+    notes: Notes,
+) -> Model:
+    """Read the formula, choose the sample, and build all that step 0 needs."""
+    parts, table = split(formula), Table(data)
+    check_effect(
+        options, notes, endogenous=bool(parts.endogenous),
+        censored=censor is not None, clustered=cluster is not None,
+    )  # fmt: skip
+    if censor is None:  # or their missing values would still cost rows
+        options = replace(options, selection_terms=None)
+    scope = Scope(table, context)
+    reserved = [name for name in (censor, weights, cluster) if isinstance(name, str)]
+    spec = specify(parts, scope, options, reserved, notes)
+    _check_size(spec, {})
+    if scope.borrowed:
+        notes.append(
+            f"Took {listing(scope.borrowed)} from your variables, not from the data."
+        )
+
+    point = censoring_point(censor, table)
+    weights = given(weights, "weights", table)
+    cluster = given(cluster, "cluster", table)
+    varying = point if isinstance(point, Given) else None
+    names = columns_of(spec.expressions)
+    _refuse_filling(spec.expressions, table)
+    positions = choose_rows(table, names, [varying, weights, cluster], notes)
+    positions, w = weigh(weights, positions, notes)
+    if positions.size <= len(spec.regressors):
+        raise too_few_rows(positions.size, len(spec.regressors), "model")
+    columns = {name: clean(table[name], positions, name) for name in names}
+    rows = Rows(positions.size, columns)
+    factors = fit_factors(spec, rows, notes)
+    _check_size(spec, factors)
+
+    y, c, name = rows.values[spec.outcome][:, 0], None, spec.outcome.text
+    limit: float | str | None = None
+    if point is not None:
+        c = values_of(point, positions)
+        limit = varying.name if varying and np.ptp(c) else float(c[0])
+        y, c = apply_limit(y, c, options.censor_side, name, notes)
+    if c is None and isinstance(limit, float) and spec.outcome.is_column:
+        warn_if_all_dropped(table[spec.outcome.name], limit, notes)
+    if c is None and np.ptp(y) == 0:
+        raise CQIVError(f"The outcome {name} is constant, at {y[0]:g}. Check the data.")
+
+    first = d = r = None
+    if spec.endogenous:
+        first = first_stage(spec, factors, rows, keep_functions_of_d, notes)
+        d, r = rows.values[spec.endogenous][:, 0], build(first.columns, rows)
+    return Model(
+        sample=Sample(y, c, w, d, r, cluster_codes(cluster, positions, notes)),
+        formula=formula,
+        data_index=table.index.copy(),
+        rows=positions,
+        censor=limit,
+        censor_name=varying.name if varying else None,
+        weights_name=weights and weights.name,
+        cluster_name=cluster and cluster.name,
+        spec=spec,
+        factors=factors,
+        data=rows,
+        first_stage=first,
+    )
+
+
+def _check_size(spec: Specification, factors: Factors) -> None:
+    check_size(distinct(spec.regressors + spec.selection), factors)
+    check_size(distinct(spec.instruments + (spec.first_stage_controls or [])), factors)
+
+
+def _refuse_filling(expressions: Sequence[Expression], table: Table) -> None:
+    for expression in expressions:
+        if expression.handles_missing and any(
+            missing(table[name]).any() for name in expression.columns
+        ):
+            raise CQIVError(
+                f"{expression.text} would never see a missing value, since incomplete "
+                "rows are dropped before any term is computed. Store it as a column."
+            )
+
+
+def fit_factors(
+    spec: Specification, rows: Rows, notes: Notes
+) -> dict[Expression, Factor]:
+    """Fit each factor that does not use the control term; `rows` keeps the values."""
+    factors = {spec.outcome: _single(spec.outcome, rows, "The outcome", notes)}
+    if d := spec.endogenous:
+        role = "One continuous endogenous regressor is needed. It"
+        factors[d] = _single(d, rows, role, notes)
+        _check_continuous(rows.values[d][:, 0], d.text, notes)
+    for e in spec.expressions:
+        if e not in factors and not e.uses_control:
+            factors[e], rows.values[e] = fit_factor(e, rows, notes)
+    return factors
+
+
+def _single(expression: Expression, rows: Rows, role: str, notes: Notes) -> Factor:
+    """Fit a variable that must be one column of numbers."""
+    if expression.is_column:
+        column = rows.columns[expression.name]
+        numbers(column, expression.name, role)
+        if column.dtype == "category":
+            raise CQIVError(
+                f"{role} must be numeric, but {expression.text} is categorical. "
+                f"Convert it with .astype(float).{stata_labels(column)}"
+            )
+    factor, rows.values[expression] = fit_factor(expression, rows, notes)
+    if len(factor.names) != 1:
+        found = (
+            "is categorical" if factor.levels else f"has {len(factor.names)} columns"
+        )
+        raise CQIVError(
+            f"{role} must be one column of numbers, but {expression.text} {found}. "
+            "Name the variable itself; functions of a regressor go among the controls."
+        )
+    return factor
+
+
+def _check_continuous(d: Floats, name: str, notes: Notes) -> None:
+    values = np.unique(d[:1000])
+    size = values.size if values.size >= _FEW_VALUES else np.unique(d).size
+    if size <= 2:
+        kind = "binary" if size == 2 else "constant"
+        raise CQIVError(
+            f"The endogenous regressor {name} is {kind} in the sample, so its control "
+            "variable is not identified. One continuous endogenous regressor is needed."
+        )
+    if size < _FEW_VALUES:
+        notes.warn(
+            f"The endogenous regressor {name} has only {size} distinct values. The "
+            "method assumes that it is continuous, so the estimates may be biased."
+        )

@@ -1,24 +1,22 @@
 """Other rows, read as the sample was read, for predictions."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from cqivformula.arrays import Floats, Ints
-from cqivformula.errors import CQIVError
-from cqivformula.formula.data import censoring, cleaning, sampling
-from cqivformula.formula.data.sampling import Given
-from cqivformula.formula.data.table import Table
-from cqivformula.formula.design.layout import build, filled
-from cqivformula.formula.design.rows import Rows
-from cqivformula.formula.text.expression import columns_of
-from cqivformula.wording import AN_ARRAY, count
-
-if TYPE_CHECKING:
-    from cqivformula.formula.model import Model
-    from cqivformula.formula.second_stage import SecondStage
+from cqivformula.errors import AN_ARRAY, CQIVError, count
+from cqivformula.formula.censoring import censoring_point, values_of
+from cqivformula.formula.columns import clean, is_numeric, numbers
+from cqivformula.formula.data import Table
+from cqivformula.formula.design import build, filled
+from cqivformula.formula.expressions import columns_of
+from cqivformula.formula.factors import Rows
+from cqivformula.formula.model import Model
+from cqivformula.formula.sample import Given, complete_rows
+from cqivformula.formula.second_stage import SecondStage
 
 _OTHER_WAY = (
     "It is needed to estimate the control variable; to hold that fixed instead, pass "
@@ -38,7 +36,7 @@ class NewRows:
         D, R and C for those rows, where they were asked for and the model has them.
     """
 
-    stage: "SecondStage"
+    stage: SecondStage
     data: Rows
     data_index: pd.Index
     rows: Ints
@@ -71,7 +69,7 @@ class NewRows:
 
 
 def new_rows(
-    stage: "SecondStage", data: Any, *, first_stage: bool, censor: bool
+    stage: SecondStage, data: Any, *, first_stage: bool, censor: bool
 ) -> NewRows:
     """Read the columns that X needs, and those of R and C if they are asked for."""
     model, sample = stage.model, stage.model.sample
@@ -95,7 +93,7 @@ def new_rows(
     point = _censoring_point(model, table) if censor and sample.c is not None else None
     needed = [(name, table[name]) for name in names]
     needed += [(point.name, point.values)] if isinstance(point, Given) else []
-    positions = sampling.complete_rows(len(table), needed)[0]
+    positions = complete_rows(len(table), needed)[0]
     rows = Rows(
         positions.size,
         {
@@ -109,24 +107,22 @@ def new_rows(
         if positions.size:
             d = model.factors[model.spec.endogenous].checked(rows)[:, 0]
             r = build(first.columns, rows)
-    c = None if point is None else censoring.values_of(point, positions)
+    c = None if point is None else values_of(point, positions)
     return NewRows(stage, rows, table.index, positions, d, r, c)
 
 
 def _like(table: Table, name: str, positions: Ints, original: pd.Series) -> pd.Series:
     """Return a new column, as numbers if the sample's column was numbers."""
-    column = cleaning.clean(table[name], positions, name)
-    if cleaning.is_numeric(original) and not cleaning.is_numeric(column):
-        return pd.Series(
-            cleaning.numbers(column, name, "As in the sample, this column")
-        )
+    column = clean(table[name], positions, name)
+    if is_numeric(original) and not is_numeric(column):
+        return pd.Series(numbers(column, name, "As in the sample, this column"))
     return column
 
 
-def _censoring_point(model: "Model", table: Table) -> float | Given | None:
+def _censoring_point(model: Model, table: Table) -> float | Given | None:
     name = model.censor_name
     if name is not None and name in table:
-        return censoring.censoring_point(name, table)
+        return censoring_point(name, table)
     if isinstance(model.censor, float):
         return model.censor
     remedy = "Refit with censor= naming a column" if name == AN_ARRAY else "Add it"

@@ -2,26 +2,18 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from cqivformula.arrays import Floats
-from cqivformula.errors import CQIVError, Notes
-from cqivformula.estimator.sample import Design
-from cqivformula.formula.derivative import derivative
-from cqivformula.formula.design.factors import fit_factor
-from cqivformula.formula.design.layout import Column, Rebuild, build, filled, lay_out
-from cqivformula.formula.design.rank import rank
+from cqivformula.errors import CQIVError, Notes, listing
+from cqivformula.estimator.setup import Design
+from cqivformula.formula.design import Column, Rebuild, build, filled, lay_out, rank
+from cqivformula.formula.expressions import Term, term_name
+from cqivformula.formula.factors import fit_factor
 from cqivformula.formula.limits import too_few_rows
-from cqivformula.formula.new_rows import NewRows, new_rows
-from cqivformula.formula.text.expression import Term, term_name
-from cqivformula.formula.text.specification import mentions
-from cqivformula.formula.text.terms import distinct
-from cqivformula.wording import listing
-
-if TYPE_CHECKING:
-    from cqivformula.formula.model import Model
+from cqivformula.formula.model import Model
+from cqivformula.formula.terms import distinct, mentions
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +28,7 @@ class SecondStage:
         Each redundant column, with the combination of X's columns that it equals.
     """
 
-    model: "Model"
+    model: Model
     control: Floats | None
     columns: list[Column]
     x: Design
@@ -69,16 +61,8 @@ class SecondStage:
             if column.term != (d,)
         )
 
-    def derivative(self, variable: str | None) -> Design:
-        """Return dX / d variable, or dX / dD, with the control term held fixed."""
-        return derivative(self, variable)
 
-    def new_rows(self, data: Any, *, first_stage: bool, censor: bool) -> NewRows:
-        """Read other rows, or with None the sample's, as the sample was read."""
-        return new_rows(self, data, first_stage=first_stage, censor=censor)
-
-
-def second_stage(model: "Model", control: Floats | None, notes: Notes) -> SecondStage:
+def second_stage(model: Model, control: Floats | None, notes: Notes) -> SecondStage:
     """Build X and the extra selection terms, without their redundant columns."""
     spec, rows, factors = model.spec, model.data, dict(model.factors)
     terms = distinct(spec.regressors + spec.selection * (model.sample.c is not None))
@@ -136,7 +120,7 @@ def _without_idle(terms: list[Term], control: Floats, notes: Notes) -> list[Term
 
 
 def _check(
-    model: "Model",
+    model: Model,
     terms: list[Term],
     columns: list[Column],
     matrix: Floats,

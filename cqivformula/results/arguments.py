@@ -6,17 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from cqivformula import checks
-from cqivformula.errors import CQIVError
+from cqivformula.errors import CQIVError, listing
+from cqivformula.options import check_share, check_whole
 from cqivformula.report.labels import Label
-from cqivformula.wording import listing
 
 _LISTED = 20
 
 
 def digits(value: Any) -> int:
     """Check a number of decimals."""
-    return checks.whole("digits", value, 0, 15)
+    return check_whole("digits", value, 0, 15)
 
 
 def label(name: str, value: Any) -> Label:
@@ -48,7 +47,7 @@ def known_terms(wanted: Any, terms: Sequence[str]) -> list[str]:
 
 def known_quantile(wanted: Any, quantiles: Sequence[float]) -> float:
     """Return the fitted quantile that a number stands for, whatever its rounding."""
-    u = checks.share("quantile", wanted)
+    u = check_share("quantile", wanted)
     nearest = min(quantiles, key=lambda fitted: abs(fitted - u))
     if abs(nearest - u) > (1e-6 if isinstance(wanted, np.float32) else 1e-9):
         listed = listing(map(repr, quantiles), _LISTED)

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from cqivformula.errors import AN_ARRAY
 from cqivformula.estimator import Fit, partial_f
 from cqivformula.formula import Model
 from cqivformula.options import Options
 from cqivformula.report import numbers
 from cqivformula.report.sheet import Sheet
 from cqivformula.results.process import Process
-from cqivformula.wording import AN_ARRAY
 
 _ESTIMATORS = {
     (True, True): ("CQIV", "Censored quantile IV regression"),

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from cqivformula import checks
 from cqivformula.errors import CQIVError, warn
+from cqivformula.options import check_flag
 from cqivformula.report import html, latex, latex_text, markdown
 from cqivformula.report.sheet import Sheet
 from cqivformula.results import arguments, shown
@@ -57,7 +57,7 @@ class Displays(ABC):
         """
         from cqivformula.report.plot import plot
 
-        sheets = self._sheets(checks.flag("joint", joint))
+        sheets = self._sheets(check_flag("joint", joint))
         return plot(sheets, shown.in_plot(terms, sheets), arguments.labels(labels), ax)
 
     def to_latex(
@@ -117,7 +117,7 @@ class Displays(ABC):
                 "use labels= to rename terms."
             )
         built = options.build(self._sheets(), self._diagnostics())
-        if not checks.flag("tabular", tabular):
+        if not check_flag("tabular", tabular):
             # A label needs a caption, which is what numbers a table.
             title = options.title or (table.capitalize() if label else None)
             text = latex.floats(built, columns, title, label)

@@ -4,10 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cqivformula import checks
 from cqivformula.errors import CQIVError, Notes
 from cqivformula.estimator import average_effects
 from cqivformula.formula import SecondStage
+from cqivformula.formula.derivative import derivative
+from cqivformula.options import check_flag
 from cqivformula.report.sheet import Sheet
 from cqivformula.results.describe import Description
 from cqivformula.results.process import Process
@@ -53,7 +54,7 @@ def marginal_effects(
     inherited: tuple[str, ...],
 ) -> MarginalEffects:
     """Average the derivative of the fitted quantiles, in the estimate and each draw."""
-    latent, fit = checks.flag("latent", latent), about.fit
+    latent, fit = check_flag("latent", latent), about.fit
     name = about.model.endogenous if variable is None else variable
     if not isinstance(name, str):
         raise CQIVError(
@@ -61,7 +62,7 @@ def marginal_effects(
             "with an endogenous regressor has a default."
         )
     with one_blas_thread():
-        dx = stage.derivative(variable)
+        dx = derivative(stage, variable)
         values, draws = average_effects(fit, dx, latent=latent, total=True)
     within = resolution(about.model.sample, stage.x.matrix) @ largest(dx.matrix)
     values, draws = settled(values, draws, within)

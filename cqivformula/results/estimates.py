@@ -6,9 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from cqivformula import checks
 from cqivformula.errors import CQIVError, warn
-from cqivformula.options import CI_METHODS
+from cqivformula.options import CI_METHODS, check_choice, check_flag, check_share
 from cqivformula.results import arguments, inference
 from cqivformula.results.joint import NULLS, JointTest, band, max_test
 from cqivformula.results.process import Process
@@ -79,10 +78,10 @@ class Estimates(ABC):
             ``conf_low`` and ``conf_high``, indexed by ``(quantile, term)``.
         """
         p = self._process
-        level = p.options.level if level is None else checks.share("level", level)
+        level = p.options.level if level is None else check_share("level", level)
         if method is not None:
-            checks.choice("method", method, CI_METHODS)
-        if checks.flag("joint", joint):
+            check_choice("method", method, CI_METHODS)
+        if check_flag("joint", joint):
             low, high = band(p.values, p.require_draws("A joint band"), level)
             if method is not None:
                 warn("method has no effect with joint=True: there is one kind of band.")
@@ -122,7 +121,7 @@ class Estimates(ABC):
             With the attributes ``statistic`` and ``p_value``.
         """
         p = self._process
-        checks.choice("hypothesis", hypothesis, NULLS)
+        check_choice("hypothesis", hypothesis, NULLS)
         draws = p.require_draws("test()")
         names = self._tested(terms, hypothesis)
         j = np.array([p.terms.index(name) for name in names])

@@ -8,8 +8,8 @@ from typing import Any
 
 import pandas as pd
 
-from cqivformula import checks
 from cqivformula.errors import CQIVError
+from cqivformula.options import check_choice, check_flag, check_whole
 from cqivformula.report.diagnostics import diagnostics_table
 from cqivformula.report.estimates import estimates_table
 from cqivformula.report.labels import Label
@@ -37,12 +37,12 @@ class TableOptions:
     columns: int | None = None
 
     def __post_init__(self) -> None:
-        checks.choice("table", self.table, ("estimates", "diagnostics"))
-        checks.choice("inference", self.inference, ("se", "ci", None))
+        check_choice("table", self.table, ("estimates", "diagnostics"))
+        check_choice("inference", self.inference, ("se", "ci", None))
         arguments.digits(self.digits)
-        checks.flag("stars", self.stars)
+        check_flag("stars", self.stars)
         if self.columns is not None:
-            checks.whole("columns", self.columns, 1, _MOST_COLUMNS)
+            check_whole("columns", self.columns, 1, _MOST_COLUMNS)
         of_terms = self.terms is not None or self.stars or self.inference == "ci"
         if self.table == "diagnostics" and of_terms:
             raise CQIVError(

@@ -3,6 +3,7 @@
 from cqivformula.errors import Notes
 from cqivformula.estimator import Fit, estimate, estimate_control
 from cqivformula.formula import Model, SecondStage
+from cqivformula.formula.second_stage import second_stage
 from cqivformula.options import Options
 from cqivformula.results import validity, verdicts
 
@@ -10,7 +11,7 @@ from cqivformula.results import validity, verdicts
 def fit_model(model: Model, options: Options, notes: Notes) -> tuple[SecondStage, Fit]:
     """Run step 0, build X, and run steps 1 to 3 and the bootstrap."""
     first = estimate_control(model.sample, options, residual=model.spec.uses_residual)
-    stage = model.second_stage(None if first is None else first.terms, notes)
+    stage = second_stage(model, None if first is None else first.terms, notes)
     validity.judge_first_stage(model, options, notes)
     verdicts.judge_size(stage, options)
 

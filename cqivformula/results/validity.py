@@ -8,6 +8,7 @@ from cqivformula.arrays import Floats
 from cqivformula.errors import CQIVError, Notes
 from cqivformula.estimator import Fit, estimate, instrument_share, partial_f
 from cqivformula.formula import Model, SecondStage
+from cqivformula.formula.second_stage import second_stage
 from cqivformula.options import Options
 from cqivformula.results.inference import standard_errors
 from cqivformula.results.rounding import resolution
@@ -102,7 +103,7 @@ def _slope_with_residual(model: Model, fit: Fit, options: Options) -> Floats:
     assert fit.first_stage is not None
     first = fit.first_stage.with_residual(fit.bootstrap.w)
     try:
-        stage = model.with_residual(True).second_stage(first.terms, Notes(quiet=True))
+        stage = second_stage(model.with_residual(True), first.terms, Notes(quiet=True))
     except CQIVError:
         return np.full(len(fit.beta), np.nan)
     options = replace(options, bootstrap=None)

@@ -5,13 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from cqivformula.arrays import Floats, Mask
-from cqivformula.errors import CQIVError, Notes
+from cqivformula.errors import CQIVError, Notes, count, listing
 from cqivformula.estimator import Fit
 from cqivformula.formula import Model, SecondStage
 from cqivformula.options import Options
 from cqivformula.results.inference import standard_errors
 from cqivformula.results.rounding import resolution, settled
-from cqivformula.wording import count, listing
 
 _THIN_ROWS_PER_COEFFICIENT = 10
 _FAILED_SHARE = 0.05

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import special
 
 from cqivformula.arrays import Floats, Mask
-from cqivformula.solvers.cholesky import factorise, substitute
 from cqivformula.solvers.compiled import inlined, kernel, subkernel
+from cqivformula.solvers.least_squares import factorise, substitute
 from cqivformula.solvers.matrix import (
     BLOCK,
     Matrix,

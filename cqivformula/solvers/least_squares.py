@@ -1,11 +1,46 @@
-"""Weighted least squares on a scaled matrix."""
+"""Normal equations, even where they are singular, and weighted least squares."""
 
 import numpy as np
 
 from cqivformula.arrays import Floats
-from cqivformula.solvers.cholesky import factorise, substitute
-from cqivformula.solvers.compiled import ZERO, kernel
+from cqivformula.solvers.compiled import ZERO, kernel, subkernel
 from cqivformula.solvers.matrix import BLOCK, Matrix, add, add_gram, add_rows, product
+
+
+@subkernel
+def factorise(gram: Floats) -> None:
+    """Overwrite a lower triangle with its Cholesky factor.
+
+    A column that depends on earlier ones gets an infinite pivot, so that
+    `substitute` leaves its coefficient at zero.
+    """
+    largest = 0.0
+    for j in range(len(gram)):
+        largest = max(largest, gram[j, j])
+    for j in range(len(gram)):
+        for k in range(j + 1):
+            rest = gram[j, k]
+            for i in range(k):
+                rest -= gram[j, i] * gram[k, i]
+            if k < j:
+                gram[j, k] = rest / gram[k, k]
+            else:
+                gram[j, j] = np.sqrt(rest) if rest > 1e-14 * largest else np.inf
+
+
+@subkernel
+def substitute(factor: Floats, b: Floats) -> Floats:
+    """Solve LL'z = b, given the factor L."""
+    z = b.copy()
+    for j in range(z.size):
+        for k in range(j):
+            z[j] -= factor[j, k] * z[k]
+        z[j] /= factor[j, j]
+    for j in range(z.size - 1, -1, -1):
+        z[j] /= factor[j, j]
+        for k in range(j):
+            z[k] -= factor[j, k] * z[j]
+    return z
 
 
 @kernel

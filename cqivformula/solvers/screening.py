@@ -8,8 +8,8 @@ have kept their sides.
 import numpy as np
 
 from cqivformula.arrays import Floats, Ints
-from cqivformula.solvers.cholesky import factorise, substitute
 from cqivformula.solvers.compiled import ZERO, inlined, subkernel
+from cqivformula.solvers.least_squares import factorise, substitute
 from cqivformula.solvers.matrix import (
     BLOCK,
     add,

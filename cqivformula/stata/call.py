@@ -1,15 +1,14 @@
-"""Turn a parsed command into the arguments of `cqiv()`."""
+"""A parsed command as a call of `cqiv()`, and as the script that makes that call."""
 
 from dataclasses import dataclass
 from typing import Any
 
 from cqivformula.stata.command import Command
-from cqivformula.stata.dataset import Dataset
+from cqivformula.stata.dataset import Dataset, Terms, Variables
 from cqivformula.stata.evaluate import Evaluator
-from cqivformula.stata.numlist import exact
+from cqivformula.stata.lists import exact
 from cqivformula.stata.options import OPTIONS
 from cqivformula.stata.scanner import Token
-from cqivformula.stata.terms import Terms, Variables
 from cqivformula.stata.traced import Code, code
 
 _BOOTSTRAPS = {"no": None, "boot": "nonparametric", "weightboot": "weighted"}
@@ -26,6 +25,10 @@ _RENAMED = {
     "level": "level",
 }
 _PERCENTAGES = ("drop1", "drop2", "level")
+
+_VIEWLOG = """\
+logging.basicConfig(format="%(message)s")
+logging.getLogger("cqivformula").setLevel(logging.INFO)"""
 
 
 @dataclass(frozen=True)
@@ -151,3 +154,49 @@ def _row(token: Token, dataset: Dataset) -> Code:
             "from 1, or back from -1."
         )
     return code(number) if number > 0 else size.infix("-", -number - 1)
+
+
+def script(command: Command, call: Call) -> str:
+    """Return a script that takes a frame named `data`, and leaves `fit`."""
+    viewlog = command.options["viewlog"]
+    blocks = [*call.lookups, _VIEWLOG] if viewlog else [*call.lookups]
+    if call.keep is not None:
+        blocks.append(f"keep = {call.keep.text}")
+    lines = [f"# {warning}" for warning in command.warnings]
+    lines += [f"fit = {call_text(call)}", *_after(command, call)]
+    body = "\n\n".join([*blocks, "\n".join(lines)])
+
+    standard = {
+        "import logging": viewlog,
+        "from fnmatch import fnmatchcase": "fnmatchcase(" in body,
+    }
+    others = {
+        "import numpy as np": "np." in body,
+        "import pandas as pd": "pd." in body,
+        "from cqivformula import cqiv": True,
+    }
+    imports = [
+        "\n".join(line for line, needed in group.items() if needed)
+        for group in (standard, others)
+    ]
+    return "\n\n".join(filter(None, [*imports, body])) + "\n"
+
+
+def call_text(call: Call) -> str:
+    """Return the call of `cqiv()`, with one argument to a line."""
+    arguments = [call.formula.text, call.sample.text]
+    arguments += [f"{name}={value.text}" for name, value in call.arguments.items()]
+    return "cqiv(\n" + "".join(f"    {argument},\n" for argument in arguments) + ")"
+
+
+def _after(command: Command, call: Call) -> list[str]:
+    options, shown = command.options, ["fit.summary()"]
+    lines = []
+    if options["corner"] and call.endogenous:
+        lines.append("effects = fit.marginal_effects()  # the option corner")
+        shown.append("effects.summary()")
+    elif options["corner"]:
+        lines.append('# For the option corner, call fit.marginal_effects("variable").')
+    if not (options["norobust"] or options["uncensored"]):
+        shown.append("fit.diagnostics().T")
+    return lines if command.quietly else lines + [f"print({text})" for text in shown]

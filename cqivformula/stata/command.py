@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from cqivformula.stata.expression import Node, parse_expression
+from cqivformula.stata.lists import PATTERN, Item, parse_varlist, require_varlist
 from cqivformula.stata.options import Reader, parse_options, reset_idle
 from cqivformula.stata.scanner import NAME, Scanner, Token
-from cqivformula.stata.varlist import PATTERN, Item, parse_varlist, require_varlist
 
 _QUIETLY = r"qui(?:e|et|etl|etly)?\b\s*:?"
 _ROW = r"(?:-?[0-9]{1,18}|[fFlL])(?![\w.])"

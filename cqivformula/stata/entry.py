@@ -11,12 +11,10 @@ from cqivformula.api import cqiv
 from cqivformula.errors import CQIVError, Notes
 from cqivformula.formula import to_pandas
 from cqivformula.results import CQIVResults
-from cqivformula.stata.call import Call, build_call
+from cqivformula.stata.call import Call, build_call, call_text, script
 from cqivformula.stata.command import Command, parse
 from cqivformula.stata.dataset import Dataset
-from cqivformula.stata.display import display
-from cqivformula.stata.saved import saved_results
-from cqivformula.stata.translation import call_text, script
+from cqivformula.stata.saved import display, saved_results
 
 
 @dataclass(frozen=True, eq=False)

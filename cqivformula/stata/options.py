@@ -5,9 +5,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from cqivformula.stata.numlist import parse_percentages
+from cqivformula.stata.lists import PATTERN, parse_percentages, require_varlist
 from cqivformula.stata.scanner import NAME, NUMBER, Scanner, Token
-from cqivformula.stata.varlist import PATTERN, require_varlist
 
 Reader = Callable[[Scanner], Any]
 

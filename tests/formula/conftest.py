@@ -4,6 +4,7 @@ import pytest
 
 from cqivformula.errors import Notes
 from cqivformula.formula import build_model
+from cqivformula.formula.second_stage import second_stage
 from cqivformula.options import Options
 from cqivformula.solvers.threads import one_blas_thread
 
@@ -48,6 +49,6 @@ def stage(model):
     def stage(formula, data, **options):
         built = model(formula, data, **options)
         control = data.v.to_numpy()[None, built.rows] if built.endogenous else None
-        return built.second_stage(control, Notes())
+        return second_stage(built, control, Notes())
 
     return stage

@@ -5,6 +5,7 @@ import pytest
 from scipy.interpolate import BSpline
 
 from cqivformula import CQIVError
+from cqivformula.formula.derivative import derivative
 
 
 @pytest.mark.parametrize(
@@ -32,12 +33,12 @@ def test_derivatives_in_d(df, stage, term, by_hand):
     expected[:, 1] = 1
     expected[:, 3 if "control" in term else 2] = by_hand(df)
     np.testing.assert_allclose(
-        ours.derivative(None).matrix, expected, rtol=1e-5, atol=1e-5
+        derivative(ours, None).matrix, expected, rtol=1e-5, atol=1e-5
     )
 
 
 def test_a_draw_uses_its_own_control_term(df, stage):
-    dx = stage("y ~ I(control(d) * d**2) + control(d):w | d ~ z", df).derivative("d")
+    dx = derivative(stage("y ~ I(control(d) * d**2) + control(d):w | d ~ z", df), "d")
     draw = pickle.loads(pickle.dumps(dx)).at(df.x.to_numpy()[None])
     np.testing.assert_allclose(draw[:, 3], 2 * df.d * df.x, rtol=1e-5)
     assert not draw[:, [0, 2, 4]].any()
@@ -45,8 +46,10 @@ def test_a_draw_uses_its_own_control_term(df, stage):
 
 def test_a_spline_up_to_its_edges(df, stage):
     knots = [df.w.min()] * 4 + [-0.5, 0.5] + [df.w.max()] * 4
-    expected = BSpline(knots, np.eye(6), 3).derivative()(df.w)[:, 1:]
-    dx = stage("y ~ bs(w, knots=[-0.5, 0.5])", df).derivative("w")
+    expected = derivative(
+        BSpline(knots, np.eye(6), 3),
+    )(df.w)[:, 1:]
+    dx = derivative(stage("y ~ bs(w, knots=[-0.5, 0.5])", df), "w")
     np.testing.assert_allclose(dx.matrix[:, 1:], expected, atol=1e-4)
 
 
@@ -54,12 +57,14 @@ def test_d_as_written_or_its_column(df, stage):
     df["s"] = np.exp(8 * df.d - 48)  # over ten orders of magnitude
     ours = stage("y ~ I(log(s)**2) + np.sqrt(s) | log(s) ~ z", df)
     in_log = np.column_stack([df.s**0, 2 * np.log(df.s), np.sqrt(df.s) / 2])
-    np.testing.assert_allclose(ours.derivative(None).matrix[:, 1:4], in_log, rtol=1e-4)
+    np.testing.assert_allclose(derivative(ours, None).matrix[:, 1:4], in_log, rtol=1e-4)
     np.testing.assert_allclose(
-        ours.derivative("log(s)").matrix[:, 1:4], in_log, rtol=1e-4
+        derivative(ours, "log(s)").matrix[:, 1:4], in_log, rtol=1e-4
     )
     in_level = in_log / df.s.to_numpy()[:, None]
-    np.testing.assert_allclose(ours.derivative("s").matrix[:, 1:4], in_level, rtol=1e-4)
+    np.testing.assert_allclose(
+        derivative(ours, "s").matrix[:, 1:4], in_level, rtol=1e-4
+    )
 
 
 def test_a_ratio_moves_with_its_other_column_fixed(df, stage):
@@ -68,12 +73,12 @@ def test_a_ratio_moves_with_its_other_column_fixed(df, stage):
     )
     expected = [0 * df.d, 2 * np.log(df.d / df["size"]), df.d * df["size"]]
     np.testing.assert_allclose(
-        ours.derivative(None).matrix[:, 2:5].T, expected, atol=1e-3
+        derivative(ours, None).matrix[:, 2:5].T, expected, atol=1e-3
     )
 
 
 def test_a_jump_at_a_whole_number_adds_nothing(df, stage):
-    dx = stage("y ~ size + I(size > 3) + I(size * (size >= 5))", df).derivative("size")
+    dx = derivative(stage("y ~ size + I(size > 3) + I(size * (size >= 5))", df), "size")
     np.testing.assert_allclose(
         dx.matrix[:, 2:].T, [0 * df.k, df["size"] >= 5], atol=1e-6
     )
@@ -107,10 +112,10 @@ def test_refusals(df, stage, formula, variable, words):
     )
     ours = stage(formula, data)
     with pytest.raises(CQIVError) as error:
-        ours.derivative(variable)
+        derivative(ours, variable)
     assert words in str(error.value)
 
 
 def test_a_stored_function_does_not_block_other_variables(df, stage):
-    dx = stage("y ~ d2 + w | d ~ z", df.assign(d2=df.d**2)).derivative("w")
+    dx = derivative(stage("y ~ d2 + w | d ~ z", df.assign(d2=df.d**2)), "w")
     np.testing.assert_array_equal(dx.matrix[0], [0, 0, 0, 1, 0])

@@ -3,6 +3,7 @@ import polars as pl
 import pytest
 
 from cqivformula import CQIVError, CQIVWarning
+from cqivformula.formula.new_rows import new_rows
 
 FORMULA = (
     "y ~ bs(w, df=4) + g + C(size) + k + I(center(x) * center(x)) + I(x > x.median())"
@@ -11,7 +12,7 @@ FORMULA = (
 
 
 def read(stage, data, first_stage=True, censor=True):
-    new = stage.new_rows(data, first_stage=first_stage, censor=censor)
+    new = new_rows(stage, data, first_stage=first_stage, censor=censor)
     return new, new.x(np.zeros(new.rows.size))
 
 
@@ -29,7 +30,7 @@ def read(stage, data, first_stage=True, censor=True):
 @pytest.mark.parametrize("rows", [[7], [9, 3, 3, 100]])
 def test_new_rows_are_coded_as_in_the_sample(df, stage, form, rows):
     ours = stage(FORMULA, df)
-    new = ours.new_rows(form(df.iloc[rows]), first_stage=True, censor=True)
+    new = new_rows(ours, form(df.iloc[rows]), first_stage=True, censor=True)
     np.testing.assert_allclose(new.x(df.v.to_numpy()[rows]), ours.x.matrix[rows])
     np.testing.assert_allclose(new.r, ours.model.sample.r[rows])
     np.testing.assert_array_equal([new.d, new.c], [df.d[rows], np.zeros(len(rows))])

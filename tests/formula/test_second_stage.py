@@ -7,6 +7,7 @@ import pytest
 
 from cqivformula import CQIVError, CQIVWarning, cqiv
 from cqivformula.errors import Notes
+from cqivformula.formula.second_stage import second_stage
 
 
 @pytest.mark.parametrize(
@@ -71,7 +72,7 @@ def test_a_spline_in_the_control_term_extends_to_a_draws_range(df, stage):
 def test_rows_with_no_control_term_have_no_say(df, model):
     built = model("y ~ I(center(control(d))**2) | d ~ z", df, compat="stata")
     control = df.v.where(df.index >= 50)
-    ours = built.second_stage(control.to_numpy()[None], Notes())
+    ours = second_stage(built, control.to_numpy()[None], Notes())
     np.testing.assert_allclose(
         ours.x.matrix[50:, 3], (control - control.mean())[50:] ** 2
     )

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from cqivformula import CQIVError, CQIVWarning, stata
-from cqivformula.stata.display import general
+from cqivformula.stata.saved import general
 
 TERMS = {"d": "d", "x1": "x1", "_cons": "Intercept", "ehat": "control(d)"}
 

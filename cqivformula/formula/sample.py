@@ -7,10 +7,15 @@ import numpy as np
 import pandas as pd
 
 from cqivformula.arrays import Floats, Ints
-from cqivformula.errors import CQIVError, Notes
-from cqivformula.formula.data import cleaning, textual
-from cqivformula.formula.data.table import Table
-from cqivformula.wording import AN_ARRAY, count, listing, shown
+from cqivformula.errors import AN_ARRAY, CQIVError, Notes, count, listing, shown
+from cqivformula.formula.columns import (
+    check_finite,
+    clean,
+    missing,
+    numbers,
+    refuse_missing_marks,
+)
+from cqivformula.formula.data import Table
 
 _FEW_CLUSTERS = 30
 
@@ -24,11 +29,9 @@ class Given(NamedTuple):
 
     def numbers(self, rows: Ints, role: str) -> Floats:
         """Return some rows as finite floats."""
-        column = cleaning.clean(self.values, rows, self.label)
-        values = cleaning.numbers(column, self.label, role)
-        cleaning.check_finite(
-            values, role if self.label == role else f"{role}={self.name!r}"
-        )
+        column = clean(self.values, rows, self.label)
+        values = numbers(column, self.label, role)
+        check_finite(values, role if self.label == role else f"{role}={self.name!r}")
         return values
 
 
@@ -54,7 +57,7 @@ def complete_rows(
     """Return the rows with no missing value, and how many each column is missing."""
     complete, counts = np.ones(size, bool), {}
     for name, column in columns:
-        absent = cleaning.missing(column)
+        absent = missing(column)
         if absent.any():
             counts[name] = int(absent.sum())
             complete &= ~absent
@@ -107,9 +110,9 @@ def cluster_codes(cluster: Given | None, rows: Ints, notes: Notes) -> Ints | Non
     """Return codes for the clusters, in the order in which they first appear."""
     if cluster is None:
         return None
-    codes, labels = pd.factorize(cleaning.clean(cluster.values, rows, cluster.label))
+    codes, labels = pd.factorize(clean(cluster.values, rows, cluster.label))
     if labels.dtype == object:
-        textual.refuse_missing_marks(labels, cluster.label)
+        refuse_missing_marks(labels, cluster.label)
     what = "cluster" if cluster.name == AN_ARRAY else f"cluster={cluster.name!r}"
     if len(labels) == 1:
         raise CQIVError(

@@ -1,16 +1,163 @@
-"""Turns a name or a piece of Python in a formula into an `Expression`."""
+"""What each name in a formula refers to, and the `Expression` that this makes.
+
+A name that is called is a function, and any other is a column before all else, so
+columns named `C`, `scale` or `control` do no harm.
+"""
 
 import ast
 import copy
+import re
+import unicodedata
+import warnings
+from collections.abc import Collection, Mapping
+from types import ModuleType
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from cqivformula.formula.text.expression import Captured, Expression, control_term
-from cqivformula.formula.text.functions import AS_VALUES, BUILT_IN
-from cqivformula.formula.text.python import FOREIGN, Python
-from cqivformula.formula.text.scope import Scope
-from cqivformula.formula.text.tokens import Token
-from cqivformula.wording import quoted
+from cqivformula.errors import CQIVError, cause, quoted
+from cqivformula.formula.data import Table
+from cqivformula.formula.expressions import (
+    AS_VALUES,
+    BASES,
+    BUILT_IN,
+    Captured,
+    Expression,
+    control_term,
+)
+from cqivformula.formula.syntax import QUOTED, Token
+
+# What to write here for functions that other packages have.
+FOREIGN = {
+    **dict.fromkeys(("factor", "i"), "C(x)"),
+    **dict.fromkeys(("ns", "s", "rcs"), "cr(x, df=4, constraints='center')"),
+    "ln": "log(x)",
+    "ifelse": "np.where(condition, a, b)",
+    "c": "a list, [a, b]",
+}
+
+
+class Python:
+    """Parses a token. A backticked name becomes an alias, and so is never code."""
+
+    def __init__(self, token: Token) -> None:
+        self.aliases: dict[str, str] = {}
+        text = token.text[1:-1] if token.text[0] == "{" else token.text
+        if text.startswith("as.factor("):
+            token.refuse("In place of as.factor(x), write C(x).")
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                code = f"({QUOTED.sub(self._alias, text)}\n)"
+                self.tree = ast.parse(code, mode="eval").body
+        except (SyntaxError, ValueError) as error:
+            token.refuse(
+                f"This is not valid Python: {cause(error).split(' (<')[0]}. Put a "
+                "column name with spaces or symbols in backticks."
+            )
+        # The names that a lambda or a comprehension binds.
+        nodes = list(ast.walk(self.tree))
+        self.local = {node.arg for node in nodes if isinstance(node, ast.arg)} | {
+            node.id
+            for node in nodes
+            if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)
+        }
+
+    def _alias(self, match: re.Match[str]) -> str:
+        if match[0][0] != "`":
+            return match[0]
+        alias = f"_quoted_{len(self.aliases)}_"
+        self.aliases[alias] = match[0][1:-1]
+        return f" {alias} "
+
+    def source(self, node: ast.AST) -> str:
+        """Return a node as text, laid out as formulaic does in a term's name."""
+        names = {alias: f"`{name}`" for alias, name in self.aliases.items()}
+        return re.sub(
+            r"_quoted_\d+_", lambda m: names.get(m[0], m[0]), ast.unparse(node)
+        )
+
+    def name(self, node: ast.AST) -> str | None:
+        """Return the column that a node could name: x, `a b`, a.b or Q("a b")."""
+        match node:
+            case ast.Name(name) if name not in self.local:
+                return self.aliases.get(name, name)
+            case ast.Attribute(ast.Name() | ast.Attribute() as value, attribute):
+                root = self.name(value)
+                return root and f"{root}.{attribute}"
+            case ast.Call(ast.Name("Q"), [ast.Constant(str(name))], []):
+                return name
+        return None
+
+    def is_quoted(self, node: ast.AST) -> bool:
+        """Say whether a node that has a `name` can only mean a column."""
+        return isinstance(node, ast.Call) or getattr(node, "id", None) in self.aliases
+
+    def width(self) -> int:
+        """Return the size that a spline or a polynomial asks for in digits, or 1."""
+        match self.tree:
+            case ast.Call(ast.Name(name), args, keywords) if name in BASES:
+                named = [k.value for k in keywords if k.arg in ("df", "degree")]
+                sizes = [getattr(node, "value", None) for node in args[1:2] + named]
+                return max([1, *(size for size in sizes if isinstance(size, int))])
+        return 1
+
+
+class Scope:
+    """The data's columns, then the caller's variables, then the transforms."""
+
+    def __init__(self, table: Table, context: Mapping[str, Any]) -> None:
+        self.table, self.context = table, context
+        self.endogenous: Expression | None = None
+        self.borrowed: list[str] = []  # the caller's arrays that stand as columns
+        # Python normalises the names in code: the micro sign becomes a Greek mu.
+        self._normalised = {unicodedata.normalize("NFKC", c): c for c in table.names}
+
+    def spelling(self, name: str) -> str:
+        """Return a name from Python code as the data spells it."""
+        return name if name in self.table else self._normalised.get(name, name)
+
+    def is_callers(self, name: str, *, called: bool) -> bool:
+        """Say whether the caller's variable is meant, and not a transform."""
+        if name not in self.context:
+            return False
+        # Scripts often have a C or an I of their own, or patsy's.
+        return not called or (callable(self.context[name]) and name not in ("C", "I"))
+
+    def is_module(self, name: str, attribute: str) -> bool:
+        """Say whether `name.attribute` looks into a module, as `np.log` does."""
+        if name in self.table and hasattr(pd.Series, attribute):
+            return False
+        return isinstance(self.context.get(name, BUILT_IN.get(name)), ModuleType)
+
+    def callers_value(self, node: ast.AST, local: Collection[str]) -> Any:
+        """Evaluate `v`, `frame["v"]` or `frame.v.shift()` if it uses no column."""
+        root = node
+        while isinstance(root, ast.Attribute | ast.Subscript | ast.Call):
+            root = root.func if isinstance(root, ast.Call) else root.value
+        if not isinstance(root, ast.Name) or callable(self.context.get(root.id, id)):
+            return None
+        names = {name.id for name in ast.walk(node) if isinstance(name, ast.Name)}
+        if any(name in self.table or name in local for name in names):
+            return None
+        try:
+            return eval(ast.unparse(node), {name: self.context[name] for name in names})
+        except Exception:
+            return None  # reported when the whole expression is run
+
+    def borrow(self, name: str, value: Any) -> bool:
+        """Add the caller's array to the table, if it has a value for each row."""
+        shape = (len(value),) if isinstance(value, list) else getattr(value, "shape", 0)
+        if not (isinstance(shape, tuple) and len(shape) == 1):
+            return False
+        try:
+            self.table.add(name, self.table.align(value, f"The variable {name}"))
+        except CQIVError:
+            if shape[0] == len(self.table):
+                raise
+            return False  # knots, say, or a Series to look values up in
+        self.borrowed.append(name)
+        return True
 
 
 def bind(token: Token, scope: Scope) -> Expression:

@@ -9,10 +9,9 @@ import numpy as np
 import pandas as pd
 
 from cqivformula.arrays import Floats, Ints, Mask
-from cqivformula.errors import CQIVError, Notes
-from cqivformula.formula.data.sampling import Given, given
-from cqivformula.formula.data.table import Table
-from cqivformula.wording import count, shown
+from cqivformula.errors import CQIVError, Notes, count, shown
+from cqivformula.formula.data import Table
+from cqivformula.formula.sample import Given, given
 
 _GIVE = "Give the censoring point as a number, a column name or an array"
 _NOT_A_FLAG = (
@@ -54,7 +53,7 @@ def values_of(point: float | Given, rows: Ints) -> Floats:
     return np.full(rows.size, point)
 
 
-def censor(
+def apply_limit(
     y: Floats, c: Floats, side: str, name: str, notes: Notes
 ) -> tuple[Floats, Floats | None]:
     """Return Y, equal to C in the censored rows, and C, or None if there are none."""

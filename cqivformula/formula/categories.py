@@ -9,12 +9,14 @@ import pandas as pd
 from formulaic.transforms import encode_contrasts
 
 from cqivformula.arrays import Floats, Ints
-from cqivformula.errors import CQIVError, Notes
-from cqivformula.formula.data import textual
+from cqivformula.errors import CQIVError, Notes, cause, count, listing, shown
+from cqivformula.formula.columns import (
+    refuse_missing_marks,
+    refuse_numbers_as_text,
+    stata_labels,
+)
+from cqivformula.formula.expressions import Categories, Expression
 from cqivformula.formula.limits import check_width
-from cqivformula.formula.text.expression import Expression
-from cqivformula.formula.text.functions import Categories
-from cqivformula.wording import cause, count, listing, shown
 
 
 @dataclass(frozen=True)
@@ -73,7 +75,7 @@ def find_levels(
     check_width(len(labels), f"{name}, with {len(labels):,} levels,")
     labels = [_plain(label) for label in labels]
     if not typed:
-        textual.refuse_missing_marks(labels, name)
+        refuse_missing_marks(labels, name)
         try:
             labels.sort()
         except TypeError:
@@ -99,14 +101,13 @@ def _refuse_accidental(
     name, typed = expression.name, isinstance(values.dtype, pd.CategoricalDtype)
     codes = all(isinstance(label, str) and label.isdigit() for label in labels)
     if not (typed and codes):
-        textual.refuse_numbers_as_text(values, name)
+        refuse_numbers_as_text(values, name)
     categories = f"If categories are meant, write C({expression.text})."
     quantity = len(labels) > 2 and all(isinstance(label, Real) for label in labels)
     if typed and values.cat.ordered and quantity:
         raise CQIVError(
             f"{name} holds numbers stored as ordered categories. If it is a quantity, "
-            f"convert it with .astype(float).{textual.stata_labels(values)} "
-            + categories
+            f"convert it with .astype(float).{stata_labels(values)} " + categories
         )
     if values.dtype.kind in "mM" or hasattr(labels[0], "toordinal"):
         raise CQIVError(

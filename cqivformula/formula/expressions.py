@@ -1,26 +1,107 @@
-"""One factor of a formula as code that can be run on any rows."""
+"""One factor of a formula as code that can be run on any rows, and what it may call."""
 
 import pickle
 import re
+import sys
+from collections import ChainMap
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import lru_cache
+from numbers import Real
 from types import CodeType
 from typing import Any
 
 import cloudpickle
 import numpy as np
 import pandas as pd
+from formulaic.transforms import TRANSFORMS
 
 from cqivformula.arrays import Floats
-from cqivformula.errors import CQIVError
-from cqivformula.formula.data import cleaning, textual
-from cqivformula.formula.text.functions import BUILT_IN, as_number, as_truth, remember
-from cqivformula.wording import cause
+from cqivformula.errors import CQIVError, cause
+from cqivformula.formula.columns import is_numeric, refuse_numbers_as_text
+from cqivformula.formula.limits import check_width
+
+BASES = ("bs", "cc", "cr", "cs", "poly")
 
 Columns = Mapping[str, pd.Series]
 
 _FOR_MISSING = re.compile(r"\.(fillna|[fb]fill|(is|not)(na|null)|isnan|nan_to_num)\(")
+
+
+def caller_context(depth: int) -> Mapping[str, Any]:
+    """Return the variables of the frame that is `depth` above the caller."""
+    frame = sys._getframe(depth + 1)
+    return ChainMap(dict(frame.f_locals), frame.f_globals)
+
+
+@dataclass(frozen=True)
+class Categories:
+    """What `C(...)` returns: values that are to be coded as categories."""
+
+    data: Any
+    contrasts: Any = None
+    levels: Any = None
+    spans_intercept: bool = True
+
+
+@dataclass(frozen=True)
+class _Basis:
+    """One of formulaic's splines or polynomials, with its size checked first."""
+
+    name: str
+    __is_stateful_transform__ = True
+
+    def __call__(self, x: Any, *args: Any, **options: Any) -> Any:
+        for size in (*args[:1], options.get("df"), options.get("degree")):
+            if isinstance(size, int | float):
+                check_width(size, f"{self.name}(...)")
+        check_width(np.size(options.get("knots", ())), f"{self.name}(...)")
+        return TRANSFORMS[self.name](np.asarray(x, float), *args, **options)
+
+
+def _hashed(data: Any, levels: int, contrasts: Any = None) -> Categories:
+    buckets = np.asarray(TRANSFORMS["hashed"](data, levels).__wrapped__)
+    return Categories(buckets, contrasts)
+
+
+def _lag(*args: Any, **options: Any) -> None:
+    raise CQIVError(
+        "lag() would skip over dropped rows and run across groups. Store the lag as "
+        "a column first, as with data.groupby(...).shift()."
+    )
+
+
+def remember(value: Any, state: dict[str, Any]) -> Any:
+    """Keep the sample's value of a summary such as `x.mean()`, as `center` would."""
+    return state.setdefault("value", value) if isinstance(value, Real) else value
+
+
+def as_number(value: Any) -> Any:
+    """Let truth values add as 0 and 1; numpy would take their sum to mean "or"."""
+    return value * 1.0 if getattr(value, "dtype", None) == np.bool_ else value
+
+
+def as_truth(value: Any) -> Any:
+    """Let &, | and ~ work on dummies, which are held as floats."""
+    is_float = getattr(value, "dtype", None) == np.float64
+    return value == 1 if is_float and np.isin(value, (0, 1)).all() else value
+
+
+BUILT_IN: Mapping[str, Any] = {
+    **{f.__name__: f for f in (abs, min, max, sum, len, round, pow, range, sorted)},
+    **{f.__name__: f for f in (float, int, str, bool, list, tuple, dict, zip)},
+    **TRANSFORMS,
+    **{name: _Basis(name) for name in BASES},
+    **{name: getattr(np, name) for name in ("sqrt", "log1p")},
+    "pd": pd,
+    "C": Categories,
+    "exp10": lambda x: 10.0**x,  # formulaic's is x**10
+    "hashed": _hashed,
+    "lag": _lag,
+}
+# These have a use as arguments. Any other that is not called is a missing column.
+AS_VALUES = {"np", "pd", "contr", "Treatment", "Poly", "Sum", "Helmert", "Diff"}
+AS_VALUES |= {"float", "int", "str", "bool"}
 
 
 class Captured(dict[str, Any]):
@@ -102,7 +183,7 @@ class Expression:
         for k, name in enumerate(self.columns):
             # Copies, since the caller's function may write to its argument.
             column = names[f"_raw_{k}"] = columns[name].copy()
-            numeric = cleaning.is_numeric(column)
+            numeric = is_numeric(column)
             names[f"_number_{k}"] = column.astype(float) if numeric else column
         try:
             with np.errstate(all="ignore"):
@@ -115,7 +196,7 @@ class Expression:
     def _failure(self, columns: Columns, error: Exception) -> CQIVError:
         remedy = "It is Python code, and must give one value for each row."
         for name in self.columns:
-            textual.refuse_numbers_as_text(columns[name], name)
+            refuse_numbers_as_text(columns[name], name)
             if columns[name].dtype.kind == "O":
                 remedy = f"Note that {name} holds text or categories, not numbers."
         if "truth value" in str(error):

@@ -1,19 +1,56 @@
 """Expressions fitted to the sample: their levels, their state, and their values."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from formulaic import FactorValues
+from formulaic.utils.cast import as_columns
+from numpy.typing import NDArray
 
 from cqivformula.arrays import Floats
-from cqivformula.errors import CQIVError, Notes
-from cqivformula.formula.data import cleaning, textual
-from cqivformula.formula.design.categories import Levels, find_levels
-from cqivformula.formula.design.outputs import as_floats, as_labels
-from cqivformula.formula.design.rows import Rows, Values
-from cqivformula.formula.text.expression import Expression
-from cqivformula.formula.text.functions import Categories
+from cqivformula.errors import CQIVError, Notes, count
+from cqivformula.formula.categories import Levels, find_levels
+from cqivformula.formula.columns import (
+    check_finite,
+    clean,
+    is_numeric,
+    missing,
+    numbers,
+    refuse_numbers_as_text,
+)
+from cqivformula.formula.data import vector
+from cqivformula.formula.expressions import Categories, Columns, Expression
+from cqivformula.formula.limits import check_width
+
+# Floats by columns for a numeric factor; each row's level for a categorical one.
+Values = NDArray[Any]
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Some rows of data, with the values of the factors that are known for them."""
+
+    size: int
+    columns: Columns
+    values: dict[Expression, Values] = field(default_factory=dict)
+
+    def take(self, positions: NDArray[Any]) -> "Rows":
+        """Return some of the rows, with no factor's values."""
+        columns = {
+            name: column.take(positions).reset_index(drop=True)
+            for name, column in self.columns.items()
+        }
+        return Rows(len(positions), columns)
+
+    def needed_by(self, expressions: Iterable[Expression]) -> "Rows":
+        """Return just what it takes to evaluate some expressions."""
+        wanted = set(expressions)
+        values = {e: self.values[e] for e in wanted if e in self.values}
+        names = {name for e in wanted - set(values) for name in e.columns}
+        return Rows(self.size, {name: self.columns[name] for name in names}, values)
 
 
 @dataclass(frozen=True)
@@ -56,7 +93,7 @@ class Factor:
         """Return the values for some rows, refusing any that cannot be used."""
         values, text = self.values(rows, control), self.expression.text
         if self.levels is None:
-            cleaning.check_finite(values, text)
+            check_finite(values, text)
         elif (values < 0).any():
             result = self.expression.evaluate(rows.columns, self.state, control)
             unseen = as_labels(result, self.expression, rows.size)[values < 0]
@@ -102,14 +139,14 @@ def fit_factor(
     if isinstance(result, Categories) or getattr(dtype, "kind", "f") in "OUSTmM":
         labels = as_labels(result, expression, rows.size)
         declared = result if isinstance(result, Categories) else None
-        if declared or not cleaning.is_numeric(labels):
+        if declared or not is_numeric(labels):
             if declared is None and labels.dtype == object:
                 _refuse_text(expression, rows)  # x * 2 repeats text
             levels = find_levels(labels, declared, expression, notes)
             spans = declared is None or bool(declared.spans_intercept)
             return Factor(expression, state, (), levels, spans), levels.codes(labels)
     fields, values = as_floats(result, expression, rows.size)
-    cleaning.check_finite(values, expression.text)
+    check_finite(values, expression.text)
     if not expression.is_column and np.ptp(values) == 0:
         _refuse_text(expression, rows)  # x == 1 never holds where x is "1"
     names = tuple(expression.name + suffix for suffix in fields)
@@ -122,4 +159,66 @@ def fit_factor(
 
 def _refuse_text(expression: Expression, rows: Rows) -> None:
     for name in expression.columns:
-        textual.refuse_numbers_as_text(rows.columns[name], name)
+        refuse_numbers_as_text(rows.columns[name], name)
+
+
+def as_labels(result: Any, expression: Expression, size: int) -> pd.Series:
+    """Return a categorical result as a clean column."""
+    data = result.data if isinstance(result, Categories) else result
+    if expression.is_column:
+        return data
+    labels = _per_row(data, expression, size)
+    if absent := int(missing(labels).sum()):
+        raise CQIVError(
+            f"{expression.text} is missing in {count(absent)}. Drop those rows, or "
+            "use a term that has a value in every row."
+        )
+    return clean(labels, np.arange(size), expression.text)
+
+
+def _per_row(result: Any, expression: Expression, size: int) -> pd.Series:
+    result = result.__wrapped__ if isinstance(result, FactorValues) else result
+    series = vector(result, expression.text)
+    if len(series) != size:
+        raise CQIVError(
+            f"{expression.text} has length {len(series):,}, but must give one value "
+            f"for each of the {count(size)} in use. Compute it from the data's columns."
+        )
+    if isinstance(result, pd.Series) and not result.index.equals(series.index):
+        raise CQIVError(
+            f"{expression.text} does not keep the rows in their order. Store it as a "
+            "column of the data first."
+        )
+    return series
+
+
+def as_floats(
+    result: Any, expression: Expression, size: int
+) -> tuple[list[str], Floats]:
+    """Return the suffixes that name a numeric result's columns, and the columns."""
+    if (
+        isinstance(result, np.ndarray)
+        and result.shape == (size,)
+        and result.dtype == float
+    ):
+        return [""], np.asarray(result)[:, None]
+    is_wide = isinstance(result, dict | pd.DataFrame) or getattr(result, "ndim", 1) == 2
+    parts = (
+        {f"[{k}]": v for k, v in as_columns(result).items()}
+        if is_wide
+        else {"": result}
+    )
+    check_width(len(parts), expression.text)
+    if not parts:
+        raise CQIVError(
+            f"{expression.text} gives no columns. Remove it, or enlarge it."
+        )
+    columns = []
+    for part in parts.values():
+        series = part if expression.is_column else _per_row(part, expression, size)
+        if not is_numeric(series):
+            series = as_labels(series, expression, size)
+        columns.append(numbers(series, expression.name, "This term"))
+    return list(parts), columns[0][:, None] if len(columns) == 1 else np.array(
+        columns
+    ).T

@@ -1,0 +1,272 @@
+"""The user's data, whatever holds it, read one column at a time and never changed."""
+
+import difflib
+import os
+import re
+import unicodedata
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any
+
+import narwhals as nw
+import numpy as np
+import pandas as pd
+
+from cqivformula.errors import CQIVError, cause, count, listing, quoted, shorten, shown
+
+_SEPARATORS = {";": '";"', "\t": r'"\t"', ",": '","', "|": '"|"', " ": r'r"\s+"'}
+
+
+class Table:
+    """Named columns of equal length, which come out as Series indexed 0, 1, ..."""
+
+    def __init__(self, data: Any) -> None:
+        self.data = data = _frame(data)
+        labelled = isinstance(data, pd.DataFrame)
+        self.index: pd.Index = data.index if labelled else pd.RangeIndex(len(data))
+        self.names = [str(name) for name in data.columns]
+        self._known = set(self.names)
+        self._read: dict[str, pd.Series] = {}
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._known
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    def __getitem__(self, name: str) -> pd.Series:
+        if name not in self._read:
+            if name not in self:
+                raise self.unknown(name)
+            if self.names.count(name) > 1:
+                raise CQIVError(
+                    f"The data has {self.names.count(name)} columns named {name!r}. "
+                    "Rename them, or keep only one."
+                )
+            self._read[name] = self._column(self.names.index(name))
+        return self._read[name]
+
+    def _column(self, position: int) -> pd.Series:
+        if isinstance(self.data, pd.DataFrame):
+            return pd.Series(self.data.iloc[:, position].array, copy=False)
+        return from_narwhals(self.data.get_column(self.data.columns[position]))
+
+    def unknown(self, name: str, role: str = "") -> CQIVError:
+        """Return the error for a name that is not a column."""
+        head = self.data.head(20)
+        if isinstance(head, pd.DataFrame):
+            # Under a title line, pandas reads all but the last columns as the index.
+            top = [*head.to_numpy(), *head.index.to_frame().to_numpy()]
+        else:
+            top = head.rows()
+        cells = {str(cell).strip() for row in top for cell in row}
+        return CQIVError(unknown_column(name, role, self.names, self.index, cells))
+
+    def align(self, values: Any, what: str) -> pd.Series:
+        """Return an array or a Series with one value for each of these rows."""
+        labelled = isinstance(self.data, pd.DataFrame)
+        return aligned(values, what, self.index, labelled=labelled)
+
+    def add(self, name: str, values: pd.Series) -> None:
+        """Let one of the caller's arrays stand as a column."""
+        self._known.add(name)
+        self._read[name] = values
+
+
+def to_pandas(data: Any) -> pd.DataFrame:
+    """Return any accepted data as a pandas frame."""
+    table = Table(data)
+    if isinstance(table.data, pd.DataFrame):
+        return table.data
+    return pd.DataFrame({name: table[name] for name in table.names})
+
+
+def _frame(data: Any) -> Any:
+    if isinstance(data, np.ndarray) and data.dtype.names and data.ndim == 1:
+        data = {name: data[name] for name in data.dtype.names}
+    if isinstance(data, Mapping):
+        return _from_mapping(data)
+    if isinstance(data, pd.DataFrame):
+        if data.columns.nlevels > 1:
+            raise CQIVError(
+                "The data has several levels of column names. Flatten them first, as "
+                'with data.columns = ["_".join(names) for names in data.columns].'
+            )
+        return data
+    try:
+        frame = nw.from_native(data, pass_through=True)
+        frame = frame.collect() if isinstance(frame, nw.LazyFrame) else frame
+    except Exception as error:
+        raise CQIVError(
+            f"The data could not be loaded: {cause(error)}. Collect it first."
+        ) from error
+    if isinstance(frame, nw.DataFrame):
+        return frame
+    if hasattr(data, "schema") and hasattr(data, "to_pandas"):  # an Arrow record batch
+        return _frame(data.to_pandas())
+    is_path = isinstance(data, str | os.PathLike)
+    raise CQIVError(
+        "data must be a pandas, polars or pyarrow table, or a dict of arrays, not a "
+        f"{type(data).__name__}. "
+        + (
+            f"Read {shorten(str(data))!r} first, as with pd.read_csv or pd.read_stata."
+            if is_path
+            else "Convert it first, as with pd.DataFrame(data)."
+        )
+    )
+
+
+def _from_mapping(data: Mapping[Any, Any]) -> pd.DataFrame:
+    columns = {name: vector(v, f"The entry {name!r}") for name, v in data.items()}
+    sizes = {len(values): name for name, values in columns.items()}
+    if len(sizes) > 1:
+        found = ", ".join(f"{name!r} has {count(n)}" for n, name in sizes.items())
+        raise CQIVError(f"The columns differ in length: {found}. Make them equal.")
+    indexes = [v.index for v in data.values() if isinstance(v, pd.Series)]
+    if not all(index.equals(indexes[0]) for index in indexes):
+        raise CQIVError(
+            "The Series in the dict have different indexes. Align them first, as "
+            "with pd.DataFrame(data)."
+        )
+    frame = pd.DataFrame(columns, copy=False)
+    return frame.set_axis(indexes[0]) if indexes else frame
+
+
+def from_narwhals(series: nw.Series) -> pd.Series:
+    """Convert a polars or Arrow column; their own converters need pyarrow."""
+    dtype = series.dtype
+    if isinstance(dtype, nw.Enum):
+        return pd.Series(pd.Categorical(series.to_list(), list(dtype.categories)))
+    if dtype == nw.Categorical:
+        return pd.Series(pd.Categorical(series.to_list()))
+    if dtype.is_integer() or dtype.is_float() or dtype.is_temporal():
+        return pd.Series(series.to_numpy())
+    return pd.Series(series.to_list(), dtype=object)
+
+
+def vector(values: Any, what: str) -> pd.Series:
+    """Return anything that holds one value for each row as a Series on 0, 1, ..."""
+    if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
+        values = values.iloc[:, 0]
+    if isinstance(values, pd.MultiIndex):
+        values = values.to_flat_index()
+    if isinstance(values, pd.Series | pd.Index):
+        return pd.Series(values.array, copy=False)
+    if isinstance(values, pd.api.extensions.ExtensionArray):
+        return pd.Series(values, copy=False)
+    if hasattr(values, "to_pylist") and not hasattr(values, "schema"):
+        values = values.to_pylist()
+    series = nw.from_native(values, allow_series=True, pass_through=True)
+    if isinstance(series, nw.Series):
+        return from_narwhals(series)
+    if isinstance(values, list | tuple):
+        return pd.Series(values, dtype=object)
+    array = np.asanyarray(values)
+    array = array[:, 0] if array.shape[1:] == (1,) else array
+    if array.ndim != 1 or array.dtype.names:
+        found = f"an array of shape {array.shape}" if array.ndim else None
+        raise CQIVError(
+            f"{what} must hold one value for each row, but is "
+            f"{found or 'a single ' + type(values).__name__}. Give a flat array."
+        )
+    return pd.Series(array.astype(array.dtype.newbyteorder("="), copy=False))
+
+
+def aligned(values: Any, what: str, index: pd.Index, *, labelled: bool) -> pd.Series:
+    """Return an array or a Series with one value for each row of the data.
+
+    Data that is not `labelled` has no index of its own to align a Series by.
+    """
+    series = vector(values, what)
+    if isinstance(values, pd.Series | pd.DataFrame) and not values.index.equals(index):
+        comparable = labelled and values.index.nlevels == index.nlevels
+        if comparable and values.index.is_unique and index.is_unique:
+            positions = values.index.get_indexer(index)
+            if (positions >= 0).all():
+                return series.take(positions).reset_index(drop=True)
+        raise CQIVError(
+            f"{what} is a Series of length {len(series):,} whose index cannot be "
+            f"aligned with that of the data, which has {count(len(index))}. Make it a "
+            "column, or pass its .to_numpy() if its rows are in the data's order."
+        )
+    if len(series) != len(index):
+        raise CQIVError(
+            f"{what} has length {len(series):,}, but the data has "
+            f"{count(len(index))}. Give one value for each row."
+        )
+    return series
+
+
+def unknown_column(
+    name: str, role: str, names: list[str], index: pd.Index, cells: set[str]
+) -> str:
+    """Return the message, given the data's names and the cells of its first rows."""
+    problem = f"The data has no column {shown(name)}{role}."
+    return f"{problem} {_hint(name, names, index, cells)}"
+
+
+def _hint(name: str, names: list[str], index: pd.Index, cells: set[str]) -> str:
+    if name in index.names:
+        return "It is in the index: pass data.reset_index()."
+    key = _key(name)
+    for column in names:
+        if column.startswith(("\ufeff", "ï»¿")) and _key(column.lstrip("ï»¿")) == key:
+            return (
+                f"{shown(column)} starts with a byte-order mark: read the file with "
+                'encoding="utf-8-sig".'
+            )
+        if _key(column) == key and key:
+            return (
+                f"Did you mean {shown(column)}? Case, accents and spaces count: "
+                f"write {shorten(quoted(column))}, or rename the column."
+            )
+    if misread := _misread(name, names, cells):
+        return misread
+    if re.fullmatch(r"[ic]\..+", name) and name[2:] in names:
+        ours = f"C({name[2:]})" if name[0] == "i" else name[2:]
+        return f"In place of Stata's {name}, write {ours}."
+    keys = {_key(column): column for column in names}
+    close = [keys[k] for k in difflib.get_close_matches(key[:100], keys, 3)]
+    close += [column for column in names if name in re.split(r"\W+", column)]
+    if not close:
+        return f"Its columns are: {listing(map(shown, names), 12) or 'none'}."
+    plain = all(column.isidentifier() for column in close)
+    backticks = "" if plain else " In a formula, put such a name in backticks."
+    return f"The closest names are: {listing(map(shown, close))}.{backticks}"
+
+
+def _misread(name: str, names: list[str], cells: set[str]) -> str | None:
+    for mark, argument in _SEPARATORS.items():
+        joined = [c for c in names if c.count(mark) >= 1 + (len(names) > 1)]
+        if mark == " ":
+            joined = [c for c in names if len(names) == 1 and name in c.split()]
+        if joined and len(names) <= 3:
+            comma = ', and decimal="," if it has decimal commas' * (mark == ";")
+            return (
+                f"Its column {shown(joined[0])} looks like several, separated by "
+                f"{mark!r}: read the file with sep={argument}{comma}."
+            )
+    below = {_key(word) for cell in cells for word in [cell, *re.split("[;\t]", cell)]}
+    unnamed = [column for column in names if column.startswith("Unnamed: ")]
+    # One unnamed first column is only a saved index.
+    header_below = _key(name) in below and (len(names) < 4 or bool(unnamed))
+    if header_below or unnamed not in ([], ["Unnamed: 0"]):
+        return (
+            f"Its columns are {listing(map(shown, names), 3)}, so the file's header "
+            "may not be on its first line: read it with skiprows= or header=."
+        )
+    if sum(bool(re.fullmatch(r"[-+.\d]+", c)) for c in names) > len(names) / 2:
+        return (
+            f"Its columns are {listing(map(shown, names), 3)}, so it may have no "
+            "header: read the file with header= or names=."
+        )
+    return None
+
+
+def _key(name: str) -> str:
+    """Ignore case, accents, spaces and punctuation, and UTF-8 read as Latin-1."""
+    with suppress(UnicodeError):
+        name = name.encode("latin-1").decode("utf-8")
+    return "".join(
+        c for c in unicodedata.normalize("NFKD", name.casefold()) if c.isalnum()
+    )

@@ -1,1 +1,0 @@
-"""The user's data, as clean columns on one sample of rows."""

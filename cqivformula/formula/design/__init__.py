@@ -1,1 +1,0 @@
-"""Terms and clean columns, as the columns of a matrix."""
