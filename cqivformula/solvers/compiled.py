@@ -1,14 +1,15 @@
-"""How kernels are compiled: without the GIL, and cached on disk where possible.
+"""How kernels are compiled: without the GIL, and cached on disk where possible."""
 
-numba renews a cached kernel only when the kernel's own file changes. After editing
-one that others call, delete this folder's ``__pycache__``.
-"""
-
+import hashlib
 from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.core.caching import FunctionCache, IndexDataCacheFile
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -26,11 +27,11 @@ _SETTINGS: dict[str, Any] = {
 
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls, on first use."""
-    try:
-        return cast(Function, numba.njit(cache=True, **_SETTINGS)(function))
-    except RuntimeError:
-        # No folder is writable, so each process compiles for itself.
-        return cast(Function, numba.njit(**_SETTINGS)(function))
+    dispatcher: Any = numba.njit(**_SETTINGS)(function)
+    # If no folder is writable, each process compiles for itself.
+    with suppress(RuntimeError, OSError):
+        dispatcher._cache = _Cache(function)
+    return cast(Function, dispatcher)
 
 
 def subkernel(function: Function) -> Function:
@@ -42,3 +43,41 @@ def subkernel(function: Function) -> Function:
 def inlined(function: Function) -> Function:
     """Paste a function into its one caller, which saves compiling it twice."""
     return cast(Function, numba.njit(inline="always", **_SETTINGS)(function))
+
+
+class _Cache(FunctionCache):
+    """numba's cache, but keyed on all of the solver's sources, and never an error.
+
+    numba looks only at a kernel's own file, and pip leaves the cache behind on an
+    upgrade, so a kernel could go on running the old code of those that it calls.
+    """
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        self._name = f"{function.__module__.rpartition('.')[2]}.{function.__name__}-"
+        base = f"{self._impl.filename_base}.{_sources()}"
+        self._cache_file = IndexDataCacheFile(self.cache_path, base, _sources())
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        try:
+            return super().load_overload(sig, target_context)
+        except Exception:  # a damaged pickle can raise anything
+            with suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with suppress(Exception):
+            for file in Path(self.cache_path).glob(f"{self._name}*.nb[ic]"):
+                if _sources() not in file.name:
+                    file.unlink(missing_ok=True)
+        with suppress(Exception):
+            super().save_overload(sig, data)
+
+
+@cache
+def _sources() -> str:
+    digest = hashlib.sha256()
+    for file in sorted(Path(__file__).parent.glob("*.py*")):
+        digest.update(file.read_bytes())
+    return digest.hexdigest()[:16]
