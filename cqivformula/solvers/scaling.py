@@ -35,8 +35,12 @@ class Scaling:
     sparse: Ints
 
     @classmethod
-    def of(cls, x: Floats, w: Floats) -> "Scaling":
-        """Choose the basis for a matrix and its weights."""
+    def of(cls, x: Floats, w: Floats, *, robust: bool = True) -> "Scaling":
+        """Choose the basis for a matrix and its weights.
+
+        A `robust` basis suits the bulk of the rows, as pivots need. Least squares
+        needs the other kind, in which an outlier counts in full.
+        """
         n, p = x.shape
         share = w / w.sum()
         mostly_zero = np.array([np.count_nonzero(c) <= _SPARSE_SHARE * n for c in x.T])
@@ -44,7 +48,7 @@ class Scaling:
         dense, sparse = np.flatnonzero(~mostly_zero), np.flatnonzero(mostly_zero)
         transform = np.zeros((p, p))
         if dense.size:
-            transform[dense, : dense.size] = _whitening(x, dense, share)
+            transform[dense, : dense.size] = _whitening(x, dense, share, robust)
         for position, j in enumerate(sparse, dense.size):
             transform[j, position] = 1 / (np.sqrt(np.sum(share * x[:, j] ** 2)) or 1.0)
         return cls(transform, sparse)
@@ -86,17 +90,26 @@ class Scaling:
         return np.where(free, np.nan, np.sum(scaled * gamma, axis=1))
 
 
-def _whitening(x: Floats, dense: Ints, share: Floats) -> Floats:
-    """Invert the R of a weighted QR decomposition that outliers do not dominate."""
+def _reach(values: Floats) -> float:
+    """Return a spread by which few rows are outliers, even if most differ by dust."""
+    distances = np.abs(values - np.median(values))
+    distances = distances[distances > 0]
+    wide = np.quantile(distances, 0.95) / 10 if distances.size else 0.0
+    return max(spread(values), float(wide))
+
+
+def _whitening(x: Floats, dense: Ints, share: Floats, robust: bool) -> Floats:
+    """Invert the R of a weighted QR decomposition."""
     some = x[:: 1 + len(x) // _ROWS_AT_ONCE, dense]
     centres = np.median(some, axis=0)
-    spreads = np.array([spread(column) for column in some.T])
+    spreads = np.array([_reach(column) for column in some.T])
     r = np.zeros((dense.size, dense.size))
     for start in range(0, len(x), _ROWS_AT_ONCE):
         rows = slice(start, start + _ROWS_AT_ONCE)
-        block = x[rows, dense]
-        distance = np.max(np.abs(block - centres) / spreads, axis=1)
-        factor = np.sqrt(share[rows]) / np.maximum(1, distance / _OUTLIER)
+        block, factor = x[rows, dense], np.sqrt(share[rows])
+        if robust:
+            distance = np.max(np.abs(block - centres) / spreads, axis=1)
+            factor /= np.maximum(1, distance / _OUTLIER)
         r[:] = np.linalg.qr(np.vstack([r, block * factor[:, None]]), mode="r")
     r *= np.where(np.diag(r) < 0, -1, 1)[:, None]
     # What is left of a redundant column is rounding, which must not be magnified.
