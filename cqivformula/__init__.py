@@ -3,7 +3,7 @@
 from cqivformula import datasets, stata
 from cqivformula.api import cqiv
 from cqivformula.errors import CQIVError, CQIVWarning
-from cqivformula.results import CQIVResults, compare
+from cqivformula.results import CQIVResults, compare, load
 
 __all__ = [
     "CQIVError",
@@ -12,5 +12,6 @@ __all__ = [
     "compare",
     "cqiv",
     "datasets",
+    "load",
     "stata",
 ]

@@ -9,7 +9,9 @@ from cqivformula.errors import Notes
 from cqivformula.formula import build_model, caller_context
 from cqivformula.options import check_options
 from cqivformula.results import CQIVResults
-from cqivformula.results.fitting import fit_model
+from cqivformula.results.description import describe
+from cqivformula.results.fitted import fit_model
+from cqivformula.results.verdicts import judge
 from cqivformula.solvers.threads import one_blas_thread
 
 
@@ -141,5 +143,6 @@ def cqiv(
             formula, data, options, censor=censor, weights=weights, cluster=cluster,
             keep_functions_of_d=options.compat == "stata", context=context, notes=notes,
         )  # fmt: skip
-        stage, fit = fit_model(model, options, notes)
-        return CQIVResults(model, stage, fit, options, tuple(notes))
+        fitted = fit_model(model, options, notes)
+        judge(fitted, notes)
+        return CQIVResults(describe(fitted, notes), fitted)

@@ -1,10 +1,12 @@
 """The checks of arguments, and the options of `cqiv()` that do not depend on data."""
 
+import os
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from decimal import Decimal
 from itertools import islice
 from numbers import Real
+from pathlib import Path
 from reprlib import repr as brief
 from typing import Any, NoReturn
 
@@ -230,3 +232,18 @@ def _changed(options: Options, names: str) -> list[str]:
         for name in names.split()
         if getattr(options, name) != getattr(Options, name)
     ]
+
+
+def several(name: str, value: Any) -> list[Any]:
+    """Check for one value or several, and return them as a list."""
+    many = np.iterable(value) and not isinstance(value, str)
+    if not (found := list(value) if many else [value]):
+        raise CQIVError(f"{name} is empty. Give at least one.")
+    return found
+
+
+def check_path(value: Any) -> Path:
+    """Check for the name of a file."""
+    if not isinstance(value, str | os.PathLike) or "\0" in str(value):
+        refuse_argument("path", value, "Give a file's name, and options by keyword.")
+    return Path(os.path.expanduser(value))

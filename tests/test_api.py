@@ -10,8 +10,8 @@ from cqivformula.options import Options
 
 PACKAGE = Path(cqivformula.__file__).parent
 LAYERS = [
-    *("stata", "api", "results", "report", "formula", "estimator"),
-    *("solvers", "options", "datasets", "checks", "wording", "errors", "arrays"),
+    *("stata", "api", "results", "estimates", "report", "formula", "estimator"),
+    *("solvers", "datasets", "options", "errors", "arrays"),
 ]
 
 

@@ -1,25 +1,52 @@
 """Several fits side by side."""
 
-from collections.abc import Mapping
+import os
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 
 import pandas as pd
 
 from cqivformula.errors import CQIVError
+from cqivformula.estimates import storage
+from cqivformula.estimates.derived import difference
+from cqivformula.estimates.displays import (
+    Displays,
+    Quantiles,
+    Terms,
+    at_quantiles,
+    check_digits,
+    in_summary,
+)
+from cqivformula.estimates.estimates import Estimates
+from cqivformula.estimates.record import Record
+from cqivformula.options import check_choice, check_flag
 from cqivformula.report.estimates import estimates_table
 from cqivformula.report.labels import Label
 from cqivformula.report.sheet import Sheet, all_terms
 from cqivformula.report.summary import Summary
-from cqivformula.results import arguments, shown
-from cqivformula.results.displays import Displays, Quantiles, Terms
-from cqivformula.results.reported import Reported
+from cqivformula.report.terms import Key
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison(Displays):
-    """Named fits or marginal effects, in one summary, one plot and one table."""
+    """Named estimates, in one summary, one plot and one table."""
 
-    _fits: tuple[tuple[str, Reported], ...]
+    _records: dict[str, Record]
+    _notes: tuple[str, ...] = ()
+    _focus: tuple[str, ...] = ()  # the terms to show by default, if not all
+
+    @property
+    def _fits(self) -> list[tuple[str, Estimates]]:
+        return [(name, Estimates(record)) for name, record in self._records.items()]
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """Its own notes, then the models', each after the names of its owners."""
+        owners: dict[str, list[str]] = {}
+        for name, record in self._records.items():
+            for note in record.notes:
+                owners.setdefault(note, []).append(name)
+        return (*self._notes, *(f"({', '.join(who)}) {n}" for n, who in owners.items()))
 
     def coef(self) -> pd.DataFrame:
         """Return terms by ``(model, quantile)``; NaN where a model lacks a term."""
@@ -32,6 +59,33 @@ class Comparison(Displays):
         parts = {name: fit.tidy() for name, fit in self._fits}
         return pd.concat(parts, names=["model"]).reset_index(0).reset_index(drop=True)
 
+    def difference(self, a: str, b: str, *, independent: bool = False) -> Estimates:
+        """Return one model less another, over the terms and quantiles that they share.
+
+        Parameters
+        ----------
+        a, b : str
+            The names of two models.
+        independent : bool
+            Whether they come from separate samples. By default they must have drawn
+            the same multipliers for the same rows, and their draws are paired.
+
+        Returns
+        -------
+        Estimates
+            a - b. Its ``test`` says whether the models differ at any quantile.
+        """
+        a, b = (check_choice(k, str(v), self._records) for k, v in (("a", a), ("b", b)))
+        records = self._records[a], self._records[b]
+        return Estimates(
+            difference(*records, (a, b), check_flag("independent", independent))
+        )
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write every model to one file, for `cqivformula.load`."""
+        records, names = tuple(self._records.values()), tuple(self._records)
+        storage.write(storage.Contents(records, names, self._notes, self._focus), path)
+
     def summary(
         self, terms: Terms = None, *, quantiles: Quantiles = None, digits: int = 4
     ) -> Summary:
@@ -39,17 +93,13 @@ class Comparison(Displays):
 
         The arguments are those of a fit's summary.
         """
-        sheets = shown.at_quantiles(quantiles, self._sheets())
-        names, notes = shown.in_summary(terms, sheets)
-        table = estimates_table(
-            sheets, names, {}, arguments.digits(digits), False, "se"
-        )
-        facts = {name: fit._about.model.formula for name, fit in self._fits}
-        owners: dict[str, list[str]] = {}
-        for name, fit in self._fits:
-            for note in fit.notes:
-                owners.setdefault(note, []).append(name)
-        notes += [f"({', '.join(who)}) {note}" for note, who in owners.items()]
+        sheets = at_quantiles(quantiles, self._sheets())
+        names, notes = in_summary(terms, sheets)
+        table = estimates_table(sheets, names, {}, check_digits(digits), False, "se")
+        facts = {
+            name: r.head.get("Formula", r.title) for name, r in self._records.items()
+        }
+        notes += self.notes
         return Summary("Comparison of fits", facts, table, notes)
 
     def __repr__(self) -> str:
@@ -64,28 +114,41 @@ class Comparison(Displays):
         return [fit._diagnostics()[0] for _, fit in self._fits]
 
 
-def compare(fits: Mapping[str, Reported]) -> Comparison:
+def compare(fits: Mapping[str, Estimates]) -> Comparison:
     """Put several fits in one summary, one plot and one table.
 
     Parameters
     ----------
     fits : mapping
-        Fits, or marginal effects, by the names to show. Their terms and their
+        Fits, or any other estimates, by the names to show. Their terms and their
         quantiles may differ.
 
     Returns
     -------
     Comparison
         With ``summary``, ``plot``, ``to_latex``, ``to_html``, ``to_markdown``,
-        ``coef`` and ``tidy``.
+        ``coef``, ``tidy``, ``difference`` and ``save``.
     """
     usage = 'Write compare({"CQIV": a, "CQR": b}), where a and b come from cqiv().'
     if not isinstance(fits, Mapping) or not fits:
         raise CQIVError(f"compare() needs a dict of names and fits. {usage}")
     for name, fit in fits.items():
-        if not isinstance(fit, Reported):
+        if not isinstance(fit, Estimates):
             raise CQIVError(f"{name!r} is a {type(fit).__name__}, not a fit. {usage}")
     names = [str(name) for name in fits]
     if len(set(names)) < len(names) or not all(map(str.strip, names)):
         raise CQIVError(f"Each fit needs a name of its own, not {names}. {usage}")
-    return Comparison(tuple(zip(names, fits.values(), strict=True)))
+    records = _spelt_alike(fit._record for fit in fits.values())
+    return Comparison(dict(zip(names, records, strict=True)))
+
+
+def _spelt_alike(records: Iterable[Record]) -> Iterable[Record]:
+    """Give a term the name that it has in the first model to have it."""
+    first: dict[Key, str] = {}
+    for record in records:
+        taken, terms = set(record.names), []
+        for term in record.terms:
+            name = first.setdefault(term.key, term.name)
+            terms.append(term if name in taken else replace(term, name=name))
+            taken.add(name)
+        yield replace(record, terms=tuple(terms))

@@ -1,41 +1,68 @@
-"""The tables and tests that coefficients and marginal effects have in common."""
+"""Estimates as users see them: their tables, intervals and tests."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Sequence
+import os
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from cqivformula.arrays import Floats
 from cqivformula.errors import CQIVError, warn
+from cqivformula.estimates import inference, storage
+from cqivformula.estimates.derived import derive
+from cqivformula.estimates.displays import (
+    Displays,
+    Quantiles,
+    Terms,
+    at_quantiles,
+    check_digits,
+    in_summary,
+    known_quantile,
+)
+from cqivformula.estimates.inference import NULLS, JointTest
+from cqivformula.estimates.maketables import QuantileModel, by_quantile
+from cqivformula.estimates.record import Record
 from cqivformula.options import CI_METHODS, check_choice, check_flag, check_share
-from cqivformula.results import arguments, inference
-from cqivformula.results.joint import NULLS, JointTest, band, max_test
-from cqivformula.results.process import Process
+from cqivformula.report import numbers
+from cqivformula.report.sheet import Sheet
+from cqivformula.report.summary import Summary, inference_table
+from cqivformula.report.terms import Term, select
 
 
-class Estimates(ABC):
-    """Estimates at several quantiles. Every table is a new pandas object."""
+@dataclass(frozen=True, eq=False, repr=False)
+class Estimates(Displays):
+    """Values by term and quantile, with their draws.
+
+    Coefficients, effects, curves, functions of them and differences all have these
+    members. Every table is a new pandas object.
+    """
+
+    _record: Record
 
     @property
-    @abstractmethod
-    def _process(self) -> Process: ...
+    def nobs(self) -> int:
+        """The number of rows used."""
+        return int(str(self._record.glance["nobs"]))
 
     @property
-    def _control_terms(self) -> list[str]:
-        return []
+    def notes(self) -> tuple[str, ...]:
+        """What was decided for the user, as sentences."""
+        return self._record.notes
 
     def coef(self) -> pd.DataFrame:
         """Return the estimates, as terms by quantiles; NaN where there is none."""
-        return self._process.wide(self._process.values)
+        return self._wide(self._record.values)
 
     def se(self) -> pd.DataFrame:
         """Return the standard deviations of the draws, as terms by quantiles."""
-        return self._process.wide(inference.standard_errors(self._process.draws))
+        return self._wide(inference.standard_errors(self._draws()))
 
     def pvalue(self) -> pd.DataFrame:
         """Return two-sided p-values by the fit's `ci_method`, as terms by quantiles."""
-        p = self._process
-        return p.wide(inference.p_values(p.values, p.draws, p.options.ci_method))
+        r = self._record
+        return self._wide(inference.p_values(r.values, self._draws(), r.ci_method))
 
     def tidy(self) -> pd.DataFrame:
         """Return one row for each quantile and term.
@@ -43,7 +70,17 @@ class Estimates(ABC):
         The columns are ``quantile``, ``term``, ``estimate``, ``std_error``,
         ``statistic``, ``p_value``, ``conf_low`` and ``conf_high``.
         """
-        return self._process.tidy()
+        r, draws = self._record, self._draws()
+        se = inference.standard_errors(draws)
+        low, high = inference.intervals(r.values, draws, r.level, r.ci_method)
+        return self._long(
+            estimate=r.values,
+            std_error=se,
+            statistic=inference.studentise(r.values, se),
+            p_value=inference.p_values(r.values, draws, r.ci_method),
+            conf_low=low,
+            conf_high=high,
+        ).reset_index()
 
     @property
     def draws(self) -> pd.DataFrame:
@@ -51,12 +88,11 @@ class Estimates(ABC):
 
         There are no rows without a bootstrap.
         """
-        p = self._process
-        count = 0 if p.bootstrap is None else len(p.bootstrap)
-        draws = p.draws[:count].reshape(count, p.values.size)
-        return pd.DataFrame(
-            draws, pd.RangeIndex(count, name="draw"), p.index(), copy=True
-        )
+        r = self._record
+        count = 0 if r.draws is None else len(r.draws)
+        draws = self._draws()[:count].reshape(count, r.values.size)
+        index = pd.RangeIndex(count, name="draw")
+        return pd.DataFrame(draws, index, self._index(), copy=True)
 
     def confint(
         self, level: float | None = None, method: str | None = None, joint: bool = False
@@ -77,28 +113,26 @@ class Estimates(ABC):
         pandas.DataFrame
             ``conf_low`` and ``conf_high``, indexed by ``(quantile, term)``.
         """
-        p = self._process
-        level = p.options.level if level is None else check_share("level", level)
+        r = self._record
+        level = r.level if level is None else check_share("level", level)
         if method is not None:
             check_choice("method", method, CI_METHODS)
         if check_flag("joint", joint):
-            low, high = band(p.values, p.require_draws("A joint band"), level)
+            low, high = inference.band(r.values, self._draws("A joint band"), level)
             if method is not None:
                 warn("method has no effect with joint=True: there is one kind of band.")
         else:
-            method = method or p.options.ci_method
-            low, high = inference.intervals(p.values, p.draws, level, method)
-        ends = {"conf_low": low.ravel(), "conf_high": high.ravel()}
-        return pd.DataFrame(ends, p.index())
+            method = method or r.ci_method
+            low, high = inference.intervals(r.values, self._draws(), level, method)
+        return self._long(conf_low=low, conf_high=high)
 
     def vcov(self, quantile: float) -> pd.DataFrame:
         """Return the covariance of the draws at one quantile, as terms by terms.
 
         Each entry uses the draws that identify both of its terms.
         """
-        self._process.require_draws("vcov()")
-        u = arguments.known_quantile(quantile, self._process.options.quantiles)
-        return self.draws[u].cov()
+        self._draws("vcov()")
+        return self.draws[known_quantile(quantile, self._record.quantiles)].cov()
 
     def test(
         self, terms: str | Sequence[str] | None = None, hypothesis: str = "no_effect"
@@ -108,8 +142,9 @@ class Estimates(ABC):
         Parameters
         ----------
         terms : str or sequence of str, optional
-            The terms to test together. Leave it out for "exogeneity", or where
-            there is only one.
+            The terms to test together. A formula term such as "C(year)" stands for
+            all of its columns. Leave it out for "exogeneity", or where there is only
+            one term.
         hypothesis : str
             The null: "no_effect", "constant" (across quantiles), "nonnegative",
             "nonpositive", or "exogeneity", which is "no_effect" on every term that
@@ -120,21 +155,109 @@ class Estimates(ABC):
         JointTest
             With the attributes ``statistic`` and ``p_value``.
         """
-        p = self._process
+        r = self._record
         check_choice("hypothesis", hypothesis, NULLS)
-        draws = p.require_draws("test()")
-        names = self._tested(terms, hypothesis)
-        j = np.array([p.terms.index(name) for name in names])
-        return max_test(
-            tuple(names), p.options.quantiles, p.values[:, j], draws[..., j], hypothesis
+        draws = self._draws("test()")
+        tested = self._tested(terms, hypothesis)
+        names, j = tuple(t.name for t in tested), [r.terms.index(t) for t in tested]
+        return inference.max_test(
+            names, r.quantiles, r.values[:, j], draws[..., j], hypothesis
         )
 
-    def _tested(self, terms: str | Sequence[str] | None, hypothesis: str) -> list[str]:
-        known = self._process.terms
-        if isinstance(terms, str) and terms in NULLS and terms not in known:
+    def derive(
+        self, function: Callable[[pd.Series], float | Mapping[str, float]]
+    ) -> "Estimates":
+        """Apply a function to the estimates, at each quantile and in each draw.
+
+        Parameters
+        ----------
+        function : callable
+            It gets a Series by term. It returns a number, which becomes the term
+            ``derived``, or a dict of numbers by name.
+
+        Returns
+        -------
+        Estimates
+            With percentile intervals, since a ratio's draws have heavy tails.
+        """
+        return Estimates(derive(self._record, function))
+
+    def summary(
+        self, terms: Terms = None, *, quantiles: Quantiles = None, digits: int = 4
+    ) -> Summary:
+        """Return a summary that prints as text and shows as HTML in a notebook.
+
+        Parameters
+        ----------
+        terms : str or sequence of str, optional
+            The terms, or "all". Past 30, the default leaves out dummies and says so.
+        quantiles : float or sequence of float, optional
+            Those to show; all by default.
+        digits : int
+            Decimals. A number that would round to zero gets more.
+        """
+        r = self._record
+        (sheet,) = at_quantiles(quantiles, self._sheets())
+        names, hidden = in_summary(terms, [sheet])
+        table = inference_table(sheet, names, check_digits(digits))
+        head = dict(r.head)
+        if r.draws is not None:
+            head["Intervals"] = f"{numbers.percent(r.level)}, {r.ci_method}"
+        if (p := self._exogeneity()) is not None:
+            head["Exogeneity"] = f"p-value {p}, jointly over all fitted quantiles"
+        return Summary(r.title, head, table, [*hidden, *r.notes, *self._untold()])
+
+    def to_list(self) -> list[QuantileModel]:
+        """Return one model for each quantile, for ``maketables.ETable``."""
+        intervals = {level: self.confint(level / 100) for level in (95, 90)}
+        return by_quantile(self.tidy(), intervals, self._record.glance)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the estimates and their draws to a file, for `cqivformula.load`.
+
+        The file holds no pickle and no row of the data, and opens in later versions.
+        """
+        storage.write(storage.Contents((self._record,)), path)
+
+    def __repr__(self) -> str:
+        names = list(numbers.quantile_names(self._record.quantiles).values())
+        at = ", ".join(names if len(names) <= 5 else [*names[:2], "...", names[-1]])
+        return f"<{self._record.title}: {self.nobs:,} rows, at {at}; see .summary()>"
+
+    def _draws(self, needed_by: str | None = None) -> Floats:
+        """Return the draws, or one that is missing, so that all inference is NaN."""
+        if self._record.draws is not None:
+            return self._record.draws
+        if needed_by:
+            raise CQIVError(
+                f"{needed_by} needs bootstrap draws, and this fit has bootstrap=None. "
+                'Fit again with bootstrap="weighted".'
+            )
+        return np.full((1, *self._record.values.shape), np.nan)
+
+    def _index(self) -> pd.MultiIndex:
+        axes = [self._record.quantiles, self._record.names]
+        return pd.MultiIndex.from_product(axes, names=["quantile", "term"])
+
+    def _long(self, **columns: Any) -> pd.DataFrame:
+        flat = {name: column.flatten() for name, column in columns.items()}
+        return pd.DataFrame(flat, self._index())
+
+    def _wide(self, values: Floats) -> pd.DataFrame:
+        terms = pd.Index(self._record.names, name="term")
+        quantiles = pd.Index(self._record.quantiles, name="quantile")
+        return pd.DataFrame(values.T, terms, quantiles, copy=True)
+
+    def _controls(self) -> list[Term]:
+        r = self._record
+        return [t for t in r.terms if t.is_control and r.kind != "estimates"]
+
+    def _tested(self, terms: Terms, hypothesis: str) -> list[Term]:
+        known, names = self._record.terms, self._record.names
+        if isinstance(terms, str) and terms in NULLS and terms not in names:
             raise CQIVError(f"{terms!r} is not a term. Write hypothesis={terms!r}.")
         if hypothesis == "exogeneity":
-            if not self._control_terms:
+            if not self._controls():
                 raise CQIVError(
                     "No term here uses a control variable. Test exogeneity on the "
                     "fit of a formula with '| endogenous ~ instruments'."
@@ -144,7 +267,41 @@ class Estimates(ABC):
                     "The exogeneity test chooses its own terms. Write "
                     'test(hypothesis="exogeneity").'
                 )
-            return self._control_terms
+            return self._controls()
         if terms is None and len(known) > 1:
-            raise CQIVError(f"Name the terms to test, as in test({known[1]!r}).")
-        return arguments.known_terms(known if terms is None else terms, known)
+            raise CQIVError(f"Name the terms to test, as in test({names[1]!r}).")
+        return list(known) if terms is None else select(terms, known)
+
+    def _exogeneity(self) -> str | None:
+        """Give the p-value of the exogeneity test in words, where there is a test."""
+        if not self._controls() or self._record.draws is None:
+            return None
+        try:
+            return numbers.p_value(self.test(hypothesis="exogeneity").p_value)
+        except CQIVError:  # no quantile has both an estimate and draws
+            return numbers.MISSING
+
+    def _untold(self) -> list[str]:
+        """Give the reasons for failed quantiles that the notes had no room for."""
+        reasons = self._record.diagnostics.get("reason", ())
+        return [
+            f"At quantile {u:g}, {reason}."
+            for u, reason in zip(self._record.quantiles, reasons, strict=False)
+            if reason and not any(str(reason) in note for note in self.notes)
+        ]
+
+    def _sheets(self, joint: bool = False) -> list[Sheet]:
+        r, tidy = self._record, self.tidy()
+        if joint:
+            tidy[["joint_low", "joint_high"]] = self.confint(joint=True).to_numpy()
+        level = None if r.draws is None else r.level
+        return [
+            Sheet(
+                tidy, r.outcome.name, level, r.ci_method, r.foot, r.terms, "", r.measure
+            )
+        ]
+
+    def _diagnostics(self) -> list[pd.DataFrame | None]:
+        r = self._record
+        index = pd.Index(r.quantiles, name="quantile")
+        return [pd.DataFrame(r.diagnostics, index) if r.diagnostics else None]

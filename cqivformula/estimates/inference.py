@@ -1,13 +1,29 @@
-"""Standard errors, intervals and p-values from bootstrap draws.
+"""Standard errors, intervals, p-values, joint bands and tests, from bootstrap draws.
 
-Draws lie along axis 0. A draw that is NaN for one estimate is left out for that
-estimate alone, and an estimate with fewer than two draws has no inference.
+Estimates are quantiles by terms, and draws add a first axis. A draw that is NaN for
+one estimate is left out for that estimate alone, and an estimate with fewer than two
+draws has no inference. A maximum runs over the estimates that exist, and in each draw
+over those that the draw has too.
 """
+
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
 from cqivformula.arrays import Floats
+from cqivformula.errors import CQIVError
+
+NULLS = {
+    "no_effect": "zero at every quantile",
+    "constant": "the same at every quantile",
+    "nonnegative": "at least zero at every quantile",
+    "nonpositive": "at most zero at every quantile",
+    "exogeneity": "zero at every quantile",
+}
+
+# On tied data estimates can agree exactly but for rounding, which is not evidence.
+_ROUNDING = 1e-11
 
 
 def reaching(values: Floats, bound: Floats) -> Floats:
@@ -77,3 +93,101 @@ def quantile(draws: Floats, share: float) -> Floats:
 def _count(draws: Floats) -> Floats:
     count = np.sum(~np.isnan(draws), axis=0)
     return np.where(count >= 2, count, np.nan)
+
+
+@dataclass(frozen=True)
+class JointTest:
+    """The outcome of a test across quantiles.
+
+    Attributes
+    ----------
+    hypothesis : str
+        The null hypothesis.
+    terms : tuple of str
+        The terms that were tested.
+    statistic : float
+        The largest studentised departure from the null.
+    p_value : float
+        The bootstrap p-value, which is at least ``1 / (reps + 1)``.
+    quantiles : tuple of float
+        The quantiles that had an estimate to test.
+    reps : int
+        The number of draws behind the p-value.
+    """
+
+    hypothesis: str
+    terms: tuple[str, ...]
+    statistic: float
+    p_value: float
+    quantiles: tuple[float, ...]
+    reps: int
+
+    def __str__(self) -> str:
+        null = NULLS[self.hypothesis]
+        return (
+            f"Null: {', '.join(self.terms)} {'is' if len(self.terms) == 1 else 'are'} "
+            f"{null}\nStatistic {self.statistic:.2f}, p-value {self.p_value:.3g} "
+            f"(quantiles: {len(self.quantiles)}, draws: {self.reps:,})"
+        )
+
+
+def band(estimates: Floats, draws: Floats, level: float) -> tuple[Floats, Floats]:
+    """Give each term a band that covers it at all quantiles with chance `level`."""
+    se = standard_errors(draws)
+    largest = np.fmax.reduce(np.abs(studentise(draws - estimates, se)), axis=1)
+    with np.errstate(invalid="ignore"):
+        half = np.where(se == 0, 0.0, quantile(largest, level) * se)
+    return estimates - half, estimates + half
+
+
+def max_test(
+    terms: tuple[str, ...],
+    quantiles: tuple[float, ...],
+    estimates: Floats,
+    draws: Floats,
+    hypothesis: str,
+) -> JointTest:
+    """Compare the largest departure from a null with the largest centred draws."""
+    values, redrawn = estimates, draws
+    if hypothesis == "constant":
+        values, redrawn = _less_mean(estimates, draws)
+    errors = _without_rounding(redrawn - values, estimates, draws)
+    se = standard_errors(errors)
+    observed = studentise(_without_rounding(values, estimates, draws), se)
+    tested = ~np.isnan(observed)
+    if not tested.any():
+        need = "two quantiles" if hypothesis == "constant" else "one quantile"
+        raise CQIVError(
+            f"There is nothing to test: {hypothesis!r} needs estimates and draws at "
+            f"{need} or more. Fit more quantiles, or see diagnostics() for failures."
+        )
+    signed = {"nonnegative": np.negative, "nonpositive": np.positive}
+    departure = signed.get(hypothesis, np.abs)
+    statistic = departure(observed[tested]).max()
+    maxima = np.fmax.reduce(departure(studentise(errors, se)[:, tested]), axis=1)
+    reps = int(np.sum(~np.isnan(maxima)))
+    return JointTest(
+        hypothesis,
+        tuple(terms[j] for j in np.flatnonzero(tested.any(axis=0))),
+        float(statistic),
+        float((1 + reaching(maxima, statistic)) / (reps + 1)),
+        tuple(quantiles[k] for k in np.flatnonzero(tested.any(axis=1))),
+        reps,
+    )
+
+
+def _less_mean(estimates: Floats, draws: Floats) -> tuple[Floats, Floats]:
+    """Subtract each term's mean over its fitted quantiles, which a draw needs too."""
+    fitted = ~np.isnan(estimates + standard_errors(draws))
+    count = np.where(fitted.sum(axis=0) >= 2, fitted.sum(axis=0), np.nan)
+
+    def centred(values: Floats) -> Floats:
+        mean = np.sum(values, axis=-2, where=fitted, keepdims=True) / count
+        return np.where(fitted, values - mean, np.nan)
+
+    return centred(estimates), centred(draws)
+
+
+def _without_rounding(values: Floats, estimates: Floats, draws: Floats) -> Floats:
+    size = np.fmax.reduce(np.abs(estimates) + standard_errors(draws), axis=0)
+    return np.where(np.abs(values) <= _ROUNDING * size, 0.0, values)

@@ -6,10 +6,6 @@ from typing import Any
 
 import pandas as pd
 
-from cqivformula.results import inference
-from cqivformula.results.describe import Description
-from cqivformula.results.process import Process
-
 _COLUMNS = {"estimate": "b", "std_error": "se", "statistic": "t", "p_value": "p"}
 _LABELS = {
     "quantile": "Quantile",
@@ -60,18 +56,16 @@ class QuantileModel:
         return f"<{self._facts['estimator']} at quantile {self.quantile:g}>"
 
 
-def by_quantile(about: Description, process: Process) -> list[QuantileModel]:
-    """Split estimates into one model for each quantile."""
-    table = process.tidy().set_index(["quantile", "term"])
-    table = table[list(_COLUMNS)].rename(columns=_COLUMNS)
-    # maketables names these levels in its columns, whatever the fit's level is.
-    for level in (95, 90):
-        low, high = inference.intervals(
-            process.values, process.draws, level / 100, process.options.ci_method
-        )
-        table[f"ci{level}l"], table[f"ci{level}u"] = low.ravel(), high.ravel()
-    facts = about.glance()
+def by_quantile(
+    tidy: pd.DataFrame, intervals: Mapping[int, pd.DataFrame], facts: Mapping[str, Any]
+) -> list[QuantileModel]:
+    """Split estimates into one model for each quantile, with intervals by level."""
+    table = tidy.set_index(["quantile", "term"])[list(_COLUMNS)].rename(
+        columns=_COLUMNS
+    )
+    for level, ends in intervals.items():
+        table[[f"ci{level}l", f"ci{level}u"]] = ends.to_numpy()
     return [
         QuantileModel(u, table.loc[u].rename_axis("Coefficient"), facts)
-        for u in process.options.quantiles
+        for u in tidy["quantile"].unique().tolist()
     ]

@@ -11,30 +11,28 @@ import numpy as np
 
 from cqivformula.arrays import Floats
 from cqivformula.estimator.first_stages import FirstStage, LeastSquares, Parameters
-from cqivformula.solvers.matrix import Matrix
 
 
 class Residual(NamedTuple):
-    """residual(d): the OLS control term, less its projection on 1 and control(d)."""
+    """residual(d): the OLS control term e, less its projection on 1 and control(d)."""
 
-    model: LeastSquares
     parameters: Parameters
     intercept: float
     slope: float
 
     @classmethod
-    def fit(cls, model: LeastSquares, control: Floats, w: Floats) -> "Residual":
-        """Fit the linear first stage, and project its residual."""
-        parameters = model.fit(w, None)
+    def fit(
+        cls, linear: Parameters, e: Floats, control: Floats, w: Floats
+    ) -> "Residual":
+        """Project the residual of a linear first stage."""
         w, v = w * ~np.isnan(control), np.nan_to_num(control)
-        w, e = w / w.sum(), model.control(parameters, w)
+        w = w / w.sum()
         centred = v - w @ v
         slope = (w * centred) @ e / ((w * centred) @ centred or 1.0)
-        return cls(model, parameters, w @ e - slope * (w @ v), slope)
+        return cls(linear, w @ e - slope * (w @ v), slope)
 
-    def at(self, d: Floats, r: Matrix, control: Floats) -> Floats:
-        """Return the term for some rows, given their control term."""
-        e = self.model.score(self.parameters, d, r)
+    def at(self, e: Floats, control: Floats) -> Floats:
+        """Return the term for some rows."""
         return e - self.intercept - self.slope * control
 
 
@@ -82,18 +80,22 @@ class ControlVariable:
         if isinstance(model, LeastSquares) or not self.succeeded:
             residual, values = None, np.zeros(control.size)
         else:
-            residual = Residual.fit(model.linear(), control, w)
-            values = residual.at(model.d.y, model.r, control)
+            linear = model.linear.fit(w, None)
+            e = model.linear.control(linear, w)
+            residual = Residual.fit(linear, e, control, w)
+            values = residual.at(e, control)
         terms = np.array([control, values])
         return ControlVariable(model, self.parameters, terms, residual)
 
     def evaluate(self, d: Floats, r: Floats) -> Floats:
         """Return the terms of other rows."""
-        d, scaled = np.array(d, float), self.model.scaling.apply(r)
         terms = np.zeros((len(self.terms), d.size))
-        terms[0] = self.model.elsewhere(self.parameters, self.control, d, scaled)
+        terms[0] = self.model.elsewhere(self.parameters, self.control, d, r)
         if self.residual is not None:
-            terms[1] = self.residual.at(d, scaled, terms[0])
+            e = self.model.linear.elsewhere(
+                self.residual.parameters, self.control, d, r
+            )
+            terms[1] = self.residual.at(e, terms[0])
         return terms
 
     def at_rank(self, v: float) -> Floats:

@@ -1,6 +1,7 @@
 """The three models of D given R, from which the control variable V comes."""
 
 from abc import ABC, abstractmethod
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -35,11 +36,12 @@ class FirstStage(ABC):
     """What all fits of a first stage share, whatever their weights."""
 
     grid: Floats
+    _robust = True
 
-    def __init__(
-        self, d: Outcome, r: Matrix, scaling: Scaling, options: Options, w: Floats
-    ) -> None:
-        self.d, self.r, self.scaling = d, r, scaling
+    def __init__(self, d: Floats, r: Floats, w: Floats, options: Options) -> None:
+        self._given = d, r, w
+        self.scaling = Scaling.of(r, w, robust=self._robust)
+        self.d, self.r = Outcome.of(d), self.scaling.apply(r)
         self.options, self.rules = options, conventions(options.compat)
         self.grid = self._grid(w)
 
@@ -65,10 +67,10 @@ class FirstStage(ABC):
         return normal_ranks(scores, w) if self.interpolates else scores
 
     def elsewhere(
-        self, fit: Parameters, control: Floats, d: Floats, r: Matrix
+        self, fit: Parameters, control: Floats, d: Floats, r: Floats
     ) -> Floats:
         """Return the control term of other rows, given the sample's."""
-        scores = self.score(fit, d, r)
+        scores = self.score(fit, np.array(d, float), self.scaling.apply(r))
         if not self.interpolates:
             return scores
         own = self.score(fit, self.d.y, self.r)
@@ -82,9 +84,10 @@ class FirstStage(ABC):
         """Say whether each LP had one answer."""
         return True
 
+    @cached_property
     def linear(self) -> "LeastSquares":
-        """Return the OLS first stage on the same data."""
-        return LeastSquares(self.d, self.r, self.scaling, self.options, np.empty(0))
+        """The OLS first stage on the same data."""
+        return LeastSquares(*self._given, self.options)
 
 
 class _OnGrid(FirstStage):
@@ -214,6 +217,8 @@ class Distribution(_OnGrid):
 
 class LeastSquares(FirstStage):
     """The control term is the residual of a linear regression."""
+
+    _robust = False
 
     def _grid(self, w: Floats) -> Floats:
         return np.empty(0)

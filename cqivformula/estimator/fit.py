@@ -18,8 +18,6 @@ from cqivformula.estimator.steps import step0, step3, update
 from cqivformula.options import Options
 from cqivformula.solvers import lp
 from cqivformula.solvers.fits import Fits
-from cqivformula.solvers.quantile import Outcome
-from cqivformula.solvers.scaling import Scaling
 
 if TYPE_CHECKING:
     import cvxpy
@@ -103,9 +101,7 @@ def estimate_control(
     if sample.d is None or sample.r is None:
         return None
     w = packed(sample.w)
-    scaling = Scaling.of(sample.r, w)
-    d, r = Outcome.of(sample.d), scaling.apply(sample.r)
-    model = FIRST_STAGES[options.first_stage](d, r, scaling, options, w)
+    model = FIRST_STAGES[options.first_stage](sample.d, sample.r, w, options)
     first = step0(model, w, None, residual)
     if not first.succeeded:
         raise CQIVError(

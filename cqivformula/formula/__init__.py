@@ -1,8 +1,15 @@
-"""From a formula and a data frame to arrays. Start at `build`."""
+"""From a formula and a data frame to arrays. Start at `model.build_model`."""
 
 from cqivformula.formula.data import to_pandas
 from cqivformula.formula.expressions import caller_context
 from cqivformula.formula.model import Model, build_model
-from cqivformula.formula.second_stage import SecondStage
+from cqivformula.formula.second_stage import SecondStage, second_stage
 
-__all__ = ["Model", "SecondStage", "build_model", "caller_context", "to_pandas"]
+__all__ = [
+    "Model",
+    "SecondStage",
+    "build_model",
+    "caller_context",
+    "second_stage",
+    "to_pandas",
+]

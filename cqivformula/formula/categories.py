@@ -1,6 +1,7 @@
 """The levels of a categorical factor, and their coding as columns."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from numbers import Real
 from typing import Any
 
@@ -39,6 +40,12 @@ class Levels:
             f"{count(len(values))}. The model has only the levels "
             f"{listing(map(shown, self.labels))}. Recode or drop those rows."
         )
+
+    @cached_property
+    def base(self) -> str:
+        """The level that treatment coding leaves out."""
+        coded = sum(column for _, column in self.coding("", reduced=True))
+        return str(self.labels[int(np.argmin(coded))])
 
     def coding(self, name: str, *, reduced: bool) -> list[tuple[str, Floats]]:
         """Return each column's name, and its value at each level."""

@@ -7,6 +7,7 @@ import pandas as pd
 
 from cqivformula.report import numbers
 from cqivformula.report.table import merged
+from cqivformula.report.terms import Term
 
 # Beside a term's largest number, anything smaller than this is a rounded zero.
 _ROUNDING = 1e-13
@@ -26,8 +27,7 @@ class Sheet:
     level: float | None = None
     method: str = "normal"
     foot: Mapping[str, str] = field(default_factory=dict)
-    dummies: frozenset[str] = frozenset()
-    controls: frozenset[str] = frozenset()  # the terms that use the control variable
+    about: Sequence[Term] = ()
     name: str = ""
     measure: str = "Coefficient"
 
@@ -54,7 +54,8 @@ def all_terms(sheets: Sequence[Sheet]) -> list[str]:
     terms = merged([sheet.terms for sheet in sheets])
     if len(sheets) == 1:
         return terms
-    return sorted(terms, key=lambda t: any(t in sheet.controls for sheet in sheets))
+    controls = {t.name for sheet in sheets for t in sheet.about if t.is_control}
+    return sorted(terms, key=lambda t: t in controls)
 
 
 def main_terms(sheets: Sequence[Sheet], most: int) -> list[str]:
@@ -62,7 +63,7 @@ def main_terms(sheets: Sequence[Sheet], most: int) -> list[str]:
     terms = all_terms(sheets)
     if len(terms) <= most:
         return terms
-    dummies = frozenset().union(*(sheet.dummies for sheet in sheets))
+    dummies = {t.name for sheet in sheets for t in sheet.about if t.is_dummy}
     others = [term for term in terms if term not in dummies]
     return others if set(others) - {"Intercept"} else terms
 

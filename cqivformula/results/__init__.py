@@ -1,16 +1,19 @@
-"""The results object; inference, effects and prediction."""
+"""What needs the model and its data: the fit, its verdicts, effects and predictions."""
 
-from cqivformula.results.comparison import Comparison, compare
+from cqivformula.estimates.comparison import Comparison, compare
+from cqivformula.estimates.estimates import Estimates
+from cqivformula.estimates.inference import JointTest
 from cqivformula.results.effects import MarginalEffects
 from cqivformula.results.first_stage import FirstStageResults
-from cqivformula.results.fit import CQIVResults
-from cqivformula.results.joint import JointTest
+from cqivformula.results.fit import CQIVResults, load
 
 __all__ = [
     "CQIVResults",
     "Comparison",
+    "Estimates",
     "FirstStageResults",
     "JointTest",
     "MarginalEffects",
     "compare",
+    "load",
 ]

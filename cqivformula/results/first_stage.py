@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from cqivformula.estimator import ControlVariable
+from cqivformula.estimates.record import FirstStageRecord
 from cqivformula.report import numbers
 from cqivformula.report.summary import Summary, matrix_table
-from cqivformula.results.describe import Description
+from cqivformula.results.fitted import Fitted, with_data
 
 _SHOWN = 5
 
@@ -17,8 +17,8 @@ _SHOWN = 5
 class FirstStageResults:
     """The model of the endogenous regressor, and its control variable."""
 
-    _about: Description
-    _first: ControlVariable
+    _record: FirstStageRecord
+    _fitted: Fitted | None
 
     @property
     def control(self) -> pd.Series:
@@ -26,15 +26,17 @@ class FirstStageResults:
 
         It is NaN in rows that the fit left out.
         """
-        model = self._about.model
+        fitted = with_data(self._fitted, "The control term")
+        model, first = fitted.model, fitted.fit.first_stage
+        assert first is not None
         values = np.full(len(model.data_index), np.nan)
-        values[model.rows] = self._first.control
+        values[model.rows] = first.control
         return pd.Series(values, model.data_index.copy(), name=model.control_term)
 
     @property
     def terms(self) -> list[str]:
         """The regressors: an intercept, the instruments and the controls."""
-        return list(self._about.model.first_stage_terms)
+        return [term.name for term in self._record.terms]
 
     @property
     def f_statistic(self) -> float:
@@ -42,7 +44,7 @@ class FirstStageResults:
 
         It is clustered if the fit is.
         """
-        return self._about.f_statistic
+        return self._record.f_statistic
 
     @property
     def instrument_share(self) -> float:
@@ -51,24 +53,27 @@ class FirstStageResults:
         The rest leans on the shape of the control term. It is 1 with ``residual(d)``
         in the formula, and with the OLS first stage.
         """
-        return self._about.instrument_share
+        return self._record.instrument_share
 
     def coef(self) -> pd.DataFrame:
         """Return terms by quantiles or thresholds, or one column for OLS."""
-        first = self._first
-        name = "quantile" if first.method == "quantile" else "threshold"
-        columns = ["ols"] if first.method == "ols" else pd.Index(first.grid, name=name)
-        terms = pd.Index(self.terms, name="term")
-        return pd.DataFrame(first.pi.T, terms, columns, copy=True)
+        r, grid = self._record, self._record.grid
+        if self._fitted and self._fitted.fit.first_stage:
+            grid = tuple(self._fitted.fit.first_stage.grid)  # with all their digits
+        name = "quantile" if r.method == "quantile" else "threshold"
+        columns = ["ols"] if r.method == "ols" else pd.Index(grid, name=name)
+        return pd.DataFrame(
+            r.coef.T, pd.Index(self.terms, name="term"), columns, copy=True
+        )
 
     def summary(self) -> Summary:
         """Describe the first stage, with coefficients at a few grid points."""
-        model, coef = self._about.model, self.coef()
-        kind = "robust" if self._about.clusters is None else "clustered"
+        r, coef = self._record, self.coef()
+        kind = "robust" if r.clusters is None else "clustered"
         facts = {
-            "Method": self._about.first_stage(),
-            "Observations": f"{len(model.rows):,}",
-            "Instruments": ", ".join(self.terms[j] for j in model.instruments),
+            "Method": r.description,
+            "Observations": f"{r.nobs:,}",
+            "Instruments": ", ".join(self.terms[1 : 1 + r.instruments]),
             "Partial F": f"{numbers.number(self.f_statistic, 1)} ({kind}, from OLS)",
             "Share in use": numbers.number(self.instrument_share, 2),
         }
@@ -79,8 +84,8 @@ class FirstStageResults:
         title = str(coef.columns.name or "").capitalize()
         coef.columns = ["Estimate" if u == "ols" else f"{u:.4g}" for u in coef.columns]
         table = matrix_table(coef, title, 4)
-        return Summary(f"First stage for {model.endogenous}", facts, table, notes)
+        return Summary(f"First stage for {r.endogenous.name}", facts, table, notes)
 
     def __repr__(self) -> str:
-        endogenous = self._about.model.endogenous
-        return f"<First stage for {endogenous}: {self._about.first_stage()}>"
+        r = self._record
+        return f"<First stage for {r.endogenous.name}: {r.description}>"

@@ -1,67 +1,62 @@
-"""What `cqiv()` returns."""
+"""What `cqiv()` returns, and `load()` brings back."""
 
-from dataclasses import dataclass, replace
-from functools import cached_property
+import os
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from cqivformula.errors import CQIVError
-from cqivformula.estimator import Fit
-from cqivformula.formula import Model, SecondStage
-from cqivformula.options import Options
-from cqivformula.report import numbers
-from cqivformula.report.sheet import Sheet
-from cqivformula.results import arguments
-from cqivformula.results.describe import Description
+from cqivformula.estimates import storage
+from cqivformula.estimates.comparison import Comparison
+from cqivformula.estimates.displays import known_quantile
+from cqivformula.estimates.estimates import Estimates
 from cqivformula.results.effects import MarginalEffects, marginal_effects
 from cqivformula.results.first_stage import FirstStageResults
+from cqivformula.results.fitted import Fitted, with_data
 from cqivformula.results.prediction import predict
-from cqivformula.results.process import Process
-from cqivformula.results.reported import Reported
-from cqivformula.results.rounding import resolution, settled
-from cqivformula.results.validity import share_of_instruments
 
 if TYPE_CHECKING:
     import cvxpy
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class CQIVResults(Reported):
-    """A fitted model, as `cqiv` returns it. It is immutable and can be pickled."""
+class CQIVResults(Estimates):
+    """A fitted model, as `cqiv` returns it. It is immutable.
 
-    _model: Model
-    _stage: SecondStage
-    _fit: Fit
-    _options: Options
-    _notes: tuple[str, ...]
+    After `load` it has no data, and what needs the data raises an error.
+    """
+
+    _fitted: Fitted | None = None
 
     @property
     def first_stage(self) -> FirstStageResults | None:
         """The first stage, or None if no regressor is endogenous."""
-        first = self._fit.first_stage
-        return None if first is None else FirstStageResults(self._about, first)
+        records = self._record.first_stages
+        return FirstStageResults(records[0], self._fitted) if records else None
 
     def glance(self) -> pd.DataFrame:
         """Return one row with the estimator, the sample and the options.
 
         An option that played no part in the fit is None.
         """
-        return pd.DataFrame([self._about.glance()])
+        return pd.DataFrame([self._record.glance])
 
     def diagnostics(self) -> pd.DataFrame:
         """Return the paper's robustness diagnostics, one row for each quantile."""
-        index = pd.Index(self._options.quantiles, name="quantile")
-        return pd.DataFrame(self._fit.diagnostics, index, copy=True)
+        index = pd.Index(self._record.quantiles, name="quantile")
+        return pd.DataFrame(self._record.diagnostics, index)
 
     def problem(self, quantile: float) -> "cvxpy.Problem":
         """Return the final linear program at a quantile, in primal form.
 
         Its variable ``beta`` holds the coefficients once it is solved.
         """
-        quantiles = self._options.quantiles
-        u = arguments.known_quantile(quantile, quantiles)
-        return self._fit.problem(quantiles.index(u))
+        fit, quantiles = (
+            with_data(self._fitted, "problem()").fit,
+            self._record.quantiles,
+        )
+        u = known_quantile(quantile, quantiles)
+        return fit.problem(quantiles.index(u))
 
     def predict(
         self,
@@ -93,7 +88,9 @@ class CQIVResults(Reported):
             Rows by quantiles, on the data's index; NaN where a row is incomplete
             or the fit does not identify it.
         """
-        return predict(self._about, self._stage, data, latent, control, rearrange)
+        return predict(
+            with_data(self._fitted, "predict()"), data, latent, control, rearrange
+        )
 
     def marginal_effects(
         self, variable: str | None = None, *, latent: bool = False
@@ -113,37 +110,32 @@ class CQIVResults(Reported):
         MarginalEffects
             With the tables, tests and displays of a fit.
         """
-        return marginal_effects(self._about, self._stage, variable, latent, self._notes)
+        fitted = with_data(self._fitted, "marginal_effects()")
+        return marginal_effects(fitted, self._record, variable, latent)
 
-    def __post_init__(self) -> None:
-        share = share_of_instruments(self._model, self._fit)
-        about = Description(self._model, self._fit, self._options, share)
-        object.__setattr__(self, "_about", about)
 
-    @cached_property
-    def _process(self) -> Process:
-        within = resolution(self._model.sample, self._stage.x.matrix)
-        beta, draws = settled(self._fit.beta, self._fit.draws, within)
-        return Process(self._stage.terms, beta, draws, self._options)
+def load(path: str | os.PathLike[str]) -> Any:
+    """Read a file that ``save`` wrote, in this version or any earlier one.
 
-    @property
-    def _control_terms(self) -> list[str]:
-        return [self._stage.terms[j] for j in self._stage.x.varying]
+    Parameters
+    ----------
+    path : str or path
+        The file. Nothing in it is run.
 
-    def _heading(self) -> tuple[str, dict[str, str]]:
-        short, long = self._about.estimator
-        facts = self._about.facts()
-        if self._control_terms and self._fit.draws is not None:
-            try:
-                p = numbers.p_value(self.test(hypothesis="exogeneity").p_value)
-            except CQIVError:  # no quantile has both an estimate and draws
-                p = numbers.MISSING
-            facts["Exogeneity"] = f"p-value {p}, jointly over all fitted quantiles"
-        return f"{long} ({short})", facts
+    Returns
+    -------
+    CQIVResults, Estimates or Comparison
+        What was saved, with the same tables, tests and plots, but without the data.
 
-    def _sheet(self) -> Sheet:
-        sheet, controls = self._about.sheet(self._process), self._control_terms
-        return replace(sheet, dummies=self._stage.dummies, controls=frozenset(controls))
-
-    def _diagnostics(self) -> list[pd.DataFrame | None]:
-        return [self.diagnostics()]
+    Raises
+    ------
+    CQIVError
+        If the file is missing, damaged, too large, or from another program or a newer
+        version.
+    """
+    contents = storage.read(path)
+    if contents.names is not None:
+        records = dict(zip(contents.names, contents.records, strict=True))
+        return Comparison(records, contents.notes, contents.focus)
+    kinds = {"fit": CQIVResults, "effects": MarginalEffects}
+    return kinds.get(contents.records[0].kind, Estimates)(contents.records[0])

@@ -7,30 +7,28 @@ import pandas as pd
 
 from cqivformula.arrays import Floats
 from cqivformula.errors import warn
-from cqivformula.formula import SecondStage
 from cqivformula.formula.new_rows import new_rows
 from cqivformula.options import check_flag, check_share
-from cqivformula.results.describe import Description
+from cqivformula.results.fitted import Fitted
 
 
 def predict(
-    about: Description,
-    stage: SecondStage,
+    fitted: Fitted,
     data: Any,
     latent: bool,
     control: float | None,
     rearrange: bool,
 ) -> pd.DataFrame:
     """Give max(X'beta, C), or X'beta if `latent`, as rows by quantiles."""
-    fit, options, first = about.fit, about.options, about.fit.first_stage
-    censored = not check_flag("latent", latent) and about.model.sample.c is not None
+    fit, options, first = fitted.fit, fitted.options, fitted.fit.first_stage
+    censored = not check_flag("latent", latent) and fitted.model.sample.c is not None
     check_flag("rearrange", rearrange)
     rank = None if control is None else check_share("control", control)
     if first is None and rank is not None:
         warn("control has no effect, as this model has no endogenous regressor.")
 
     estimated = first is not None and rank is None and data is not None
-    new = new_rows(stage, data, first_stage=estimated, censor=censored)
+    new = new_rows(fitted.stage, data, first_stage=estimated, censor=censored)
     if first is None:
         term = None
     elif rank is not None:

@@ -6,12 +6,10 @@ import numpy as np
 
 from cqivformula.arrays import Floats
 from cqivformula.errors import CQIVError, Notes
-from cqivformula.estimator import Fit, estimate, instrument_share, partial_f
-from cqivformula.formula import Model, SecondStage
-from cqivformula.formula.second_stage import second_stage
-from cqivformula.options import Options
-from cqivformula.results.inference import standard_errors
-from cqivformula.results.rounding import resolution
+from cqivformula.estimates.inference import standard_errors
+from cqivformula.estimator import estimate
+from cqivformula.formula import second_stage
+from cqivformula.results.fitted import Fitted
 
 _WEAK_F = 10
 _LOW_SHARE = 0.9
@@ -20,12 +18,12 @@ _HEAPED = 0.25
 _FEW_DRAWS = 10
 
 
-def judge_first_stage(model: Model, options: Options, notes: Notes) -> None:
+def judge_first_stage(fitted: Fitted, notes: Notes) -> None:
     """Warn of weak instruments, and of a regressor whose ranks are unknown."""
-    sample = model.sample
-    if sample.d is None:
+    model, options, sample = fitted.model, fitted.options, fitted.model.sample
+    if sample.d is None or fitted.strength is None:
         return
-    f = partial_f(sample, model.instruments)
+    f = fitted.strength.f
     if f < _WEAK_F:
         notes.warn(
             f"The instruments are weak: their first-stage F statistic is {f:.3g}, "
@@ -44,40 +42,21 @@ def judge_first_stage(model: Model, options: Options, notes: Notes) -> None:
         )
 
 
-def share_of_instruments(model: Model, fit: Fit) -> float:
-    """Return the share of the variation in use that comes from the instruments."""
-    if fit.first_stage is None:
-        return np.nan
-    lines = 1 + model.has_residual
-    return instrument_share(
-        model.sample, model.instruments, fit.first_stage.terms[:lines]
-    )
-
-
-def judge_estimate(
-    model: Model, stage: SecondStage, fit: Fit, options: Options, notes: Notes
-) -> None:
+def judge_estimate(fitted: Fitted, notes: Notes) -> None:
     """Say if the estimate leans on the control term's shape, or has not settled."""
-    if options.compat == "stata":
+    if fitted.options.compat == "stata":
         return
-    se = None
-    if fit.draws is not None and len(fit.draws) >= _FEW_DRAWS:
-        se = standard_errors(fit.draws)
-        se = np.maximum(se, resolution(model.sample, stage.x.matrix))
-    _judge_share(model, stage, fit, se, options, notes)
-    if se is not None and model.sample.c is not None:
-        _judge_selection(stage, fit, se, options, notes)
+    se, draws = None, fitted.fit.draws
+    if draws is not None and len(draws) >= _FEW_DRAWS:
+        se = np.maximum(standard_errors(draws), fitted.resolution)
+    _judge_share(fitted, se, notes)
+    if se is not None and fitted.model.sample.c is not None:
+        _judge_selection(fitted, se, notes)
 
 
-def _judge_share(
-    model: Model,
-    stage: SecondStage,
-    fit: Fit,
-    se: Floats | None,
-    options: Options,
-    notes: Notes,
-) -> None:
-    if not (share := share_of_instruments(model, fit)) < _LOW_SHARE:
+def _judge_share(fitted: Fitted, se: Floats | None, notes: Notes) -> None:
+    model, stage, fit, options = fitted.model, fitted.stage, fitted.fit, fitted.options
+    if fitted.strength is None or not (share := fitted.strength.share) < _LOW_SHARE:
         return
     d, term = str(model.endogenous), model.residual_term
     note = (
@@ -87,7 +66,7 @@ def _judge_share(
     )
     if se is not None:
         j = stage.terms.index(d)
-        other = _slope_with_residual(model, fit, options)
+        other = _slope_with_residual(fitted)
         moves = np.nan_to_num(np.abs(other - fit.beta[:, j]) / se[:, j])
         if moves[k := moves.argmax()] > 1:
             notes.warn(
@@ -99,7 +78,8 @@ def _judge_share(
     notes.append(note)
 
 
-def _slope_with_residual(model: Model, fit: Fit, options: Options) -> Floats:
+def _slope_with_residual(fitted: Fitted) -> Floats:
+    model, fit, options = fitted.model, fitted.fit, fitted.options
     assert fit.first_stage is not None
     first = fit.first_stage.with_residual(fit.bootstrap.w)
     try:
@@ -111,9 +91,8 @@ def _slope_with_residual(model: Model, fit: Fit, options: Options) -> Floats:
     return beta[:, stage.terms.index(str(model.endogenous))]
 
 
-def _judge_selection(
-    stage: SecondStage, fit: Fit, se: Floats, options: Options, notes: Notes
-) -> None:
+def _judge_selection(fitted: Fitted, se: Floats, notes: Notes) -> None:
+    stage, fit, options = fitted.stage, fitted.fit, fitted.options
     other = fit.one_more_step()
     moves = np.nan_to_num(np.abs(other - fit.beta) / se)
     k, j = np.unravel_index(moves.argmax(), moves.shape)

@@ -6,44 +6,35 @@ import numpy as np
 
 from cqivformula.arrays import Floats, Mask
 from cqivformula.errors import CQIVError, Notes, count, listing
+from cqivformula.estimates.inference import standard_errors
 from cqivformula.estimator import Fit
 from cqivformula.formula import Model, SecondStage
 from cqivformula.options import Options
-from cqivformula.results.inference import standard_errors
-from cqivformula.results.rounding import resolution, settled
+from cqivformula.results.fitted import Fitted
+from cqivformula.results.validity import judge_estimate, judge_first_stage
 
 _THIN_ROWS_PER_COEFFICIENT = 10
 _FAILED_SHARE = 0.05
-_MAX_STORED_DRAWS = 10**8
 _SHOWN = 20
 
 
-def judge_size(stage: SecondStage, options: Options) -> None:
-    """Refuse a bootstrap whose draws would not fit in memory."""
-    size = options.reps * len(options.quantiles) * len(stage.terms)
-    if options.bootstrap is not None and size > _MAX_STORED_DRAWS:
-        raise CQIVError(
-            f"Draws times quantiles times terms is {size:,}, and the limit is "
-            f"{_MAX_STORED_DRAWS:,}. Lower reps, or fit fewer quantiles at a time."
-        )
-
-
-def judge_fit(
-    model: Model, stage: SecondStage, fit: Fit, options: Options, notes: Notes
-) -> None:
+def judge(fitted: Fitted, notes: Notes) -> None:
     """Say what the data could not answer; raise if it answered nothing."""
+    model, stage, fit, options = fitted.model, fitted.stage, fitted.fit, fitted.options
     u = np.array(options.quantiles)
+    judge_first_stage(fitted, notes)
     _stata_conventions(model, fit, options, notes)
     _failed_quantiles(model, fit, options, notes)
     _thin_quantiles(u, fit, notes)
     _unidentified_terms(u, stage, fit, notes)
     _failed_draws(u, stage, fit, notes)
-    _draws_that_never_vary(u, model, stage, fit, notes)
+    _draws_that_never_vary(u, fitted, notes)
     if (tied := fit.diagnostics["complete"] & ~fit.diagnostics["unique"]).any():
         notes.append(
             f"At {_at(u[tied])}, a linear program has several equally good answers. "
             "The estimate rests on one of them, the same on every run."
         )
+    judge_estimate(fitted, notes)
 
 
 def _stata_conventions(model: Model, fit: Fit, options: Options, notes: Notes) -> None:
@@ -141,16 +132,14 @@ def _failed_draws(u: Floats, stage: SecondStage, fit: Fit, notes: Notes) -> None
         )
 
 
-def _draws_that_never_vary(
-    u: Floats, model: Model, stage: SecondStage, fit: Fit, notes: Notes
-) -> None:
-    _, draws = settled(fit.beta, fit.draws, resolution(model.sample, stage.x.matrix))
+def _draws_that_never_vary(u: Floats, fitted: Fitted, notes: Notes) -> None:
+    _, draws = fitted.coefficients
     if draws is not None and (stuck := standard_errors(draws) == 0).any():
         notes.warn(
             f"At {_at(u[stuck.any(axis=1)])}, every draw gives the same estimate of "
-            f"{_named(stage.terms, stuck)}. Ties in the outcome cause this, as with "
-            "a count, and the method assumes a continuous one. Do not publish those "
-            "standard errors."
+            f"{_named(fitted.stage.terms, stuck)}. Ties in the outcome cause this, as "
+            "with a count, and the method assumes a continuous one. Do not publish "
+            "those standard errors."
         )
 
 

@@ -11,6 +11,7 @@ from cqivformula.api import cqiv
 from cqivformula.errors import CQIVError, Notes
 from cqivformula.formula import to_pandas
 from cqivformula.results import CQIVResults
+from cqivformula.results.fitted import Fitted
 from cqivformula.stata.call import Call, build_call, call_text, script
 from cqivformula.stata.command import Command, parse
 from cqivformula.stata.dataset import Dataset
@@ -71,10 +72,11 @@ def run(command: str, data: Any, *, compat: str | None = "stata") -> StataResult
         # The message names the arguments of cqiv(), which the user has not seen.
         error.add_note(f"The command stands for {call_text(call)}")
         raise
-    e = saved_results(parsed, call, fit)
+    assert fit._fitted is not None
+    e = saved_results(parsed, call, fit._fitted)
     if not parsed.quietly:
         if compat == "stata":
-            notes += _differences(parsed, call, fit)
+            notes += _differences(parsed, call, fit._fitted)
         print(display(parsed, e, [*fit.notes, *notes]))
     return StataResults(fit, e)
 
@@ -107,9 +109,9 @@ def translate(command: str, data: Any = None, *, compat: str | None = "stata") -
     return script(parsed, build_call(parsed, dataset, compat))
 
 
-def _differences(command: Command, call: Call, fit: CQIVResults) -> Iterator[str]:
+def _differences(command: Command, call: Call, fitted: Fitted) -> Iterator[str]:
     """Say where Stata would print something else for this command."""
-    if not fit._fit.used.all():
+    if not fitted.fit.used.all():
         yield "Stata's number of observations includes the dropped rows. Ours does not."
     if call.keep is not None and not call.keep.value.all():
         yield (

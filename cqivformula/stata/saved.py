@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from cqivformula.arrays import Floats
+from cqivformula.estimates.inference import intervals, standard_errors
 from cqivformula.estimator import Design, average_effects
 from cqivformula.report.text import WIDTH, wrap
-from cqivformula.results import CQIVResults
-from cqivformula.results.inference import intervals, standard_errors
+from cqivformula.results.fitted import Fitted
 from cqivformula.stata.call import Call
 from cqivformula.stata.command import Command
 
@@ -38,14 +38,14 @@ _TITLES = {
 _BOOTSTRAPS = {"boot": "nonparametric", "weightboot": "weighted"}
 
 
-def saved_results(command: Command, call: Call, fit: CQIVResults) -> dict[str, Any]:
+def saved_results(command: Command, call: Call, fitted: Fitted) -> dict[str, Any]:
     """Return every result. One that does not apply is NaN, "" or None."""
     options = command.options
     censored, bootstrap = not options["uncensored"], options["confidence"] != "no"
     fixed = censored and not options["censorvar"]
     percents = pd.Index(options["quantiles"], name="quantile")
     return {
-        "obs": fit.nobs,
+        "obs": int(fitted.fit.used.sum()),
         "censorpt": options["censorpt"] if fixed else np.nan,
         "drop1": options["drop1"] if censored else np.nan,
         "drop2": options["drop2"] if censored else np.nan,
@@ -60,25 +60,25 @@ def saved_results(command: Command, call: Call, fit: CQIVResults) -> dict[str, A
         "censorvar": call.arguments["censor"].value if options["censorvar"] else "",
         "firststage": options["firststage"] if call.endogenous else "",
         "confidence": options["confidence"],
-        "results": _results(command, fit, percents),
+        "results": _results(command, fitted, percents),
         "quantiles": np.array(percents),
-        "robustcheck": _robustcheck(command, fit, percents) if censored else None,
+        "robustcheck": _robustcheck(command, fitted, percents) if censored else None,
     }
 
 
-def _results(command: Command, fit: CQIVResults, percents: pd.Index) -> pd.DataFrame:
-    beta, draws = fit._fit.beta, fit._fit.draws
+def _results(command: Command, fitted: Fitted, percents: pd.Index) -> pd.DataFrame:
+    beta, draws = fitted.fit.beta, fitted.fit.draws
     if command.options["corner"]:
-        beta, draws = _corner(command, fit)
+        beta, draws = _corner(command, fitted)
     if draws is None:
         draws = np.full((1, *beta.shape), np.nan)
     mean = np.ma.masked_invalid(draws).mean(axis=0).filled(np.nan)
-    bounds = intervals(beta, draws, fit._options.level, "symmetric")
+    bounds = intervals(beta, draws, fitted.options.level, "symmetric")
     table = np.stack([beta, mean, standard_errors(draws), *bounds], axis=-1)
 
-    names = ["_cons", *map(_stata_name, fit._stage.terms[1:])]
+    names = ["_cons", *map(_stata_name, fitted.stage.terms[1:])]
     order = [*range(1, len(names)), 0]
-    if fit._model.endogenous is not None:
+    if fitted.model.endogenous is not None:
         names[-1] = "ehat"
         order[-2:] = order[-1], order[-2]
     index = pd.MultiIndex.from_product(
@@ -88,17 +88,17 @@ def _results(command: Command, fit: CQIVResults, percents: pd.Index) -> pd.DataF
     return pd.DataFrame(table[:, order].reshape(len(index), -1), index, columns)
 
 
-def _corner(command: Command, fit: CQIVResults) -> tuple[Floats, Floats | None]:
+def _corner(command: Command, fitted: Fitted) -> tuple[Floats, Floats | None]:
     """Scale every coefficient by the share of rows whose quantile is uncensored."""
-    endogenous = fit._model.endogenous
-    if endogenous is not None and not fit._stage.endogenous_is_linear:
+    endogenous = fitted.model.endogenous
+    if endogenous is not None and not fitted.stage.endogenous_is_linear:
         raise command.given["corner"].error(
             f"The option corner needs a model that is linear in {endogenous!r}, but "
             "another regressor is a function of it. Call cqiv() with that function "
             f"written out, as in I({endogenous}**2), and then fit.marginal_effects()."
         )
-    ones = np.broadcast_to(1.0, fit._stage.x.matrix.shape)
-    return average_effects(fit._fit, Design(ones), latent=False)
+    ones = np.broadcast_to(1.0, fitted.stage.x.matrix.shape)
+    return average_effects(fitted.fit, Design(ones), latent=False)
 
 
 def _stata_name(term: str) -> str:
@@ -107,10 +107,8 @@ def _stata_name(term: str) -> str:
     return term.strip("`")
 
 
-def _robustcheck(
-    command: Command, fit: CQIVResults, percents: pd.Index
-) -> pd.DataFrame:
-    table, c, options = fit._fit.diagnostics, fit._model.sample.c, command.options
+def _robustcheck(command: Command, fitted: Fitted, percents: pd.Index) -> pd.DataFrame:
+    table, c, options = fitted.fit.diagnostics, fitted.model.sample.c, command.options
     point = options["censorpt"]
     if options["censorvar"]:
         point = np.nan if c is None else np.median(c)

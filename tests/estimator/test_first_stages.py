@@ -159,3 +159,18 @@ def test_a_rank_that_cannot_act_warns(data, options):
         fit = cqiv(FORMULA, data, first_stage_rank="grid", **options, **COMMON)
     assert fit.coef().equals(cqiv(FORMULA, data, **options, **COMMON).coef())
     assert fit.glance()["first_stage_rank"].item() is None
+
+
+@pytest.mark.parametrize("awkward", ["dust", "outlier"])
+def test_least_squares_is_right_whatever_a_controls_spread(data, awkward):
+    # A spline's column can differ from zero by rounding alone in most rows.
+    w = data["w"].where(data["w"] > 2, 1e-40 * data["w"])
+    if awkward == "outlier":
+        w = data["w"].where(data.index > 0, 1e11)
+    data = data.assign(w=w)
+    d, r, weights = arrays(data)
+    r = r / np.abs(r).max(axis=0)
+    fit = cqiv(FORMULA, data, first_stage="ols", **COMMON)
+    expected = plain.control(d, r, weights, "ols", 1)
+    assert fit.first_stage.control.to_numpy() == pytest.approx(expected, abs=1e-7)
+    assert cqiv(RESIDUAL, data, **COMMON).first_stage.instrument_share > 1 - 1e-9

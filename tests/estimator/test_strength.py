@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from cqivformula.estimator import Sample, partial_f
+from cqivformula.estimator import Sample, strength
 
 
 @pytest.mark.parametrize("clustered", [False, True])
@@ -16,4 +16,7 @@ def test_partial_f_is_the_sandwich_wald_statistic(data, clustered):
     variance = bread @ scores.T @ scores @ bread * g / (g - 1) * 399 / 396
     wald = pi[1::2] @ np.linalg.solve(variance[1::2, 1::2], pi[1::2])
     sample = Sample(d, None, w, d, r, group if clustered else None)
-    assert partial_f(sample, (1, 3)) == pytest.approx(wald / 2)
+    found = strength(sample, (1, 3), np.sin(d)[None])
+    assert found.f == pytest.approx(wald / 2)
+    assert found.coef == pytest.approx(pi)
+    assert found.se == pytest.approx(np.sqrt(np.diag(variance)))

@@ -46,9 +46,7 @@ def test_a_draw_uses_its_own_control_term(df, stage):
 
 def test_a_spline_up_to_its_edges(df, stage):
     knots = [df.w.min()] * 4 + [-0.5, 0.5] + [df.w.max()] * 4
-    expected = derivative(
-        BSpline(knots, np.eye(6), 3),
-    )(df.w)[:, 1:]
+    expected = BSpline(knots, np.eye(6), 3).derivative()(df.w)[:, 1:]
     dx = derivative(stage("y ~ bs(w, knots=[-0.5, 0.5])", df), "w")
     np.testing.assert_allclose(dx.matrix[:, 1:], expected, atol=1e-4)
 

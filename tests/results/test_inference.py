@@ -5,13 +5,13 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from numpy.testing import assert_allclose
 
-from cqivformula.options import CI_METHODS
-from cqivformula.results.inference import (
+from cqivformula.estimates.inference import (
     intervals,
     p_values,
     quantile,
     standard_errors,
 )
+from cqivformula.options import CI_METHODS
 
 ESTIMATE = np.array([2.0])
 DRAWS = np.array([[-1.0], [1.0], [np.nan], [2.0], [3.0], [5.0]])

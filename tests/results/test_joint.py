@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy.stats import binom, norm
 
 from cqivformula import CQIVError, CQIVWarning, cqiv, datasets
-from cqivformula.results.joint import band, max_test
+from cqivformula.estimates.inference import band, max_test
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "joint_inference.py"
 

@@ -1,0 +1,1 @@
+"""What needs only numbers: one record of estimates, and all that is made from it."""

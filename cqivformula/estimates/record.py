@@ -1,0 +1,128 @@
+"""The one record that every kind of estimate is. `storage` writes it field by field."""
+
+from dataclasses import dataclass, field
+
+from cqivformula.arrays import Floats
+from cqivformula.errors import CQIVError
+from cqivformula.report.terms import Term
+
+MAX_DRAWN_VALUES = 10**8
+
+Scalar = bool | int | float | str | None
+Fact = Scalar | tuple[Scalar, ...]
+
+
+@dataclass(frozen=True)
+class Origin:
+    """Which multipliers were drawn for which rows; digests stand for the rows."""
+
+    bootstrap: str | None
+    seed: int
+    index: str
+    clusters: str | None
+    columns: dict[str, str]
+
+    def other_rows(self, other: "Origin") -> str | None:
+        """Say why another sample is not known to be this one, or return None."""
+        shared = [name for name in self.columns if name in other.columns]
+        if self.index != other.index:
+            return "their rows differ"
+        if not shared:
+            return "they share no column to show that their rows are the same"
+        for name in shared:
+            if self.columns[name] != other.columns[name]:
+                return f"their values of {name} differ"
+        return None
+
+    def other_multipliers(self, other: "Origin") -> str | None:
+        """Say why another bootstrap of these rows is not this one, or return None."""
+        for name in ("clusters", "bootstrap", "seed"):
+            if getattr(self, name) != getattr(other, name):
+                return f"they differ in their {name}"
+        return None
+
+
+@dataclass(frozen=True, eq=False)
+class FirstStageRecord:
+    """The summary figures of one endogenous regressor's first stage.
+
+    Attributes
+    ----------
+    method, description
+        The option `first_stage`, and the regressions in words.
+    terms, instruments
+        The regressors: an intercept, that many instruments, then the controls.
+    coef
+        Points of the `grid` by terms; one row for OLS, whose grid is empty.
+    linear, linear_se
+        The OLS coefficients, with their robust or clustered standard errors.
+    """
+
+    endogenous: Term
+    method: str
+    description: str
+    terms: tuple[Term, ...]
+    instruments: int
+    grid: tuple[float, ...]
+    coef: Floats
+    linear: Floats
+    linear_se: Floats
+    f_statistic: float
+    instrument_share: float
+    nobs: int
+    clusters: int | None
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """Values by quantile and term, with their draws and all that is said of them.
+
+    Attributes
+    ----------
+    kind
+        What made it, which decides the class that `load` returns.
+    values, draws
+        Quantiles by terms; the draws add a first axis, or are None.
+    title, measure
+        The heading of a summary, and what the values are, for a plot's axis.
+    head, foot
+        Facts in words, for the top of a summary and the bottom of a table.
+    glance
+        The estimator, the sample and the options, as figures.
+    diagnostics
+        Columns with a value for each quantile; only a fit has them.
+    origin
+        None where the draws belong to no one sample.
+    """
+
+    kind: str
+    terms: tuple[Term, ...]
+    quantiles: tuple[float, ...]
+    values: Floats
+    draws: Floats | None
+    level: float
+    ci_method: str
+    title: str
+    measure: str
+    outcome: Term
+    head: dict[str, str]
+    foot: dict[str, str]
+    glance: dict[str, Fact]
+    notes: tuple[str, ...]
+    origin: Origin | None
+    diagnostics: dict[str, tuple[Scalar, ...]] = field(default_factory=dict)
+    first_stages: tuple[FirstStageRecord, ...] = ()
+
+    @property
+    def names(self) -> list[str]:
+        """The names of the terms."""
+        return [term.name for term in self.terms]
+
+
+def check_drawn_values(size: int, remedy: str) -> None:
+    """Refuse draws that would not fit in memory, before they are made."""
+    if size > MAX_DRAWN_VALUES:
+        raise CQIVError(
+            f"Draws times quantiles times terms is {size:,}, and the limit is "
+            f"{MAX_DRAWN_VALUES:,}. {remedy}"
+        )

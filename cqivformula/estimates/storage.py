@@ -1,0 +1,224 @@
+"""Records as a zip file of one JSON document and .npy arrays, and back.
+
+The document has a key for each field of `Record`, so renaming a field, or adding one
+without a default, makes a new format and needs a migration.
+"""
+
+import dataclasses
+import hashlib
+import json
+import math
+import os
+import secrets
+import shutil
+import types
+import zipfile
+from collections.abc import Callable
+from functools import cache
+from importlib.metadata import PackageNotFoundError, version
+from pathlib import Path
+from typing import Any, Union, get_args, get_origin, get_type_hints
+
+import numpy as np
+
+from cqivformula.arrays import Floats
+from cqivformula.errors import CQIVError, cause
+from cqivformula.estimates.record import MAX_DRAWN_VALUES, Record, check_drawn_values
+from cqivformula.options import CI_METHODS, check_path
+
+FORMAT = 1
+_NAME, _DOCUMENT = "cqivformula", "estimates.json"
+_MAX_DOCUMENT_BYTES = 2**26
+_AGAIN = "Save it again, or restore it from a copy."
+
+
+@dataclasses.dataclass(frozen=True)
+class Contents:
+    """What a file holds: one record, or the named records of a comparison."""
+
+    records: tuple[Record, ...]
+    names: tuple[str, ...] | None = None
+    notes: tuple[str, ...] = ()
+    focus: tuple[str, ...] = ()
+
+
+def write(contents: Contents, path: Any) -> None:
+    """Write a file, and replace an earlier one only once the new one is whole."""
+    target = Path(os.path.realpath(check_path(path)))
+    arrays: dict[str, Floats] = {}
+    body = _encoded(contents, "", arrays)
+    document = {"name": _NAME, "format": FORMAT, "version": _version()}
+    document |= {"contents": body, "sha256": _checksum(body, arrays)}
+    draft = target.parent / f".{secrets.token_hex(8)}.part"
+    try:
+        with open(draft, "xb") as file:
+            with zipfile.ZipFile(file, "w") as archive:
+                text = json.dumps(document, allow_nan=False)
+                archive.writestr(zipfile.ZipInfo(_DOCUMENT), text, zipfile.ZIP_DEFLATED)
+                for name, array in arrays.items():
+                    with archive.open(zipfile.ZipInfo(name), "w") as member:
+                        np.lib.format.write_array(member, array, (1, 0), False)
+            file.flush()
+            os.fsync(file.fileno())
+        if target.is_file():
+            shutil.copymode(target, draft)
+        os.replace(draft, target)
+    except OSError as error:
+        raise CQIVError(
+            f"The estimates could not be saved to {os.fspath(path)!r}: "
+            f"{error.strerror or cause(error)}. Name a file in a folder that exists, "
+            "has room, and that you can write to."
+        ) from error
+    finally:
+        if draft.exists():
+            draft.unlink()
+
+
+def read(path: Any) -> Contents:
+    """Read a file, running nothing from it."""
+    source = check_path(path)
+    name = repr(os.fspath(path))
+    try:
+        with open(source, "rb") as file:
+            return _read(file, name)
+    except OSError as error:
+        raise CQIVError(
+            f"{name} could not be opened: {error.strerror}. Check the path."
+        ) from error
+
+
+def _read(file: Any, name: str) -> Contents:
+    try:
+        with zipfile.ZipFile(file) as archive:
+            document = _document(archive, name)
+            for record in document["contents"]["records"]:
+                size = len(record["quantiles"]) * len(record["terms"])
+                draws = record["draws"]["shape"][0] if record["draws"] else 1
+                check_drawn_values(size * int(draws), f"{name} declares too many.")
+            arrays: dict[str, Floats] = {}
+
+            def array(entry: dict[str, Any]) -> Floats:
+                arrays[entry["array"]] = _array(archive, entry["array"], entry["shape"])
+                return arrays[entry["array"]]
+
+            contents = _decoded(Contents, document["contents"], array)
+        if _checksum(document["contents"], arrays) != document["sha256"]:
+            raise ValueError("its checksum differs")
+        _check(contents)
+        return contents
+    except CQIVError:
+        raise
+    except Exception as error:  # zipfile, zlib and json each raise many kinds
+        raise CQIVError(
+            f"{name} is damaged, or was not written by save(): {cause(error)}. {_AGAIN}"
+        ) from None
+
+
+def _document(archive: zipfile.ZipFile, name: str) -> dict[str, Any]:
+    if archive.getinfo(_DOCUMENT).file_size > _MAX_DOCUMENT_BYTES:
+        raise ValueError("its description is too large")
+    with archive.open(_DOCUMENT) as member:
+        document = json.loads(member.read(_MAX_DOCUMENT_BYTES))
+    if document["name"] != _NAME or type(document["format"]) is not int:
+        raise ValueError("it is in another program's format")
+    if document["format"] > FORMAT:
+        raise CQIVError(
+            f"{name} is in format {document['format']}, from a newer version of "
+            f"cqivformula. This one reads up to format {FORMAT}: upgrade it."
+        )
+    if document["format"] != FORMAT:
+        raise ValueError(f"there is no format {document['format']}")
+    return document
+
+
+def _array(archive: zipfile.ZipFile, name: str, shape: list[int]) -> Floats:
+    with archive.open(name) as member:
+        np.lib.format.read_magic(member)
+        header = np.lib.format.read_array_header_1_0(member)
+        size = math.prod(header[0])
+        if size > 2 * MAX_DRAWN_VALUES:
+            raise ValueError(f"{name} is past the limit of {MAX_DRAWN_VALUES:,} values")
+        if header != (tuple(shape), False, "<f8") or (
+            member.tell() + 8 * size != archive.getinfo(name).file_size
+        ):
+            raise ValueError(f"{name} is not the array that is declared")
+        return np.frombuffer(member.read(8 * size), "<f8").reshape(shape).astype(float)
+
+
+def _check(contents: Contents) -> None:
+    """Check what the types do not: that the sizes agree."""
+    sound = len(contents.records) == len(contents.names or "1")
+    for r in contents.records:
+        sound &= (
+            r.values.shape == (len(r.quantiles), len(r.terms)) and r.values.size > 0
+        )
+        sound &= r.draws is None or r.draws.shape[1:] == r.values.shape
+        sound &= all(len(c) == len(r.quantiles) for c in r.diagnostics.values())
+        sound &= r.ci_method in CI_METHODS and 0 < r.level < 1
+        for s in r.first_stages:
+            sound &= s.coef.shape == (max(len(s.grid), 1), len(s.terms))
+            sound &= s.linear.shape == s.linear_se.shape == (len(s.terms),)
+    if not sound:
+        raise ValueError("its parts do not fit together")
+
+
+def _encoded(value: Any, place: str, arrays: dict[str, Floats]) -> Any:
+    """Return a value as JSON, and put its arrays aside under the names of members."""
+    if dataclasses.is_dataclass(value):
+        value = {f.name: getattr(value, f.name) for f in dataclasses.fields(value)}
+    if isinstance(value, dict):
+        return {k: _encoded(v, f"{place}/{k}", arrays) for k, v in value.items()}
+    if isinstance(value, tuple):
+        return [_encoded(v, f"{place}/{k}", arrays) for k, v in enumerate(value)]
+    if isinstance(value, np.ndarray):
+        arrays[name := f"{place[1:]}.npy"] = np.ascontiguousarray(value, "<f8")
+        return {"array": name, "shape": list(value.shape)}
+    if isinstance(value, float) and not math.isfinite(value):
+        return {"float": str(float(value))}
+    return value
+
+
+def _decoded(kind: Any, value: Any, array: Callable[[Any], Floats]) -> Any:
+    """Return JSON as a value of some type, or raise a TypeError."""
+    origin, arguments = get_origin(kind), get_args(kind)
+    if kind == Floats and isinstance(value, dict):
+        return array(value)
+    if origin in (Union, types.UnionType):
+        for option in arguments:
+            try:
+                return _decoded(option, value, array)
+            except TypeError:
+                continue
+    elif origin is tuple and isinstance(value, list):
+        return tuple(_decoded(arguments[0], item, array) for item in value)
+    elif origin is dict and isinstance(value, dict):
+        return {key: _decoded(arguments[1], item, array) for key, item in value.items()}
+    elif (
+        isinstance(kind, type)
+        and dataclasses.is_dataclass(kind)
+        and isinstance(value, dict)
+    ):
+        hints = _hints(kind)
+        return kind(**{k: _decoded(hints[k], item, array) for k, item in value.items()})
+    elif kind is float and isinstance(value, dict):
+        return float(value["float"])
+    elif type(value) is kind:
+        return value
+    raise TypeError("a value has the wrong type")
+
+
+_hints = cache(get_type_hints)
+
+
+def _checksum(body: Any, arrays: dict[str, Floats]) -> str:
+    digest = hashlib.sha256(json.dumps(body, sort_keys=True).encode())
+    for name in sorted(arrays):
+        digest.update(np.ascontiguousarray(arrays[name], "<f8").data)
+    return digest.hexdigest()
+
+
+def _version() -> str:
+    try:
+        return version(_NAME)
+    except PackageNotFoundError:  # run from a checkout that is not installed
+        return "unknown"

@@ -1,0 +1,207 @@
+"""What a term is made of, and how users name it: it is the same however it is spelt."""
+
+import ast
+import re
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from difflib import get_close_matches
+from functools import lru_cache
+from typing import Any
+
+from cqivformula.errors import CQIVError, listing, quoted
+from cqivformula.options import several
+
+_QUOTED = re.compile(r"""`[^`]+`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'""")
+_ALIAS = re.compile(r"_quoted_(\d+)_")
+
+Key = tuple[tuple[str, str], ...]
+
+
+@dataclass(frozen=True)
+class Part:
+    """One factor of a term.
+
+    Attributes
+    ----------
+    name
+        A column's name or, if `is_code`, a piece of a formula. It is never run.
+    suffix
+        Which of the factor's columns this is, such as ``[T.north]``.
+    base
+        The level that a dummy is measured against.
+    """
+
+    name: str
+    is_code: bool = False
+    suffix: str = ""
+    base: str | None = None
+
+    @property
+    def spelling(self) -> str:
+        """The factor, in the one spelling that all of its spellings share."""
+        return spelling(self.name) if self.is_code else quoted(self.name)
+
+
+@dataclass(frozen=True)
+class Term:
+    """A row of a table of estimates.
+
+    Attributes
+    ----------
+    variables
+        The columns of the data that it uses.
+    is_dummy, is_control
+        Whether it comes from a category, and whether it uses the control variable.
+    """
+
+    name: str
+    parts: tuple[Part, ...] = ()
+    variables: tuple[str, ...] = ()
+    is_dummy: bool = False
+    is_control: bool = False
+
+    @property
+    def key(self) -> Key:
+        """What two spellings of this term have in common."""
+        parts = self.parts or (Part(self.name),)
+        return _key([(part.spelling, part.suffix) for part in parts])
+
+    @property
+    def source(self) -> Key:
+        """The key of the formula term that this is a column of."""
+        return _key([(part.spelling, "") for part in self.parts])
+
+
+def same(text: str, terms: Sequence[Term]) -> list[Term]:
+    """Return the term that some text names, in a list that is empty if none."""
+    if exact := [term for term in terms if term.name == text]:
+        return exact
+    key = _key_of(text, terms)
+    return [term for term in terms if term.key == key][:1]
+
+
+def matching(text: str, terms: Sequence[Term]) -> list[Term]:
+    """Return a term, or else the columns of a formula term, a variable or a pattern."""
+    key, name = _key_of(text, terms), text.strip("`")
+    return (
+        same(text, terms)
+        or [term for term in terms if term.parts and term.source == key]
+        or [term for term in terms if name in term.variables]
+        or [term for term in terms if _fits(text, term.name)]
+    )
+
+
+def select(wanted: Any, terms: Sequence[Term], argument: str = "terms") -> list[Term]:
+    """Return what one name or several select, each once; each must select something."""
+    found: dict[str, Term] = {}
+    for text in several(argument, wanted):
+        matches = matching(text, terms) if isinstance(text, str) else []
+        if not matches:
+            raise unknown_term(text, terms)
+        found |= {term.name: term for term in matches}
+    return list(found.values())
+
+
+def unknown_term(text: Any, terms: Sequence[Term]) -> CQIVError:
+    """Return the error for a name that selects nothing."""
+    names = [term.name for term in terms]
+    close = get_close_matches(str(text)[:200], names, 1)
+    hint = f" Did you mean {close[0]!r}?" if close else ""
+    listed = listing(map(repr, names), 20)
+    return CQIVError(f"{text!r} is not a term.{hint} The terms are {listed}.")
+
+
+def _key(pieces: Sequence[tuple[str, str]]) -> Key:
+    # A level is the same whether or not C(...) asked for it.
+    return tuple(
+        sorted(
+            (re.sub(r"^C\((\w+|`[^`]+`)\)$", r"\1", code) if suffix else code, suffix)
+            for code, suffix in pieces
+        )
+    )
+
+
+def _key_of(text: str, terms: Sequence[Term]) -> Key:
+    known = {
+        part.name + suffix: (part, suffix)
+        for term in terms
+        for part in term.parts
+        for suffix in (part.suffix, "")
+    }
+    pieces = []
+    for piece in map(str.strip, _factors(text)):
+        if piece in known:
+            pieces.append((known[piece][0].spelling, known[piece][1]))
+        else:
+            level = re.fullmatch(r"(?s)(.*?[\w`)}])(\[(?!.*\)$).*\])", piece)
+            pieces.append(
+                (spelling(level[1]), level[2]) if level else (spelling(piece), "")
+            )
+    return _key(pieces)
+
+
+def _factors(text: str) -> list[str]:
+    """Cut at the colons that lie outside brackets and backticks."""
+    masked = re.sub(r"`[^`]+`", lambda match: "_" * len(match[0]), text)
+    depth, cuts = 0, [-1]
+    for i, sign in enumerate(masked):
+        depth += (sign in "([{") - (sign in ")]}")
+        cuts += [i] * (sign == ":" and depth == 0)
+    return [text[a + 1 : b] for a, b in zip(cuts, [*cuts[1:], None], strict=True)]
+
+
+def _fits(pattern: str, name: str) -> bool:
+    """Match a pattern in which * stands for anything, and ** for a power."""
+    first, *pieces = re.split(r"(?<!\*)\*(?!\*)", pattern.replace(" ", ""))
+    name = name.replace(" ", "")
+    if not (pieces and name.startswith(first)):
+        return False
+    position = len(first)
+    for piece in pieces[:-1]:
+        if (found := name.find(piece, position)) < 0:
+            return False
+        position = found + len(piece)
+    return name[position:].endswith(pieces[-1])
+
+
+@lru_cache(maxsize=4096)
+def spelling(code: str) -> str:
+    """Write a factor in one way, whatever its spaces, backticks, I() and np."""
+    tree, names = parsed(code)
+    return code if tree is None else unparsed(tree, names)
+
+
+def parsed(code: str) -> tuple[ast.expr | None, list[str]]:
+    """Return a factor's syntax tree, and the names that its aliases stand for."""
+    names: list[str] = []
+
+    def alias(match: re.Match[str]) -> str:
+        if match[0][0] != "`":
+            return match[0]
+        names.append(match[0][1:-1])
+        return f" _quoted_{len(names) - 1}_ "
+
+    text = _QUOTED.sub(alias, code[1:-1] if code[:1] + code[-1:] == "{}" else code)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return _Plain().visit(ast.parse(text.strip(), mode="eval").body), names
+    except (SyntaxError, ValueError, RecursionError, MemoryError):
+        return None, names
+
+
+def unparsed(tree: ast.expr, names: Sequence[str]) -> str:
+    """Return part of a tree from `parsed` as text."""
+    aliases = {str(k): quoted(name) for k, name in enumerate(names)}
+    return _ALIAS.sub(lambda m: aliases.get(m[1], m[0]), ast.unparse(tree))
+
+
+class _Plain(ast.NodeTransformer):
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        self.generic_visit(node)
+        match node:
+            case ast.Call(ast.Name("I"), [inner], []):
+                return inner
+            case ast.Call(ast.Attribute(ast.Name("np"), name)):
+                node.func = ast.Name(name)
+        return node

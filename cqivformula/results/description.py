@@ -1,0 +1,232 @@
+"""A fitted model as a record: what was estimated, and on which sample."""
+
+import hashlib
+from collections.abc import Sequence
+from dataclasses import asdict, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cqivformula.errors import AN_ARRAY
+from cqivformula.estimates.record import FirstStageRecord, Origin, Record
+from cqivformula.formula.design import Column, Piece
+from cqivformula.formula.expressions import Expression, columns_of
+from cqivformula.formula.model import Model
+from cqivformula.report import numbers
+from cqivformula.report.terms import Part, Term
+from cqivformula.results.fitted import Fitted
+
+_ESTIMATORS = {
+    (True, True): ("CQIV", "Censored quantile IV regression"),
+    (False, True): ("QIV", "Quantile IV regression"),
+    (True, False): ("CQR", "Censored quantile regression"),
+    (False, False): ("QR", "Quantile regression"),
+}
+_GRID = ("first_stage_rank", "n_grid")
+_FIRST_STAGE = ("first_stage", "first_stage_controls", "first_stage_link", *_GRID)
+_SELECTION = ("selection_link", "selection_terms", "drop1", "drop2", "extra_steps")
+_DRAWS = ("reps", "reselect", "seed", "level", "ci_method")
+
+
+def describe(fitted: Fitted, notes: Sequence[str]) -> Record:
+    """Return the record of a fit's coefficients."""
+    model, fit, options = fitted.model, fitted.fit, fitted.options
+    short, long = _ESTIMATORS[model.sample.c is not None, model.sample.d is not None]
+    first_stages = _first_stages(fitted)
+    glance = _glance(fitted, short, first_stages)
+    values, draws = fitted.coefficients
+    return Record(
+        kind="fit",
+        terms=tuple(map(term_of_column, fitted.stage.columns)),
+        quantiles=options.quantiles,
+        values=values,
+        draws=draws,
+        level=options.level,
+        ci_method=options.ci_method,
+        title=f"{long} ({short})",
+        measure="Coefficient",
+        outcome=term_of(model.spec.outcome),
+        head=_head(fitted, glance, first_stages),
+        foot=_foot(fitted, glance),
+        glance=glance,
+        notes=tuple(notes),
+        origin=_origin(model, options.bootstrap, options.seed),
+        diagnostics={name: tuple(c.tolist()) for name, c in fit.diagnostics.items()},
+        first_stages=first_stages,
+    )
+
+
+def term_of(expression: Expression) -> Term:
+    """Describe a variable for the tables."""
+    part = Part(expression.name, not expression.is_column)
+    return Term(expression.name, (part,), expression.columns)
+
+
+def term_of_column(column: Column) -> Term:
+    """Describe a column of a design for the tables."""
+
+    def part(piece: Piece) -> Part:
+        levels, (whole,) = piece.factor.levels, term_of(piece.factor.expression).parts
+        suffix, base = piece.name.removeprefix(whole.name), None
+        if levels is not None and suffix.startswith("[T."):
+            base = levels.base
+        return replace(whole, suffix=suffix, base=base)
+
+    return Term(
+        column.name,
+        tuple(map(part, column.pieces)),
+        tuple(columns_of(column.term)),
+        any(piece.factor.levels for piece in column.pieces),
+        column.uses_control,
+    )
+
+
+def _clusters(model: Model) -> int | None:
+    return None if model.sample.cluster is None else int(model.sample.cluster.max()) + 1
+
+
+def _first_stages(fitted: Fitted) -> tuple[FirstStageRecord, ...]:
+    model, first = fitted.model, fitted.fit.first_stage
+    if first is None or model.first_stage is None or model.spec.endogenous is None:
+        return ()
+    link, size = fitted.options.first_stage_link, first.grid.size
+    descriptions = {
+        "quantile": f"quantile regression at {size:,} quantiles",
+        "distribution": f"{link} distribution regression at {size:,} thresholds",
+        "ols": "OLS",
+    }
+    grid = first.grid.tolist()
+    if first.method == "distribution":
+        grid = [float(f"{t:.4g}") for t in grid]  # each is some row's own value
+    strength = fitted.strength
+    assert strength is not None
+    record = FirstStageRecord(
+        endogenous=term_of(model.spec.endogenous),
+        method=first.method,
+        description=descriptions[first.method],
+        terms=tuple(map(term_of_column, model.first_stage.columns)),
+        instruments=len(model.instruments),
+        grid=tuple(grid),
+        coef=first.pi,
+        linear=strength.coef,
+        linear_se=strength.se,
+        f_statistic=strength.f,
+        instrument_share=strength.share,
+        nobs=len(model.rows),
+        clusters=_clusters(model),
+    )
+    return (record,)
+
+
+def _glance(
+    fitted: Fitted, estimator: str, first_stages: Sequence[FirstStageRecord]
+) -> dict[str, Any]:
+    """Give the estimator, the sample, and the options that acted."""
+    model, chosen, used = fitted.model, fitted.options, fitted.fit.used
+    options, sample = asdict(chosen), model.sample
+    del options["n_jobs"], options["progress"]
+    for names, idle in (
+        (_FIRST_STAGE, not first_stages),
+        (["first_stage_link"], chosen.first_stage != "distribution"),
+        (_GRID, chosen.first_stage == "ols"),
+        (["first_stage_rank"], chosen.compat == "stata"),
+        (["censor_side"], model.censor is None),
+        (_SELECTION, sample.c is None),
+        (_DRAWS, chosen.bootstrap is None),
+    ):
+        options |= dict.fromkeys(names if idle else ())
+    censored = np.average((sample.y == sample.c)[used], weights=sample.w[used])
+    return {
+        "estimator": estimator,
+        "formula": model.formula,
+        "outcome": model.outcome,
+        "endogenous": model.endogenous,
+        "nobs": int(used.sum()),
+        "n_dropped": len(model.data_index) - int(used.sum()),
+        "pct_censored": 100 * float(censored),
+        "censor": model.censor,
+        "weights": model.weights_name,
+        "cluster": model.cluster_name,
+        "n_clusters": _clusters(model),
+        "f_statistic": min((s.f_statistic for s in first_stages), default=np.nan),
+        "instrument_share": min(
+            (s.instrument_share for s in first_stages), default=np.nan
+        ),
+        **options,
+    }
+
+
+def _head(
+    fitted: Fitted, glance: dict[str, Any], first_stages: Sequence[FirstStageRecord]
+) -> dict[str, str]:
+    model, options, foot = fitted.model, fitted.options, _foot(fitted, glance)
+    total = f" of {len(model.data_index):,}" * bool(glance["n_dropped"])
+    head = {"Formula": model.formula, "Observations": foot["Observations"] + total}
+    if model.weights_name is not None:
+        head["Weights"] = model.weights_name
+    if model.sample.c is not None:
+        point = model.censor if isinstance(model.censor, str) else f"{model.censor:.6g}"
+        point = "points given as an array" if point == AN_ARRAY else point
+        head["Censoring"] = (
+            f"{options.censor_side} at {point}; {foot['Censored']} censored"
+        )
+    for stage in first_stages:
+        share = numbers.number(stage.instrument_share, 2)
+        head["First stage"] = stage.description
+        f = numbers.number(stage.f_statistic, 1)
+        head["Instruments"] = f"F statistic {f}; share of the variation in use {share}"
+    head["Bootstrap"] = "none"
+    if options.bootstrap is not None:
+        head["Bootstrap"] = f"{foot['Bootstrap'].lower()}, {options.reps:,} draws"
+        if "Clusters" in foot:
+            head["Clusters"] = f"{foot['Clusters']}, by {model.cluster_name}"
+    return head
+
+
+def _foot(fitted: Fitted, glance: dict[str, Any]) -> dict[str, str]:
+    model, options = fitted.model, fitted.options
+    foot = {"Observations": f"{glance['nobs']:,}"}
+    if model.weights_name is not None:
+        foot["Sampling weights"] = "Yes"
+    if model.sample.c is not None:
+        foot["Censored"] = f"{numbers.number(glance['pct_censored'], 1)}%"
+    if model.endogenous is not None:
+        ols = options.first_stage == "ols"
+        foot["First stage"] = "OLS" if ols else options.first_stage.capitalize()
+        foot["First-stage F"] = numbers.number(glance["f_statistic"], 1)
+    if options.bootstrap is not None:
+        one_step = not options.reselect and model.sample.c is not None
+        foot["Bootstrap"] = options.bootstrap.capitalize() + ", one-step" * one_step
+        foot["Draws"] = f"{options.reps:,}"
+        table = fitted.fit.diagnostics
+        if failed := table["failed_draws"][table["complete"]].max():
+            foot["Failed draws"] = f"Up to {failed:,}"
+        if glance["n_clusters"] is not None:
+            foot["Clusters"] = f"{glance['n_clusters']:,}"
+    return foot
+
+
+def _origin(model: Model, bootstrap: str | None, seed: int) -> Origin:
+    index, cluster = model.data_index.take(model.rows), model.sample.cluster
+    levels = [index.get_level_values(k) for k in range(index.nlevels)]
+    return Origin(
+        bootstrap,
+        seed,
+        _digest(*levels),
+        None if cluster is None else _digest(cluster),
+        {name: _digest(column) for name, column in model.data.columns.items()},
+    )
+
+
+def _digest(*columns: Any) -> str:
+    """Sum up columns in a way that depends on their values, and not on their dtypes."""
+    digest = hashlib.sha256()
+    for column in columns:
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            column = np.asarray(column)
+        if column.dtype.kind not in "biuf":
+            column, labels = pd.factorize(column)
+            digest.update(ascii([str(label) for label in labels]).encode())
+        digest.update((pd.Series(column).to_numpy("<f8", na_value=np.nan) + 0.0).data)
+    return digest.hexdigest()
