@@ -11,6 +11,7 @@ from cqivformula.options import check_options
 from cqivformula.results import CQIVResults
 from cqivformula.results.description import describe
 from cqivformula.results.fitted import fit_model
+from cqivformula.results.validity import judge_estimate
 from cqivformula.results.verdicts import judge
 from cqivformula.solvers.threads import one_blas_thread
 
@@ -145,4 +146,5 @@ def cqiv(
         )  # fmt: skip
         fitted = fit_model(model, options, notes)
         judge(fitted, notes)
+        judge_estimate(fitted, notes)
         return CQIVResults(describe(fitted, notes), fitted)

@@ -245,5 +245,7 @@ def several(name: str, value: Any) -> list[Any]:
 def check_path(value: Any) -> Path:
     """Check for the name of a file."""
     if not isinstance(value, str | os.PathLike) or "\0" in str(value):
-        refuse_argument("path", value, "Give a file's name, and options by keyword.")
+        raise CQIVError(
+            f"path={brief(value)} is not a file name. Give other options by keyword."
+        )
     return Path(os.path.expanduser(value))

@@ -1,14 +1,20 @@
 import ast
 import inspect
+import json
+import pkgutil
 import subprocess
 import sys
 from dataclasses import asdict
+from graphlib import TopologicalSorter
 from pathlib import Path
+
+import pytest
 
 import cqivformula
 from cqivformula.options import Options
 
 PACKAGE = Path(cqivformula.__file__).parent
+RELEASED = json.loads((Path(__file__).parent / "data/released.json").read_text())
 LAYERS = [
     *("stata", "api", "results", "estimates", "report", "formula", "estimator"),
     *("solvers", "datasets", "options", "errors", "arrays"),
@@ -30,6 +36,42 @@ def test_imports_point_down_and_formulaic_stays_in_its_layer():
             assert library != "formulaic" or layer == "formula", path
             if library == "cqivformula":
                 assert LAYERS.index(parts[0]) >= LAYERS.index(layer), path
+                if layer in ("estimates", "report"):
+                    assert parts[0] not in ("formula", "estimator", "solvers"), path
+
+
+def test_no_modules_import_each_other():
+    files = {
+        path.relative_to(PACKAGE.parent).with_suffix("").parts: path
+        for path in PACKAGE.rglob("*.py")
+    }
+
+    def module(name):
+        choices = (tuple(name), tuple(name[:-1]), (*name[:-1], "__init__"))
+        return next(choice for choice in choices if choice in files)
+
+    graph = {
+        name: {module(n) for n in imports(path) if n[0] == "cqivformula"}
+        for name, path in files.items()
+        if name != ("cqivformula", "__init__")
+    }
+    assert len(list(TopologicalSorter(graph).static_order())) == len(graph)
+
+
+@pytest.mark.parametrize("name", RELEASED)
+def test_what_was_released_is_still_there(name):
+    found, released = pkgutil.resolve_name(f"cqivformula.{name}"), RELEASED[name]
+    if released is None:
+        return
+    now = inspect.signature(found).parameters
+    for position, (argument, kind, default) in enumerate(released):
+        assert now[argument].kind.name == kind
+        assert kind != "POSITIONAL_OR_KEYWORD" or list(now)[position] == argument
+        # The default of three decimals gives way in rows of large numbers.
+        if not (name.endswith("to_latex") and argument == "digits"):
+            assert repr(now[argument].default) == default
+    for added in now.keys() - {argument for argument, _, _ in released}:
+        assert now[added].default is not inspect.Parameter.empty
 
 
 def test_importing_loads_no_slow_library():

@@ -1,7 +1,7 @@
 """Several fits side by side."""
 
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import pandas as pd
@@ -9,21 +9,15 @@ import pandas as pd
 from cqivformula.errors import CQIVError
 from cqivformula.estimates import storage
 from cqivformula.estimates.derived import difference
-from cqivformula.estimates.displays import (
-    Displays,
-    Quantiles,
-    Terms,
-    at_quantiles,
-    check_digits,
-    in_summary,
-)
+from cqivformula.estimates.displays import Displays, Quantiles, Terms
 from cqivformula.estimates.estimates import Estimates
 from cqivformula.estimates.record import Record
 from cqivformula.options import check_choice, check_flag
-from cqivformula.report.estimates import estimates_table
+from cqivformula.report import text
 from cqivformula.report.labels import Label
 from cqivformula.report.sheet import Sheet, all_terms
 from cqivformula.report.summary import Summary
+from cqivformula.report.table import TableOptions, build_table
 from cqivformula.report.terms import Key
 
 
@@ -33,7 +27,7 @@ class Comparison(Displays):
 
     _records: dict[str, Record]
     _notes: tuple[str, ...] = ()
-    _focus: tuple[str, ...] = ()  # the terms to show by default, if not all
+    _focus: tuple[str, ...] = ()  # for variants of one model, the terms to show
 
     @property
     def _fits(self) -> list[tuple[str, Estimates]]:
@@ -46,12 +40,18 @@ class Comparison(Displays):
         for name, record in self._records.items():
             for note in record.notes:
                 owners.setdefault(note, []).append(name)
-        return (*self._notes, *(f"({', '.join(who)}) {n}" for n, who in owners.items()))
+        # Variants of one model are many, and share most of their notes.
+        every = len(self._records) if self._focus else 0
+        named = (
+            f"({', '.join(who)}) " * (len(who) != every) + note
+            for note, who in owners.items()
+        )
+        return (*self._notes, *named)
 
     def coef(self) -> pd.DataFrame:
         """Return terms by ``(model, quantile)``; NaN where a model lacks a term."""
         parts = {name: fit.coef() for name, fit in self._fits}
-        terms = pd.Index(all_terms(self._sheets()), name="term")
+        terms = pd.Index([t.name for t in all_terms(self._sheets())], name="term")
         return pd.concat(parts, axis=1, names=["model"]).reindex(terms)
 
     def tidy(self) -> pd.DataFrame:
@@ -87,20 +87,35 @@ class Comparison(Displays):
         storage.write(storage.Contents(records, names, self._notes, self._focus), path)
 
     def summary(
-        self, terms: Terms = None, *, quantiles: Quantiles = None, digits: int = 4
+        self,
+        terms: Terms = None,
+        *,
+        drop: Terms = None,
+        labels: Mapping[str, str] | None = None,
+        indicate: Mapping[str, str | Sequence[str]] | None = None,
+        quantiles: Quantiles = None,
+        digits: int = 4,
+        layout: str | None = None,
     ) -> Summary:
         """Describe the fits, as text in a terminal and as HTML in a notebook.
 
-        The arguments are those of a fit's summary.
+        The arguments are those of a fit's summary, and the `layout` of `to_latex`.
         """
-        sheets = at_quantiles(quantiles, self._sheets())
-        names, notes = in_summary(terms, sheets)
-        table = estimates_table(sheets, names, {}, check_digits(digits), False, "se")
-        facts = {
-            name: r.head.get("Formula", r.title) for name, r in self._records.items()
-        }
-        notes += self.notes
-        return Summary("Comparison of fits", facts, table, notes)
+        sheets = self._sheets()
+        shown, notes = self._in_summary(sheets, terms, drop)
+        options = TableOptions(
+            terms=[term.name for term in shown], labels=labels, indicate=indicate,
+            quantiles=quantiles, digits=digits, layout=layout,
+        )  # fmt: skip
+        table = build_table(sheets, options, text.panels, self._focus)
+        records = list(self._records.items())[: 1 if self._focus else None]
+        facts = {name: r.head.get("Formula", r.title) for name, r in records}
+        title = (
+            "Sensitivity to one choice at a time"
+            if self._focus
+            else "Comparison of fits"
+        )
+        return Summary(title, facts, table, [*notes, *self.notes])
 
     def __repr__(self) -> str:
         return f"<Comparison of {', '.join(name for name, _ in self._fits)}>"
@@ -110,8 +125,8 @@ class Comparison(Displays):
             replace(fit._sheets(joint)[0], name=Label(name)) for name, fit in self._fits
         ]
 
-    def _diagnostics(self) -> list[pd.DataFrame | None]:
-        return [fit._diagnostics()[0] for _, fit in self._fits]
+    def _default_terms(self) -> Sequence[str]:
+        return self._focus
 
 
 def compare(fits: Mapping[str, Estimates]) -> Comparison:

@@ -1,86 +1,47 @@
-"""The plots and exported tables that estimates and comparisons offer."""
+"""The tables and plots that estimates and comparisons offer, and their options."""
 
 import os
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from pathlib import Path
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import fields
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-import pandas as pd
-
-from cqivformula.errors import CQIVError, listing, warn
-from cqivformula.options import (
-    check_choice,
-    check_flag,
-    check_share,
-    check_whole,
-    several,
-)
+from cqivformula.errors import CQIVError, warn
+from cqivformula.options import check_flag, check_path
 from cqivformula.report import html, latex, latex_text, markdown
-from cqivformula.report.diagnostics import diagnostics_table
-from cqivformula.report.estimates import estimates_table
-from cqivformula.report.labels import Label
-from cqivformula.report.sheet import Sheet, all_terms, main_terms
-from cqivformula.report.table import Table
-from cqivformula.report.terms import select
+from cqivformula.report.grid import Table
+from cqivformula.report.sheet import (
+    Sheet,
+    at_quantiles,
+    chosen_terms,
+    labels_for,
+    main_terms,
+)
+from cqivformula.report.table import TableOptions, build_table
+from cqivformula.report.terms import Term
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Terms = str | Sequence[str] | None
-Quantiles = float | Sequence[float] | None
-
+Quantiles = float | str | Sequence[float | str] | None
 FilePath = str | os.PathLike[str] | None
-_MOST_COLUMNS = 1000
 
 _SUMMARY_TERMS = 30
 _PANELS = 12
-_MOST_PANELS = 100
-
-_LISTED = 20
 
 
-class Displays(ABC):
-    """Something to show in a paper."""
+class Tables(ABC):
+    """Something to put in a paper as a table."""
 
     @abstractmethod
     def _sheets(self, joint: bool = False) -> list[Sheet]: ...
 
-    def _diagnostics(self) -> list[pd.DataFrame | None]:
-        return [None]
-
-    def plot(
-        self,
-        terms: Terms = None,
-        *,
-        labels: Mapping[str, str] | None = None,
-        joint: bool = False,
-        ax: Any = None,
-    ) -> "Figure":
-        """Plot each term across quantiles, with its pointwise band.
-
-        Parameters
-        ----------
-        terms : str or sequence of str, optional
-            The terms, or "all". Past 12, the default leaves out dummies and warns.
-        labels : mapping, optional
-            Titles for terms, in which ``$...$`` is maths.
-        joint : bool
-            Whether to add the band that covers all quantiles at once.
-        ax : Axes or sequence of Axes, optional
-            Where to draw, one for each term.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-        """
-        from cqivformula.report.plot import plot
-
-        sheets = self._sheets(check_flag("joint", joint))
-        return plot(sheets, in_plot(terms, sheets), check_labels(labels), ax)
+    def _default_terms(self) -> Sequence[str]:
+        """Name the terms that variants of one model show, or none for all."""
+        return ()
 
     def to_latex(
         self,
@@ -88,18 +49,24 @@ class Displays(ABC):
         *,
         table: str = "estimates",
         terms: Terms = None,
+        drop: Terms = None,
         labels: Mapping[str, str] | None = None,
         quantiles: Quantiles = None,
-        digits: int = 3,
+        layout: str | None = None,
+        digits: int | None = None,
         inference: str | None = "se",
-        stars: bool = False,
+        stars: bool | Sequence[float] = False,
+        indicate: Mapping[str, str | Sequence[str]] | None = None,
+        rows: Mapping[str, Any] | None = None,
+        stats: str | Sequence[str] | None = None,
         caption: str | None = None,
         notes: str | Sequence[str] | bool | None = None,
         columns: int | None = None,
         label: str | None = None,
         tabular: bool = False,
+        escape: bool = True,
     ) -> str:
-        """Return a LaTeX table with quantiles across, which needs booktabs alone.
+        r"""Return a LaTeX table with quantiles across, which needs booktabs alone.
 
         Parameters
         ----------
@@ -107,17 +74,30 @@ class Displays(ABC):
             A file to write it to as well.
         table : {"estimates", "diagnostics"}
             What to tabulate.
-        terms, quantiles : one or a sequence, optional
-            Those to show; all by default.
+        terms, drop : str or sequence of str, optional
+            What to show, and what not to: a term, a variable, or a pattern with ``*``.
         labels : mapping, optional
-            Names to print for terms and the outcome. Here, in `caption` and in
-            `notes`, ``$...$`` is maths and all else is escaped.
-        digits : int
-            Decimals. A number that would round to zero gets more.
+            Names to print for terms, variables and models. A variable's label carries
+            over to the terms made from it. Here, and in all that you write for
+            display, ``$...$`` is maths and the rest is escaped.
+        quantiles : float or sequence of float, optional
+            Those to show; all by default.
+        layout : {"columns", "rows"}, optional
+            Whether models stand side by side, or under each term. By default they
+            stand side by side, unless one would be left alone in a panel.
+        digits : int, optional
+            Decimals. By default there are three, or fewer in a row of large numbers.
+            A number that would round to zero gets more.
         inference : {"se", "ci", None}
             What goes under each estimate.
-        stars : bool
-            Whether to mark p-values below 0.10, 0.05 and 0.01.
+        stars : bool or sequence of float
+            The p-values to mark. True means 0.10, 0.05 and 0.01.
+        indicate : mapping, optional
+            Names for groups of terms, which the foot gives as Yes or No instead.
+        rows : mapping, optional
+            Rows of your own for the foot: one value, or a list with one for each model.
+        stats : str or sequence of str, optional
+            The facts in the foot, in order, such as ``["nobs", "f_statistic"]``.
         caption : str, optional
             The table's title.
         notes : str, sequence of str or False, optional
@@ -128,23 +108,27 @@ class Displays(ABC):
             The key for cross-references.
         tabular : bool
             Whether to give the bare ``tabular``, with no caption, label or notes.
+        escape : bool
+            False takes `caption`, `notes` and `labels` as LaTeX, for ``\citet`` and
+            ``\ref``. Names and categories from the data are always escaped.
         """
         options = TableOptions(
-            table, terms, labels, quantiles, digits,
-            inference, stars, caption, notes, columns,
+            table, terms, labels, quantiles, digits, inference, stars, caption, notes,
+            columns, layout, drop, indicate, rows, stats, escape,
         )  # fmt: skip
         if label is not None and not re.fullmatch(r"[\w:./+ -]+", str(label)):
             raise CQIVError(
                 f"label={label!r} is not a LaTeX key. Write one like 'tab:engel', or "
                 "use labels= to rename terms."
             )
-        built = options.build(self._sheets(), self._diagnostics())
-        if not check_flag("tabular", tabular):
+        bare = check_flag("tabular", tabular)
+        built = self._table(options, partial(latex.panels, columns=None, bare=bare))
+        if not bare:
             # A label needs a caption, which is what numbers a table.
             title = options.title or (table.capitalize() if label else None)
-            text = latex.floats(built, columns, title, label)
+            text = latex.floats(built, options.columns, title, label)
         else:
-            text = latex.tabular(built, columns)
+            text = latex.tabular(built, options.columns)
             if caption or label or notes:
                 warn("The bare tabular has no caption, label or notes.")
         if latex_text.needs_unicode_engine(text):
@@ -152,199 +136,113 @@ class Displays(ABC):
                 "pdflatex lacks some characters in this table, and prints their codes. "
                 "Rename them with labels=, or compile with XeLaTeX or LuaLaTeX."
             )
-        return written(text, path)
+        return _written(text, path)
 
     def to_html(self, path: FilePath = None, **options: Any) -> str:
         """Return the table as HTML.
 
-        The options are those of `to_latex`, less `label` and `tabular`.
+        The options are those of `to_latex`, less `label`, `tabular` and `escape`.
         """
-        chosen = TableOptions(**options)
-        panels = chosen.panels(chosen.build(self._sheets(), self._diagnostics()))
-        return written(html.division(html.to_html(panels, chosen.title)), path)
+        chosen = _for_screen(options)
+        panels = chosen.panels(self._table(chosen, chosen.panels))
+        return _written(html.division(html.to_html(panels, chosen.title)), path)
 
     def to_markdown(self, path: FilePath = None, **options: Any) -> str:
         """Return the table as Markdown.
 
-        The options are those of `to_latex`, less `label` and `tabular`.
+        The options are those of `to_latex`, less `label`, `tabular` and `escape`.
         """
-        chosen = TableOptions(**options)
-        panels = chosen.panels(chosen.build(self._sheets(), self._diagnostics()))
-        return written(markdown.to_markdown(panels, chosen.title), path)
+        chosen = _for_screen(options)
+        panels = chosen.panels(self._table(chosen, chosen.panels))
+        return _written(markdown.to_markdown(panels, chosen.title), path)
 
-
-@dataclass(frozen=True)
-class TableOptions:
-    """The options that all formats share, as `to_latex` documents them."""
-
-    table: str = "estimates"
-    terms: Any = None
-    labels: Any = None
-    quantiles: Any = None
-    digits: int = 3
-    inference: str | None = "se"
-    stars: bool = False
-    caption: str | None = None
-    notes: Any = None
-    columns: int | None = None
-
-    def __post_init__(self) -> None:
-        check_choice("table", self.table, ("estimates", "diagnostics"))
-        check_choice("inference", self.inference, ("se", "ci", None))
-        check_digits(self.digits)
-        check_flag("stars", self.stars)
-        if self.columns is not None:
-            check_whole("columns", self.columns, 1, _MOST_COLUMNS)
-        of_terms = self.terms is not None or self.stars or self.inference == "ci"
-        if self.table == "diagnostics" and of_terms:
-            raise CQIVError(
-                'terms, stars and inference have no effect with table="diagnostics". '
-                "Leave them out."
-            )
-
-    @property
-    def title(self) -> Label | None:
-        """The caption, in which maths is allowed."""
-        return None if self.caption is None else check_label("caption", self.caption)
-
-    def build(
-        self, sheets: list[Sheet], frames: Sequence[pd.DataFrame | None]
+    def _table(
+        self, options: TableOptions, wrap: Callable[[Table], Sequence[Table]]
     ) -> Table:
-        """Lay out the sheets, or their diagnostics in `frames`."""
-        labels = check_labels(self.labels)
-        sheets = at_quantiles(self.quantiles, sheets)
-        if self.table == "estimates":
-            terms = in_table(self.terms, sheets)
-            table = estimates_table(
-                sheets, terms, labels, self.digits, bool(self.stars), self.inference
+        return build_table(self._sheets(), options, wrap, self._default_terms())
+
+
+class Displays(Tables):
+    """Something to put in a paper as a table or as a figure."""
+
+    def plot(
+        self,
+        terms: Terms = None,
+        *,
+        drop: Terms = None,
+        labels: Mapping[str, str] | None = None,
+        quantiles: Quantiles = None,
+        joint: bool = False,
+        ax: Any = None,
+    ) -> "Figure":
+        """Plot each term across quantiles, with its pointwise band.
+
+        Parameters
+        ----------
+        terms, drop : str or sequence of str, optional
+            What to show, and what not to, as in `to_latex`. Past 12 terms, the default
+            leaves out dummies and warns; ``terms="all"`` shows them.
+        labels : mapping, optional
+            Names to print for terms, variables and models, in which ``$...$`` is maths.
+        quantiles : float or sequence of float, optional
+            Those to show; all by default.
+        joint : bool
+            Whether to add the band that covers all quantiles at once.
+        ax : Axes or sequence of Axes, optional
+            Where to draw, one for each panel.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        from cqivformula.report import plot
+
+        sheets = at_quantiles(self._sheets(check_flag("joint", joint)), quantiles)
+        focus = self._default_terms()
+        shown = chosen_terms(sheets, focus or None if terms is None else terms, drop)
+        if terms is None and (total := len(shown)) > _PANELS:
+            shown = main_terms(shown, _PANELS)
+            # The endogenous regressor comes early, and the control term last.
+            shown[_PANELS - 1 : -1] = []
+            every = ', or pass terms="all"' * (total <= plot.MOST_PANELS)
+            warn(
+                f"The plot shows {len(shown)} of {total:,} terms. To see others, name "
+                f"them in terms=[...]{every}."
             )
-        elif any(frame is None for frame in frames):
-            raise CQIVError(
-                "Marginal effects have no diagnostics. Export them from the fit."
-            )
-        else:
-            table = diagnostics_table(sheets, frames, labels, self.digits)
-        if self.notes is False:
-            return replace(table, notes=())
-        notes = [] if self.notes is None or self.notes is True else self.notes
-        listed = notes if isinstance(notes, list | tuple) else [notes]
-        extra = [check_label("notes", note) for note in listed]
-        return replace(table, notes=[*table.notes, *extra])
+        draw = plot.by_model if focus else plot.by_quantile
+        return draw(sheets, shown, labels_for(sheets, labels), ax)
 
-    def panels(self, table: Table) -> list[Table]:
-        """Wrap a table for a screen, where it may be wider than on paper."""
-        return table.at_most(self.columns or (5 if self.inference == "ci" else 10))
+    def _in_summary(
+        self, sheets: Sequence[Sheet], terms: Terms, drop: Terms
+    ) -> tuple[list[Term], list[str]]:
+        """Choose the terms of a summary, with a note if the default hides dummies."""
+        if terms is not None:
+            return chosen_terms(sheets, terms, drop), []
+        every = chosen_terms(sheets, self._default_terms() or None, drop)
+        shown = main_terms(every, _SUMMARY_TERMS)
+        hidden = len(every) - len(shown)
+        note = f'Dummies not shown: {hidden:,}. See coef() or summary(terms="all").'
+        return shown, [note] if hidden else []
 
 
-def written(text: str, path: FilePath) -> str:
+def _for_screen(options: Mapping[str, Any]) -> TableOptions:
+    known = [field.name for field in fields(TableOptions) if field.name != "escape"]
+    for name in options.keys() - known:
+        raise CQIVError(
+            f"{name} is not an option of HTML and Markdown tables. Choose from "
+            f"{', '.join(known)}."
+        )
+    return TableOptions(**options)
+
+
+def _written(text: str, path: FilePath) -> str:
     """Return the text, after writing it as UTF-8 if there is a path."""
-    if path is None:
-        return text
-    if not isinstance(path, str | os.PathLike):
-        raise CQIVError(
-            f"path={path!r} is not a file name. Give options by keyword, as in terms=."
-        )
-    try:
-        Path(path).expanduser().write_text(text, encoding="utf-8")
-    except (OSError, ValueError) as error:
-        raise CQIVError(
-            f"The table could not be written to {os.fspath(path)!r}: {error}. Name a "
-            "file in a folder that exists and that you can write to."
-        ) from error
+    if path is not None:
+        try:
+            check_path(path).write_text(text, encoding="utf-8")
+        except (OSError, UnicodeError) as error:
+            raise CQIVError(
+                f"The table could not be written to {os.fspath(path)!r}: {error}. Name "
+                "a file in a folder that exists and that you can write to."
+            ) from error
     return text
-
-
-def in_table(wanted: Any, sheets: Sequence[Sheet]) -> list[str]:
-    """Choose the terms asked for, or all."""
-    terms = all_terms(sheets)
-    is_all = isinstance(wanted, str) and wanted == "all" and "all" not in terms
-    return (
-        terms
-        if wanted is None or is_all
-        else [t.name for t in select(wanted, [t for s in sheets for t in s.about])]
-    )
-
-
-def in_summary(wanted: Any, sheets: Sequence[Sheet]) -> tuple[list[str], list[str]]:
-    """Choose the terms of a summary, with a note if the default hides some."""
-    if wanted is not None:
-        return in_table(wanted, sheets), []
-    terms = main_terms(sheets, _SUMMARY_TERMS)
-    hidden = len(all_terms(sheets)) - len(terms)
-    note = f'Dummies not shown: {hidden:,}. See coef() or summary(terms="all").'
-    return terms, [note] if hidden else []
-
-
-def in_plot(wanted: Any, sheets: Sequence[Sheet]) -> list[str]:
-    """Choose the panels of a plot, with a warning if the default hides some."""
-    if wanted is not None:
-        if len(terms := in_table(wanted, sheets)) > _MOST_PANELS:
-            raise CQIVError(
-                f"A figure has at most {_MOST_PANELS} panels, and these are "
-                f"{len(terms):,} terms. Plot some at a time with terms=[...]."
-            )
-        return terms
-    terms, total = main_terms(sheets, _PANELS), len(all_terms(sheets))
-    if len(terms) > _PANELS:
-        # The endogenous regressor comes early, and the control term last.
-        terms = [*terms[: _PANELS - 1], terms[-1]]
-    if len(terms) < total:
-        every = ', or pass terms="all"' if total <= _MOST_PANELS else ""
-        warn(
-            f"The plot shows {len(terms)} of {total:,} terms. To see others, name them "
-            f"in terms=[...]{every}."
-        )
-    return terms
-
-
-def at_quantiles(wanted: Any, sheets: list[Sheet]) -> list[Sheet]:
-    """Keep the quantiles asked for, or all."""
-    if wanted is None:
-        return sheets
-    fitted = sorted({u for sheet in sheets for u in sheet.quantiles})
-    kept = known_quantiles(wanted, fitted)
-    sheets = [replace(s, tidy=s.tidy[s.tidy["quantile"].isin(kept)]) for s in sheets]
-    for sheet in sheets:
-        if sheet.tidy.empty:
-            raise CQIVError(
-                f"{sheet.name!r} has none of these quantiles. Add one of its own, or "
-                "leave it out of the comparison."
-            )
-    return sheets
-
-
-def check_digits(value: Any) -> int:
-    """Check a number of decimals."""
-    return check_whole("digits", value, 0, 15)
-
-
-def check_label(name: str, value: Any) -> Label:
-    """Check for text to display, in which maths is allowed."""
-    if not isinstance(value, str):
-        raise CQIVError(f"{value!r}, in {name}, is not text. Give a string.")
-    return Label(value)
-
-
-def check_labels(value: Any) -> dict[str, Label]:
-    """Check a mapping from names to labels. It may hold names that are not in use."""
-    if not (value is None or isinstance(value, Mapping)):
-        raise CQIVError("labels must be a dict, such as {'logexp': 'Log expenditure'}.")
-    return {name: check_label("labels", words) for name, words in (value or {}).items()}
-
-
-def known_quantile(wanted: Any, quantiles: Sequence[float]) -> float:
-    """Return the fitted quantile that a number stands for, whatever its rounding."""
-    u = check_share("quantile", wanted)
-    nearest = min(quantiles, key=lambda fitted: abs(fitted - u))
-    if abs(nearest - u) > (1e-6 if isinstance(wanted, np.float32) else 1e-9):
-        listed = listing(map(repr, quantiles), _LISTED)
-        raise CQIVError(
-            f"Quantile {u:g} was not fitted. Choose from {listed}, or fit "
-            "again with it among quantiles=."
-        )
-    return nearest
-
-
-def known_quantiles(wanted: Any, quantiles: Sequence[float]) -> list[float]:
-    """Check one quantile or several, and return them in order."""
-    return sorted({known_quantile(u, quantiles) for u in several("quantiles", wanted)})

@@ -12,21 +12,20 @@ from cqivformula.arrays import Floats
 from cqivformula.errors import CQIVError, warn
 from cqivformula.estimates import inference, storage
 from cqivformula.estimates.derived import derive
-from cqivformula.estimates.displays import (
-    Displays,
-    Quantiles,
-    Terms,
-    at_quantiles,
-    check_digits,
-    in_summary,
-    known_quantile,
-)
+from cqivformula.estimates.displays import Displays, Quantiles, Terms
 from cqivformula.estimates.inference import NULLS, JointTest
 from cqivformula.estimates.maketables import QuantileModel, by_quantile
 from cqivformula.estimates.record import Record
-from cqivformula.options import CI_METHODS, check_choice, check_flag, check_share
+from cqivformula.options import (
+    CI_METHODS,
+    check_choice,
+    check_flag,
+    check_share,
+    check_whole,
+)
 from cqivformula.report import numbers
-from cqivformula.report.sheet import Sheet
+from cqivformula.report.foot import STATS, indicated
+from cqivformula.report.sheet import Sheet, at_quantiles, known_quantile, labels_for
 from cqivformula.report.summary import Summary, inference_table
 from cqivformula.report.terms import Term, select
 
@@ -183,24 +182,32 @@ class Estimates(Displays):
         return Estimates(derive(self._record, function))
 
     def summary(
-        self, terms: Terms = None, *, quantiles: Quantiles = None, digits: int = 4
+        self,
+        terms: Terms = None,
+        *,
+        drop: Terms = None,
+        labels: Mapping[str, str] | None = None,
+        indicate: Mapping[str, str | Sequence[str]] | None = None,
+        quantiles: Quantiles = None,
+        digits: int = 4,
     ) -> Summary:
         """Return a summary that prints as text and shows as HTML in a notebook.
 
         Parameters
         ----------
-        terms : str or sequence of str, optional
-            The terms, or "all". Past 30, the default leaves out dummies and says so.
-        quantiles : float or sequence of float, optional
-            Those to show; all by default.
+        terms, drop, labels, indicate, quantiles
+            As in `to_latex`. Past 30 terms, the default leaves out dummies and says
+            so; ``terms="all"`` shows them.
         digits : int
             Decimals. A number that would round to zero gets more.
         """
-        r = self._record
-        (sheet,) = at_quantiles(quantiles, self._sheets())
-        names, hidden = in_summary(terms, [sheet])
-        table = inference_table(sheet, names, check_digits(digits))
-        head = dict(r.head)
+        r, digits = self._record, check_whole("digits", digits, 0, 15)
+        sheets = at_quantiles(self._sheets(), quantiles)
+        shown, hidden = self._in_summary(sheets, terms, drop)
+        groups, grouped, _ = indicated(sheets, indicate)
+        shown = [term for term in shown if term.name not in grouped]
+        table = inference_table(sheets[0], shown, labels_for(sheets, labels), digits)
+        head = r.head | {name: cells[0] for name, cells in groups}
         if r.draws is not None:
             head["Intervals"] = f"{numbers.percent(r.level)}, {r.ci_method}"
         if (p := self._exogeneity()) is not None:
@@ -291,17 +298,27 @@ class Estimates(Displays):
         ]
 
     def _sheets(self, joint: bool = False) -> list[Sheet]:
-        r, tidy = self._record, self.tidy()
+        r, tidy, foot = self._record, self.tidy(), dict(self._record.foot)
         if joint:
             tidy[["joint_low", "joint_high"]] = self.confint(joint=True).to_numpy()
-        level = None if r.draws is None else r.level
-        return [
-            Sheet(
-                tidy, r.outcome.name, level, r.ci_method, r.foot, r.terms, "", r.measure
-            )
-        ]
-
-    def _diagnostics(self) -> list[pd.DataFrame | None]:
-        r = self._record
+        if r.draws is not None:
+            absent = np.isnan(r.draws)
+            tidy["used"] = (~absent).sum(axis=0).ravel()
+            tidy["failed"] = np.repeat(absent.all(axis=2).sum(axis=0), len(r.terms))
+        if (p := self._exogeneity()) is not None:
+            foot[STATS["exogeneity"]] = p
         index = pd.Index(r.quantiles, name="quantile")
-        return [pd.DataFrame(r.diagnostics, index) if r.diagnostics else None]
+        sheet = Sheet(
+            tidy,
+            r.terms,
+            r.outcome,
+            level=None if r.draws is None else r.level,
+            method=r.ci_method,
+            reps=0 if r.draws is None else len(r.draws),
+            foot=foot,
+            facts=r.glance,
+            instruments=[t for s in r.first_stages[:1] for t in s.excluded],
+            diagnostics=pd.DataFrame(r.diagnostics, index) if r.diagnostics else None,
+            measure=r.measure,
+        )
+        return [sheet]

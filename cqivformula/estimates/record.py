@@ -72,6 +72,11 @@ class FirstStageRecord:
     nobs: int
     clusters: int | None
 
+    @property
+    def excluded(self) -> tuple[Term, ...]:
+        """The instruments."""
+        return self.terms[1 : 1 + self.instruments]
+
 
 @dataclass(frozen=True, eq=False)
 class Record:

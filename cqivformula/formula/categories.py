@@ -42,6 +42,11 @@ class Levels:
         )
 
     @cached_property
+    def names(self) -> frozenset[str]:
+        """The levels as text."""
+        return frozenset(map(str, self.labels))
+
+    @cached_property
     def base(self) -> str:
         """The level that treatment coding leaves out."""
         coded = sum(column for _, column in self.coding("", reduced=True))

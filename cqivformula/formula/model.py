@@ -19,7 +19,13 @@ from cqivformula.formula.censoring import (
 from cqivformula.formula.columns import clean, missing, numbers, stata_labels
 from cqivformula.formula.data import Table
 from cqivformula.formula.design import Factors, build, check_size
-from cqivformula.formula.expressions import Expression, Term, columns_of, control_term
+from cqivformula.formula.expressions import (
+    Expression,
+    Term,
+    columns_of,
+    control_term,
+    term_name,
+)
 from cqivformula.formula.factors import Factor, Rows, fit_factor
 from cqivformula.formula.first_stage import FirstStage, first_stage
 from cqivformula.formula.limits import too_few_rows
@@ -60,6 +66,7 @@ class Model:
     factors: Factors
     data: Rows
     first_stage: FirstStage | None
+    notes: tuple[str, ...]
 
     @property
     def outcome(self) -> str:
@@ -111,7 +118,12 @@ class Model:
         return control_term(kind, self.spec.endogenous)
 
     def _with(self, regressors: list[Term]) -> "Model":
-        return replace(self, spec=self.spec.with_regressors(regressors))
+        spec, before = self.spec.with_regressors(regressors), self.spec.regressors
+        edits = [f" + {term_name(t)}" for t in spec.regressors if t not in before]
+        edits += [f" - {term_name(t)}" for t in before if t not in spec.regressors]
+        end = split(self.formula).controls[-1].stop
+        formula = self.formula[:end] + "".join(edits) + self.formula[end:]
+        return replace(self, spec=spec, formula=formula)
 
     @property
     def first_stage_terms(self) -> tuple[str, ...]:
@@ -197,6 +209,7 @@ def build_model(
         factors=factors,
         data=rows,
         first_stage=first,
+        notes=tuple(notes),
     )
 
 

@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from html import escape
 
+from cqivformula.report.grid import Line, Table
 from cqivformula.report.labels import render
 from cqivformula.report.numbers import align_points
-from cqivformula.report.table import Line, Table
 
 # Notebooks would otherwise typeset whatever lies between two dollar signs.
 _NO_MATHS = 'class="tex2jax_ignore mathjax_ignore"'
@@ -31,6 +31,7 @@ def to_html(panels: Sequence[Table], caption: str | None = None) -> list[str]:
     parts = []
     for i, panel in enumerate(panels):
         lines = panel.with_cells(align_points).lines()
+        indent = any(line.kind == "heading" for line in lines)
         parts.append(
             '<table style="border-collapse:collapse;margin-bottom:0.5em;'
             f'border-bottom:{_RULE}">'
@@ -42,7 +43,7 @@ def to_html(panels: Sequence[Table], caption: str | None = None) -> list[str]:
             ("tbody", ("heading", "body", "under")),
             ("tfoot", ("foot",)),
         ):
-            if rows := [_row(line) for line in lines if line.kind in kinds]:
+            if rows := [_row(line, indent) for line in lines if line.kind in kinds]:
                 parts += [f'<{tag} style="border-top:{_RULE}">', *rows, f"</{tag}>"]
         parts.append("</table>")
     if notes := " ".join(map(text, panels[0].notes)):
@@ -50,13 +51,14 @@ def to_html(panels: Sequence[Table], caption: str | None = None) -> list[str]:
     return parts
 
 
-def _row(line: Line) -> str:
+def _row(line: Line, indent: bool) -> str:
     if line.kind == "heading":
         cells = [_cell("th", line.label, "text-align:left", 1 + len(line.cells))]
     else:
         tag = "th" if line.kind in ("groups", "names") else "td"
         style = _NUMBERS if line.kind in ("body", "under") else "text-align:center"
-        cells = [_cell("th", line.label, "text-align:left;font-weight:normal")]
+        inset = ";padding-left:1.6em" * (indent and line.kind == "body")
+        cells = [_cell("th", line.label, f"text-align:left;font-weight:normal{inset}")]
         cells += [_cell(tag, words, style, span) for words, span in line.cells]
     return f"<tr>{''.join(cells)}</tr>"
 

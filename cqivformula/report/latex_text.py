@@ -4,7 +4,7 @@ import math
 import re
 import unicodedata
 
-from cqivformula.report.labels import render
+from cqivformula.report.labels import SUPERSCRIPTS, render
 
 _SIGNS = {
     **{sign: "\\" + sign for sign in "_%&#${}"},
@@ -28,11 +28,12 @@ _SIGNS |= {
     for sign, name in zip(
         "αβγδεζηθικλμνξπρςστυφχψωΓΔΘΛΞΠΣΥΦΨΩ≤≥≠≈∞", _GREEK.split(), strict=True
     )
-} | {"−": "$-$"}
+} | {"−": "$-$", "×": r"$\times$"}
+_SIGNS |= {sign: f"$^{digit}$" for digit, sign in enumerate(SUPERSCRIPTS)}
 # LaTeX's default encodings have these letters and signs, and these accents.
 _NATIVE = (
     "ÀÁÂÃÄÅÆÇÈÉÊËÌÍÎÏÑÒÓÔÕÖØÙÚÛÜÝßàáâãäåæçèéêëìíîïñòóôõöøùúûüýÿŒœŁłı"
-    "¡¢£¥§©ª®°±²³µ¶·¹º¼½¾¿×÷–—‘’“”†‡•…‰€™\xa0"
+    "¡¢£¥§©ª®°±µ¶·º¼½¾¿÷–—‘’“”†‡•…‰€™\xa0"
 )
 _ACCENTS = dict(
     zip(
@@ -56,7 +57,8 @@ def text(words: str, room: float = math.inf) -> str:
                 for i in range(word.start(), word.end() - 1):
                     # Prefer a break after punctuation to one between letters.
                     signs[i] += rf"\penalty{9000 * plain[i].isalnum()}{{}}"
-        return re.sub("-(?=-)", "-{}", "".join(signs))
+        tied = "".join(signs).replace(r"* p\textless", r"*~p\textless")
+        return re.sub("-(?=-)", "-{}", tied)
 
     latex = render(words, escape, lambda maths: f"${maths}$")
     # At the start of a row, these would be read as options of the \\ before it.
@@ -74,7 +76,7 @@ def width(words: str) -> float:
     def symbols(maths: str) -> str:
         return re.sub(r"\\[a-zA-Z]+", "m", _WIDTHLESS.sub("", maths))
 
-    return sum(map(_width, render(words, str, symbols)))
+    return sum(map(_width, render(words, str, symbols, symbols)))
 
 
 def _sign(sign: str) -> str:
@@ -97,4 +99,4 @@ def _width(sign: str) -> float:
         return 4.5
     if sign in " .,:;'!()[]|fijlrst":
         return 0.36
-    return 0.85 if sign.isupper() or sign in "mw%&#<>+=@-" else 0.54
+    return 0.85 if sign.isupper() or sign in "mw%&#<>+=@-×−" else 0.52

@@ -3,10 +3,11 @@
 import re
 from collections.abc import Sequence
 
+from cqivformula.report.grid import Line, Table
 from cqivformula.report.labels import render
-from cqivformula.report.table import Line, Table
 
 _SPECIAL = re.compile(r"[\\`*_\[\]|$~^#]")
+_SHORT = 12
 _ENTITIES = str.maketrans({"&": "&amp;", "<": "&lt;", ">": "&gt;"})
 
 
@@ -45,7 +46,8 @@ def _cells(line: Line) -> list[str]:
     label = text(line.label)
     cells = [f"*{label}*" if line.kind == "heading" else label]
     for words, span in line.cells:
-        cells += [text(words)] * span
+        # Markdown has no spans. A short fact is repeated, and a long one stands once.
+        cells += [text(words), *[text(words) * (len(words) <= _SHORT)] * (span - 1)]
     return cells
 
 

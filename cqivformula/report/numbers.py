@@ -7,7 +7,8 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 MISSING = "n/a"
-STAR_LEVELS = (0.10, 0.05, 0.01)
+# A column's label: a quantile, or a word such as "mean".
+Quantile = float | str
 
 # What `number` or `p_value` writes, perhaps in parentheses or followed by stars.
 NUMBER = re.compile(
@@ -31,13 +32,25 @@ def number(value: float, decimals: int) -> str:
     return f"{value:.{needed}f}"
 
 
-def shared_decimals(values: Iterable[float], digits: int) -> int:
-    """Choose the decimals for the numbers of one term, which share their units.
+def decimals(
+    values: Sequence[float],
+    errors: Sequence[float],
+    digits: int | None,
+    significant: int = 3,
+) -> int:
+    """Choose the decimals for a row's estimates and standard errors.
 
-    That is `digits`, unless a typical number would round to zero: the term then
-    gets two significant digits.
+    That is `digits`. By default it is three, or as many fewer as leave the smallest
+    standard error, or else the smallest estimate, its `significant` digits. If a
+    typical number would round to zero, it gets two significant digits.
     """
-    sizes = [abs(value) for value in values if value and math.isfinite(value)]
+    values, errors = (
+        [abs(v) for v in x if v and math.isfinite(v)] for x in (values, errors)
+    )
+    if digits is None:
+        smallest = float(f"{min(errors or values or [0.1]):.{significant}g}")
+        digits = min(max(_first_digit(smallest) + significant - 1, 0), 3)
+    sizes = [*values, *errors]
     if not sizes or _shows(typical := float(np.median(sizes)), digits):
         return digits
     return max(digits, min(_first_digit(typical) + 1, _MOST_DECIMALS))
@@ -55,25 +68,21 @@ def p_value(value: float) -> str:
     return "<0.001" if value < 0.001 else f"{value:.3f}"
 
 
-def stars(p: float) -> str:
-    """Give one star for each of the usual levels that a p-value is below."""
-    return "*" * sum(bool(p < level) for level in STAR_LEVELS)
-
-
 def percent(share: float) -> str:
     """Write a level such as 0.95 as a percentage."""
     return f"{100 * share:.10g}%"
 
 
-def quantile_names(quantiles: Iterable[float]) -> dict[float, str]:
-    """Name quantiles with two to four decimals, or more to tell them apart."""
-    values = sorted(set(quantiles))
-    short = {u: np.format_float_positional(u, 4, min_digits=2) for u in values}
-    if len(set(map(float, short.values()))) == len(values) and all(
-        0 < float(name) < 1 for name in short.values()
-    ):
-        return short
-    return {u: np.format_float_positional(u, min_digits=2) for u in values}
+def quantile_names(quantiles: Iterable[Quantile]) -> dict[Quantile, str]:
+    """Name quantiles in order, with two to four decimals or more to tell them apart."""
+    given = dict.fromkeys(quantiles)
+    values = sorted(u for u in given if not isinstance(u, str))
+    names = [np.format_float_positional(u, 4, min_digits=2) for u in values]
+    rounded = set(map(float, names))
+    if len(rounded) < len(values) or rounded & {0, 1}:
+        names = [np.format_float_positional(u, min_digits=2) for u in values]
+    words = {u: u[0].upper() + u[1:] for u in given if isinstance(u, str)}
+    return dict([*zip(values, names, strict=True), *words.items()])
 
 
 def align_points(cells: Sequence[str]) -> list[str]:

@@ -2,7 +2,7 @@
 
 import math
 import textwrap
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import matplotlib as mpl
@@ -17,9 +17,10 @@ from matplotlib.mathtext import MathTextParser
 from matplotlib.patches import Patch
 
 from cqivformula.errors import CQIVError
-from cqivformula.report import latex_text
-from cqivformula.report.labels import Label, render
-from cqivformula.report.sheet import Sheet, coverage
+from cqivformula.report import latex_text, numbers
+from cqivformula.report.labels import Joined, Labels, render
+from cqivformula.report.sheet import Sheet, all_quantiles, coverage
+from cqivformula.report.terms import Term
 
 _PANEL_INCHES = 3.1, 2.5
 _TITLE_LETTERS = 32
@@ -29,58 +30,230 @@ _DASHES = ("-", "--", "-.", (0, (7, 2, 1, 2, 1, 2)))
 _MARKERS = "os^Dv"
 _JOINT: dict[str, Any] = {"linestyle": ":", "linewidth": 1.2, "markersize": 4}
 _MOST_MARKERS = 25
+# Up to this many quantiles, several models' intervals stand side by side.
+_FEW = 7
+_SHADE = 0.22
+MOST_PANELS = 100
 
 
-def plot(
-    sheets: Sequence[Sheet], terms: Sequence[str], labels: Mapping[str, Label], ax: Any
+def by_quantile(
+    sheets: Sequence[Sheet], terms: Sequence[Term], labels: Labels, ax: Any
 ) -> Figure:
-    """Draw the sheets on new axes, or on the user's."""
-    titles = [_text(labels.get(term, term), _TITLE_LETTERS) for term in terms]
-    handles, names = keys(sheets)
-    entries = [_text(name) for name in names]
-    axes = _new_axes(len(terms)) if ax is None else _own_axes(ax, len(terms))
-    quantiles = sorted({u for sheet in sheets for u in sheet.quantiles})
+    """Draw a panel for each term, with the quantiles across."""
+    titles = [_text(labels(term), _TITLE_LETTERS) for term in terms]
+    quantiles = [u for u in all_quantiles(sheets) if not isinstance(u, str)]
+    if not quantiles:
+        return by_model(sheets, terms, labels, ax)
+    bars = len(quantiles) == 1 or (len(sheets) > 1 and len(quantiles) <= _FEW)
     margin = 0.05 * (quantiles[-1] - quantiles[0]) or 0.1
-    measures = {sheet.measure for sheet in sheets}
+    step = min([*np.diff(quantiles), 4 * margin]) / (2 * len(sheets))
+    margin = max(margin, step * len(sheets) * bars * 0.7)
+    limits = quantiles[0] - margin, quantiles[-1] + margin
+    axes = _axes(ax, len(terms))
     for panel, term, title in zip(axes, terms, titles, strict=False):
         panel.axhline(0, color="0.35", linewidth=0.7, zorder=1.5)
-        draw(panel, sheets, term, margin)
-        panel.set_title("", fontsize="medium").set(**title)
-        panel.set_xlabel("Quantile")
-        spec = panel.get_subplotspec()
-        if panel is axes[0] or spec is None or spec.is_first_col():
-            panel.set_ylabel(sheets[0].measure if len(measures) == 1 else "Estimate")
+        present = [(i, _rows(sheet, term)) for i, sheet in enumerate(sheets)]
+        for place, (i, rows) in enumerate(
+            (i, rows) for i, rows in present if len(rows)
+        ):
+            if isinstance(rows["quantile"].iloc[0], str):  # a mean is a level line
+                flat = _style(i) | {"marker": ""}
+                _curve(
+                    panel, np.array(limits), rows.iloc[[0, 0]], flat, bars or not place
+                )
+            else:
+                shift = step * (i - (len(sheets) - 1) / 2) * bars
+                u = rows["quantile"].to_numpy(float) + shift
+                _curve(panel, u, rows, _style(i), not place, bars)
+        _dress(panel, axes[0], title, "Quantile", _measure(sheets))
         # Failed quantiles keep their place, so that they show as gaps.
-        panel.set_xlim(quantiles[0] - margin, quantiles[-1] + margin)
-        if len(quantiles) <= 5 and min(np.diff(quantiles), default=1) > 2.5 * margin:
+        panel.set_xlim(limits)
+        if len(quantiles) <= _FEW and min(np.diff(quantiles), default=1) > 1.5 * margin:
             panel.set_xticks(quantiles)
+    keys = [
+        (Line2D([], [], **_style(i)), labels.name(sheet.name) or "Estimate")
+        for i, sheet in enumerate(sheets)
+    ]
+    for (handle, _), sheet in zip(keys, sheets, strict=True):
+        if isinstance(sheet.quantiles[0], str):
+            handle.set_marker("")
+    return _with_legend(axes, [*keys, *_band_keys(sheets, bars)], ax is None)
 
+
+def by_model(
+    sheets: Sequence[Sheet], terms: Sequence[Term], labels: Labels, ax: Any
+) -> Figure:
+    """Draw a panel for each term and quantile, with a row for each model."""
+    quantiles = numbers.quantile_names(all_quantiles(sheets))
+    names = [_text(labels.name(sheet.name), 40) for sheet in sheets]
+    cases = [(term, u) for term in terms for u in quantiles]
+    axes = _axes(
+        ax, len(cases), (2.4, 1.0 + 0.25 * len(sheets)), 1.8 * (len(sheets) > 1)
+    )
+    for k, (panel, (term, u)) in enumerate(zip(axes, cases, strict=False)):
+        rows = pd.concat(
+            _rows(sheet, term).set_index("quantile").reindex([u]) for sheet in sheets
+        )
+        y, colour = np.arange(len(sheets)), _COLOURS[0]
+        panel.axvline(0, color="0.35", linewidth=0.7, zorder=1.5)
+        if len(sheets) > 1:
+            panel.axvline(rows["estimate"].iloc[0], color=colour, ls=":", lw=0.8)
+        panel.plot(rows["estimate"], y, "o", color=colour, markersize=4)
+        panel.hlines(y, rows["conf_low"], rows["conf_high"], color=colour)
+        if "joint_low" in rows:
+            for end in ("joint_low", "joint_high"):
+                panel.plot(rows[end], y, "x", color=colour, markersize=4)
+        at = "" if isinstance(u, str) else f", at {quantiles[u]}"
+        _dress(
+            panel, axes[0], _text(Joined(labels(term), at), 26), _measure(sheets), ""
+        )
+        panel.set_ylim(len(sheets) - 0.5, -0.5)
+        named = _starts_row(panel, axes[0])
+        panel.set_yticks(y, [name["text"] * named for name in names])
+        for tick, name in zip(panel.get_yticklabels(), names, strict=True):
+            tick.set_parse_math(name.get("parse_math", True))
+        if k % len(quantiles):
+            panel.sharex(axes[k - 1])
+        panel.autoscale(axis="x")
+    point = Line2D([], [], color=_COLOURS[0], marker="o", markersize=4, linestyle="")
+    keys = [(point, "Estimate"), *_band_keys(sheets, True, "_")]
+    return _with_legend(axes, keys, ax is None)
+
+
+def _rows(sheet: Sheet, term: Term) -> pd.DataFrame:
+    return sheet.tidy[sheet.tidy["term"] == term.name]
+
+
+def _measure(sheets: Sequence[Sheet]) -> str:
+    measures = {sheet.measure for sheet in sheets}
+    return measures.pop() if len(measures) == 1 else "Estimate"
+
+
+def _curve(
+    panel: Axes,
+    x: np.ndarray,
+    rows: pd.DataFrame,
+    style: dict[str, Any],
+    shaded: bool,
+    bars: bool = False,
+) -> None:
+    """Draw estimates with their intervals: as bars, or a shaded or outlined band."""
+    estimate, colour = rows["estimate"].to_numpy(), style["color"]
+    marked = _alone(estimate) if x.size > _MOST_MARKERS else None
+    panel.plot(x, estimate, markevery=marked, zorder=3, **style)
+    for kind in ("conf", "joint"):
+        if f"{kind}_low" not in rows or rows[f"{kind}_low"].isna().all():
+            continue
+        low, high = rows[f"{kind}_low"].to_numpy(), rows[f"{kind}_high"].to_numpy()
+        alone = ~np.isnan(low) if bars else _alone(low)
+        if kind == "joint":
+            joint: dict[str, Any] = {**_JOINT, "linestyle": "" if bars else ":"}
+            for end in (low, high):
+                panel.plot(x, end, color=colour, marker="x", markevery=alone, **joint)
+            continue
+        if (~alone & ~np.isnan(low)).any():
+            low_band, high_band = np.where(alone, np.nan, [low, high])
+            if shaded:
+                panel.fill_between(
+                    x, low_band, high_band, color=colour, alpha=_SHADE, lw=0
+                )
+            for end in () if shaded else (low_band, high_band):
+                panel.plot(x, end, color=colour, ls=style["linestyle"], linewidth=0.6)
+        if alone.any():
+            # A percentile interval need not hold the estimate.
+            middle, half = (high + low)[alone] / 2, (high - low)[alone] / 2
+            panel.errorbar(
+                x[alone], middle, half, fmt="none", color=colour, lw=1, capsize=2
+            )
+
+
+def _alone(values: np.ndarray) -> np.ndarray:
+    """Mark the values that have no neighbour to draw a line to."""
+    there = np.pad(~np.isnan(values), 1)
+    return there[1:-1] & ~there[:-2] & ~there[2:]
+
+
+def _style(i: int) -> dict[str, Any]:
+    return {
+        "color": _COLOURS[i % len(_COLOURS)],
+        "linestyle": _DASHES[i % len(_DASHES)],
+        "marker": _MARKERS[i % len(_MARKERS)],
+        "markersize": 3.5,
+        "markerfacecolor": "white" if i % 2 else "auto",
+        "linewidth": 1.4,
+    }
+
+
+def _band_keys(
+    sheets: Sequence[Sheet], bars: bool, marker: str = "|"
+) -> list[tuple[Artist, str]]:
+    if all(sheet.level is None for sheet in sheets):
+        return []
+    colour, level = _COLOURS[0] if len(sheets) == 1 else "0.2", coverage(sheets)
+    band: Artist = Patch(facecolor=colour, alpha=_SHADE)
+    joint = Line2D([], [], color=colour, **_JOINT)
+    if bars:
+        band = Line2D([], [], color=colour, marker=marker, markersize=10, linestyle="")
+        joint.set(marker="x", linestyle="")
+    outlined = ", shaded or outlined" * (len(sheets) > 1 and not bars)
+    keys = [(band, f"{level} pointwise{outlined}")]
+    return [*keys, (joint, f"{level} joint")] if "joint_low" in sheets[0].tidy else keys
+
+
+def _with_legend(
+    axes: Sequence[Axes], keys: Sequence[tuple[Artist, str]], below: bool
+) -> Figure:
     figure = axes[0].figure.figure  # the root of any subfigure
-    if len(handles) > 1:
+    if len(keys) > 1:
+        handles = [handle for handle, _ in keys]
         style: dict[str, Any] = {"frameon": False, "fontsize": "small"}
-        blank = [" "] * len(handles)  # matplotlib would skip a name such as "_a"
-        if ax is None:
-            across = 2 * min(len(terms), 3)
-            across = math.ceil(len(handles) / math.ceil(len(handles) / max(across, 3)))
+        blank = [" "] * len(keys)  # matplotlib would skip a name such as "_a"
+        if below:
+            inches = 0.5 + 0.07 * np.mean([len(name) for _, name in keys])
+            lines = math.ceil(
+                len(keys) / max(figure.get_figwidth() // (1.2 * inches), 1)
+            )
+            across = math.ceil(len(keys) / lines)
             legend = figure.legend(
                 handles, blank, loc="outside lower center", ncols=across, **style
             )
         else:
             legend = axes[0].legend(handles, blank, **style)
-        for shown, entry in zip(legend.get_texts(), entries, strict=True):
-            shown.set(**entry)
+        for shown, (_, name) in zip(legend.get_texts(), keys, strict=True):
+            shown.set(**_text(name))
     return figure
 
 
-def _new_axes(count: int) -> list[Axes]:
+def _dress(panel: Axes, first: Axes, title: dict[str, Any], x: str, y: str) -> None:
+    panel.set_title("", fontsize="medium").set(**title)
+    panel.set_xlabel("").set(**_text(x))
+    if _starts_row(panel, first):
+        panel.set_ylabel("").set(**_text(y, 36))
+
+
+def _starts_row(panel: Axes, first: Axes) -> bool:
+    spec = panel.get_subplotspec()
+    return panel is first or spec is None or spec.is_first_col()
+
+
+def _axes(
+    ax: Any, count: int, inches: tuple[float, float] | None = None, more: float = 0
+) -> list[Axes]:
+    """Return the user's axes, or new ones of some size, with `more` on the left."""
     from matplotlib import pyplot
 
+    if count > MOST_PANELS:
+        raise CQIVError(
+            f"A figure has at most {MOST_PANELS} panels, and this needs {count:,}. "
+            "Plot some at a time with terms=[...] or quantiles=[...]."
+        )
+    if ax is not None:
+        return _own_axes(ax, count)
     across = 2 if count == 4 else min(count, 3 if count <= 12 else 5)
     down = math.ceil(count / across)
-    wide, high = _PANEL_INCHES if count > 1 else (4.8, 3.2)
-    figure = pyplot.figure(
-        figsize=(wide * across, high * down + 0.3), layout="constrained"
-    )
+    wide, high = inches or (_PANEL_INCHES if count > 1 else (4.8, 3.2))
+    size = max(wide * across + more, 4.0), high * down + 0.3
+    figure = pyplot.figure(figsize=size, layout="constrained")
     axes = [figure.add_subplot(down, across, i + 1) for i in range(count)]
     for panel in axes:
         panel.spines[["top", "right"]].set_visible(False)
@@ -94,7 +267,7 @@ def _own_axes(ax: Any, count: int) -> list[Axes]:
     if len(axes) < count:
         raise CQIVError(
             f"There are {count} terms to plot, and ax has room for {len(axes)}. Give "
-            "one Axes for each term, or choose fewer with terms=."
+            "one Axes for each, or choose fewer with terms=."
         )
     return axes
 
@@ -116,76 +289,3 @@ def _text(words: str, letters: int = 60) -> dict[str, Any]:
             r"it, or write \$ for a dollar sign."
         ) from None
     return {"text": marked, "parse_math": True}
-
-
-def draw(panel: Axes, sheets: Sequence[Sheet], term: str, margin: float) -> None:
-    """Draw each sheet that has the term; `margin` is the room beside a point."""
-    for i, sheet in enumerate(sheets):
-        rows = sheet.tidy[sheet.tidy["term"] == term]
-        if len(rows):
-            # Error bars of several fits would hide each other.
-            shift = margin * (2 * i + 1 - len(sheets)) / (2 * len(sheets))
-            _curve(panel, rows, _style(i), 0.22 if len(sheets) == 1 else 0.13, shift)
-
-
-def keys(sheets: Sequence[Sheet]) -> tuple[list[Artist], list[str]]:
-    """Give the handles and the names of a legend."""
-    handles: list[Artist] = [Line2D([], [], **_style(i)) for i in range(len(sheets))]
-    names = [sheet.name or "Estimate" for sheet in sheets]
-    if any(sheet.level is not None for sheet in sheets):
-        colour = _COLOURS[0] if len(sheets) == 1 else "0.2"
-        if single := all(len(sheet.quantiles) == 1 for sheet in sheets):
-            handles.append(Line2D([], [], color=colour, marker="|", ms=10, ls=""))
-        else:
-            handles.append(Patch(facecolor=colour, alpha=0.22))
-        names.append(f"{coverage(sheets)} pointwise")
-        if "joint_low" in sheets[0].tidy:
-            joint = Line2D([], [], color=colour, **_JOINT)
-            if single:
-                joint.set(marker="x", linestyle="")
-            handles.append(joint)
-            names.append(f"{coverage(sheets)} joint")
-    return handles, names
-
-
-def _style(i: int) -> dict[str, Any]:
-    return {
-        "color": _COLOURS[i % len(_COLOURS)],
-        "linestyle": _DASHES[i % len(_DASHES)],
-        "marker": _MARKERS[i % len(_MARKERS)],
-        "markersize": 3.5,
-        "markerfacecolor": "white" if i % 2 else "auto",
-        "linewidth": 1.4,
-    }
-
-
-def _curve(
-    panel: Axes, rows: pd.DataFrame, style: dict[str, Any], alpha: float, shift: float
-) -> None:
-    u, estimate = rows["quantile"].to_numpy(), rows["estimate"].to_numpy()
-    colour, alone = style["color"], _alone(estimate)
-    marked = alone if u.size > _MOST_MARKERS else None
-    u = u + shift * alone
-    panel.plot(u, estimate, markevery=marked, zorder=3, **style)
-    for kind in ("conf", "joint"):
-        if f"{kind}_low" not in rows or rows[f"{kind}_low"].isna().all():
-            continue
-        low, high = rows[f"{kind}_low"].to_numpy(), rows[f"{kind}_high"].to_numpy()
-        alone = _alone(low)
-        if kind == "joint":
-            for end in (low, high):
-                panel.plot(u, end, color=colour, marker="x", markevery=alone, **_JOINT)
-            continue
-        if (~alone & ~np.isnan(low)).any():
-            band = np.where(alone, np.nan, low)
-            panel.fill_between(u, band, high, color=colour, alpha=alpha, linewidth=0)
-        if alone.any():
-            # A percentile interval need not hold the estimate.
-            middle, half = (high + low)[alone] / 2, (high - low)[alone] / 2
-            panel.errorbar(u[alone], middle, half, fmt="none", color=colour, capsize=3)
-
-
-def _alone(values: np.ndarray) -> np.ndarray:
-    """Mark the values that have no neighbour to draw a line to."""
-    there = np.pad(~np.isnan(values), 1)
-    return there[1:-1] & ~there[:-2] & ~there[2:]

@@ -1,13 +1,19 @@
-"""One set of estimates, as tables and plots take it."""
+"""One set of estimates as tables and plots take it, and the part that they show."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from cqivformula.errors import CQIVError, listing
+from cqivformula.options import check_share, several
 from cqivformula.report import numbers
-from cqivformula.report.table import merged
-from cqivformula.report.terms import Term
+from cqivformula.report.grid import merged
+from cqivformula.report.labels import Label, Labels
+from cqivformula.report.numbers import Quantile
+from cqivformula.report.terms import Term, select
 
 # Beside a term's largest number, anything smaller than this is a rounded zero.
 _ROUNDING = 1e-13
@@ -18,26 +24,35 @@ _IN_UNITS = ["estimate", "std_error", "conf_low", "conf_high"]
 class Sheet:
     """A tidy table, with what a reader must know about it.
 
-    `level` is None without draws. A plot draws the columns ``joint_low`` and
-    ``joint_high`` if `tidy` has them.
+    Attributes
+    ----------
+    tidy
+        It may also have ``used`` and ``failed``, which count draws, and a joint band.
+    level
+        None where there is no inference.
+    errors
+        The kind of standard error, in words.
+    foot, facts
+        The facts that a table gives by default, and those it gives on request.
     """
 
     tidy: pd.DataFrame
-    outcome: str
+    terms: Sequence[Term]
+    outcome: Term
     level: float | None = None
     method: str = "normal"
+    errors: str = "bootstrap"
+    reps: int = 0
     foot: Mapping[str, str] = field(default_factory=dict)
-    about: Sequence[Term] = ()
+    facts: Mapping[str, Any] = field(default_factory=dict)
+    instruments: Sequence[Term] = ()
+    diagnostics: pd.DataFrame | None = None
     name: str = ""
     measure: str = "Coefficient"
+    is_cut: bool = False  # whether some of its quantiles are left out
 
     @property
-    def terms(self) -> list[str]:
-        """The terms, in order."""
-        return list(dict.fromkeys(self.tidy["term"]))
-
-    @property
-    def quantiles(self) -> list[float]:
+    def quantiles(self) -> list[Quantile]:
         """The quantiles, in order."""
         return list(dict.fromkeys(self.tidy["quantile"]))
 
@@ -49,33 +64,88 @@ class Sheet:
         return dict(iter(self.tidy.assign(**clean).groupby("term", sort=False)))
 
 
-def all_terms(sheets: Sequence[Sheet]) -> list[str]:
+def all_terms(sheets: Sequence[Sheet]) -> list[Term]:
     """List the terms of any sheet, in an order that suits them all."""
-    terms = merged([sheet.terms for sheet in sheets])
-    if len(sheets) == 1:
-        return terms
-    controls = {t.name for sheet in sheets for t in sheet.about if t.is_control}
-    return sorted(terms, key=lambda t: t in controls)
-
-
-def main_terms(sheets: Sequence[Sheet], most: int) -> list[str]:
-    """List all terms or, if there are too many, those that are not dummies."""
-    terms = all_terms(sheets)
-    if len(terms) <= most:
-        return terms
-    dummies = {t.name for sheet in sheets for t in sheet.about if t.is_dummy}
-    others = [term for term in terms if term not in dummies]
-    return others if set(others) - {"Intercept"} else terms
-
-
-def caveats(sheets: Sequence[Sheet], terms: Sequence[str]) -> list[str]:
-    """Warn the reader of a standard error of zero, which looks like certainty."""
-    if not any((s.tidy.std_error[s.tidy.term.isin(terms)] == 0).any() for s in sheets):
-        return []
-    return [
-        "A standard error of 0 means that ties in the data gave every draw the same "
-        "value. Inference there is not reliable."
+    named = {term.name: term for sheet in sheets for term in sheet.terms}
+    terms = [
+        named[name] for name in merged([[t.name for t in s.terms] for s in sheets])
     ]
+    return (
+        terms if len(sheets) == 1 else sorted(terms, key=lambda term: term.is_control)
+    )
+
+
+def all_quantiles(sheets: Sequence[Sheet]) -> list[Quantile]:
+    """List the quantiles of any sheet, in order."""
+    return list(numbers.quantile_names(u for sheet in sheets for u in sheet.quantiles))
+
+
+def chosen_terms(sheets: Sequence[Sheet], wanted: Any, drop: Any) -> list[Term]:
+    """Choose the terms asked for, or all, less those to drop."""
+    known = all_terms(sheets)
+    is_all = isinstance(wanted, str) and wanted == "all"
+    is_all &= all(term.name != "all" for term in known)
+    terms = known if wanted is None or is_all else select(wanted, known)
+    if drop is None or (isinstance(drop, list | tuple) and not drop):
+        return terms
+    dropped = set(select(drop, known, "drop"))
+    if not (terms := [term for term in terms if term not in dropped]):
+        raise CQIVError("drop leaves no term to show. Drop fewer.")
+    return terms
+
+
+def main_terms(terms: Sequence[Term], most: int) -> list[Term]:
+    """Keep all terms or, if there are too many, those that are not dummies."""
+    others = [term for term in terms if not term.is_dummy]
+    enough = any(term.name != "Intercept" for term in others)
+    return others if len(terms) > most and enough else list(terms)
+
+
+def labels_for(
+    sheets: Sequence[Sheet],
+    given: Any,
+    others: Sequence[str] = (),
+    kind: type[Label] = Label,
+) -> Labels:
+    """Read the user's labels, for all that the sheets can name."""
+    known = [t for s in sheets for t in (*s.terms, s.outcome, *s.instruments)]
+    names = [sheet.name for sheet in sheets if sheet.name]
+    return Labels(given, list(dict.fromkeys(known)), [*names, *others], kind)
+
+
+def known_quantile(wanted: Any, quantiles: Sequence[Quantile]) -> Quantile:
+    """Return the fitted quantile that a number stands for, whatever its rounding."""
+    if isinstance(wanted, str) and wanted in quantiles:
+        return wanted
+    u = check_share("quantile", wanted)
+    tolerance = 1e-6 if isinstance(wanted, np.float32) else 1e-9
+    gaps = {v: abs(v - u) for v in quantiles if not isinstance(v, str)}
+    if min(gaps.values(), default=1) > tolerance:
+        raise CQIVError(
+            f"Quantile {u:g} was not fitted. Choose from "
+            f"{listing(map(repr, quantiles), 20)}, or fit again with it among "
+            "quantiles=."
+        )
+    return min(gaps, key=gaps.__getitem__)
+
+
+def at_quantiles(sheets: Sequence[Sheet], wanted: Any) -> list[Sheet]:
+    """Keep the quantiles asked for, or all. A mean stands beside any of them."""
+    if wanted is None:
+        return list(sheets)
+    fitted = all_quantiles(sheets)
+    kept = {known_quantile(u, fitted) for u in several("quantiles", wanted)}
+    kept |= {u for u in fitted if isinstance(u, str)}
+    cut = []
+    for sheet in sheets:
+        rows = sheet.tidy["quantile"].isin(kept)
+        if not rows.any():
+            raise CQIVError(
+                f"{sheet.name!r} has none of these quantiles. Add one of its own, or "
+                "leave it out of the comparison."
+            )
+        cut.append(replace(sheet, tidy=sheet.tidy[rows], is_cut=not rows.all()))
+    return cut
 
 
 def coverage(sheets: Sequence[Sheet]) -> str:

@@ -6,8 +6,11 @@ from dataclasses import dataclass
 import pandas as pd
 
 from cqivformula.report import html, numbers, text
-from cqivformula.report.sheet import Sheet, caveats
-from cqivformula.report.table import Column, Row, Table
+from cqivformula.report.foot import caveats
+from cqivformula.report.grid import Column, Row, Table
+from cqivformula.report.labels import Labels
+from cqivformula.report.sheet import Sheet
+from cqivformula.report.terms import Term
 
 
 @dataclass(frozen=True, repr=False)
@@ -50,20 +53,24 @@ class Summary:
         )
 
 
-def inference_table(sheet: Sheet, terms: Sequence[str], digits: int) -> Table:
+def inference_table(
+    sheet: Sheet, terms: Sequence[Term], labels: Labels, digits: int
+) -> Table:
     """List each term's estimates down the page, with inference if there are draws."""
     quantiles = numbers.quantile_names(sheet.quantiles)
     rows: list[Row] = []
     lines: list[list[str]] = []
     parts = sheet.by_term()
     for term in terms:
-        part = parts[term]
-        decimals = numbers.shared_decimals([*part.estimate, *part.std_error], digits)
+        part = parts[term.name]
+        decimals = numbers.decimals(part.estimate, part.std_error, digits)
         if len(quantiles) > 1:
-            rows.append(Row(term, "heading"))
+            rows.append(Row(labels(term), "heading"))
             lines.append([""] * 6)
         for row in part.itertuples():
-            rows.append(Row(quantiles[row.quantile] if len(quantiles) > 1 else term))
+            rows.append(
+                Row(quantiles[row.quantile] if len(quantiles) > 1 else labels(term))
+            )
             lines.append(
                 [
                     numbers.number(row.estimate, decimals),
@@ -79,15 +86,16 @@ def inference_table(sheet: Sheet, terms: Sequence[str], digits: int) -> Table:
         share = numbers.percent(sheet.level)
         names += ["Std. error", "z", "p-value", f"{share} low", f"{share} high"]
     columns = [Column(name, [row[j] for row in lines]) for j, name in enumerate(names)]
-    only = f"Quantile {next(iter(quantiles.values()))}"
+    u, name = next(iter(quantiles.items()))
+    only = name if isinstance(u, str) else f"Quantile {name}"
     corner = "Term, quantile" if len(quantiles) > 1 else only
-    return Table(rows, columns, corner, notes=caveats([sheet], terms))
+    return Table(rows, columns, corner, notes=caveats([sheet], terms, labels))
 
 
 def matrix_table(frame: pd.DataFrame, title: str, digits: int) -> Table:
     """Print a frame of numbers as it is, under a title."""
     lines = [
-        [numbers.number(value, numbers.shared_decimals(row, digits)) for value in row]
+        [numbers.number(value, numbers.decimals(row, [], digits)) for value in row]
         for row in frame.to_numpy()
     ]
     columns = [

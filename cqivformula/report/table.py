@@ -1,133 +1,346 @@
-"""A table of text, its lines, and its panels when it is too wide."""
+"""What goes where in a table of estimates or of diagnostics, in every format."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from itertools import groupby, pairwise
-from typing import Literal, NamedTuple
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
-Kind = Literal["groups", "names", "heading", "body", "under", "foot"]
+import numpy as np
+import pandas as pd
 
+from cqivformula.errors import CQIVError
+from cqivformula.options import (
+    check_choice,
+    check_flag,
+    check_share,
+    check_whole,
+    several,
+)
+from cqivformula.report import foot, numbers
+from cqivformula.report.grid import Column, Fact, Row, Table
+from cqivformula.report.labels import Label, Labels, Raw, check_label
+from cqivformula.report.sheet import (
+    Sheet,
+    all_quantiles,
+    all_terms,
+    at_quantiles,
+    chosen_terms,
+    coverage,
+    labels_for,
+)
+from cqivformula.report.terms import Term
 
-class Row(NamedTuple):
-    """A row's label. An "under" row continues the row above it."""
+_STAR_LEVELS = (0.10, 0.05, 0.01)
+# The paper's Table 1: each column's label, and its decimals unless `digits` sets them.
+_DIAGNOSTICS: dict[str, list[tuple[str, str, int | None]]] = {
+    "Step 1": [
+        ("k0", "Cut-off $k_0$", None),
+        ("k0_high", "Upper cut-off $k_0$", None),
+        ("pct_j0", "Percent in $J_0$", 1),
+    ],
+    "Step 2": [
+        ("varsigma1", r"Cut-off $\varsigma_1$", None),
+        ("varsigma1_high", r"Upper cut-off $\varsigma_1$", None),
+        ("pct_j1", "Percent in $J_1$", 1),
+        ("pct_above_censor", "Percent predicted uncensored", 1),
+        ("pct_j0_in_j1", "Percent of $J_0$ in $J_1$", 1),
+        ("n_j1_not_j0", "Rows in $J_1$ but not $J_0$", 0),
+    ],
+    "Powell objective": [
+        ("objective_step2", "After step 2", None),
+        ("objective_step3", "After step 3", None),
+    ],
+}
+_SETS = "$J_0$ and $J_1$ are the rows that steps 1 and 2 select as quantile-uncensored."
 
-    label: str
-    kind: Kind = "body"
-
-
-class Column(NamedTuple):
-    """One cell for each row, under a name and perhaps a group's title."""
-
-    name: str
-    cells: Sequence[str]
-    group: str = ""
-
-
-class Cell(NamedTuple):
-    """Text that spans one or more columns."""
-
-    text: str
-    span: int = 1
-
-
-class Line(NamedTuple):
-    """One printed line, of the head, the body or the foot."""
-
-    kind: Kind
-    label: str
-    cells: Sequence[Cell]
+# An estimate and what goes under it, by sheet and quantile.
+Entries = dict[tuple[int, numbers.Quantile], tuple[str, str]]
+# Each row's label, and what gives its entries for some sheets. A heading has none.
+Body = list[tuple[str, Callable[[Sequence[int]], Entries] | None]]
 
 
 @dataclass(frozen=True)
-class Table:
-    """What every format prints. `foot` holds facts about each group of columns."""
+class TableOptions:
+    """The options that all formats share, as `to_latex` documents them."""
 
-    rows: Sequence[Row]
-    columns: Sequence[Column]
-    corner: str = ""
-    foot: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
-    notes: Sequence[str] = ()
+    table: str = "estimates"
+    terms: Any = None
+    labels: Any = None
+    quantiles: Any = None
+    digits: int | None = None
+    inference: str | None = "se"
+    stars: Any = False
+    caption: str | None = None
+    notes: Any = None
+    columns: int | None = None
+    layout: str | None = None
+    drop: Any = None
+    indicate: Any = None
+    rows: Any = None
+    stats: Any = None
+    escape: bool = True
 
-    def lines(self) -> list[Line]:
-        """Lay out the head, the body and the foot."""
-        groups = [Cell(run[0].group, len(run)) for run in self._groups()]
-        lines = [Line("groups", "", groups)] if any(g.text for g in groups) else []
-        lines.append(Line("names", self.corner, [Cell(c.name) for c in self.columns]))
-        for i, row in enumerate(self.rows):
-            cells = [Cell(column.cells[i]) for column in self.columns]
-            if row.kind == "heading" or any(cell.text for cell in cells):
-                lines.append(Line(row.kind, row.label, cells))
-        facts = [self.foot.get(group.text, {}) for group in groups]
-        for key in merged([list(fact) for fact in facts]):
-            cells = [
-                Cell(fact.get(key, ""), group.span)
-                for fact, group in zip(facts, groups, strict=True)
-            ]
-            lines.append(Line("foot", key, cells))
-        return lines
-
-    def with_cells(self, change: Callable[[Sequence[str]], Sequence[str]]) -> "Table":
-        """Apply a function to the cells of each column."""
-        columns = [c._replace(cells=change(c.cells)) for c in self.columns]
-        return replace(self, columns=columns)
-
-    def panels(self, fits: Callable[[Sequence[Column]], bool]) -> list["Table"]:
-        """Split the columns into panels that fit, keeping groups whole if possible.
-
-        A group's foot goes under its last columns.
-        """
-        panels: list[list[Column]] = []
-        last_panel: dict[str, int] = {}
-        open_panel = False
-        for run in self._groups():
-            if open_panel and fits([*panels[-1], *run]):
-                panels[-1] += run
-            else:
-                pieces = _even_pieces(run, fits)
-                panels += pieces
-                open_panel = len(pieces) == 1
-            last_panel[run[0].group] = len(panels) - 1
-        return [
-            replace(
-                self,
-                columns=columns,
-                foot={g: facts for g, facts in self.foot.items() if last_panel[g] == i},
+    def __post_init__(self) -> None:
+        check_choice("table", self.table, ("estimates", "diagnostics"))
+        check_choice("inference", self.inference, ("se", "ci", None))
+        check_choice("layout", self.layout, ("columns", "rows", None))
+        check_flag("escape", self.escape)
+        if self.digits is not None:
+            object.__setattr__(
+                self, "digits", check_whole("digits", self.digits, 0, 15)
             )
-            for i, columns in enumerate(panels)
+        if self.columns is not None:
+            object.__setattr__(
+                self, "columns", check_whole("columns", self.columns, 1, 1000)
+            )
+        of_terms = any(x is not None for x in (self.terms, self.drop))
+        if (
+            self.star_levels or of_terms or self.inference == "ci"
+        ) and self.table != "estimates":
+            raise CQIVError(
+                "terms, drop, stars and inference have no effect with "
+                'table="diagnostics". Leave them out.'
+            )
+
+    @property
+    def star_levels(self) -> Sequence[float]:
+        """The p-values below which an estimate gets one more star."""
+        if not isinstance(self.stars, float | list | tuple | set | np.ndarray):
+            return _STAR_LEVELS if check_flag("stars", self.stars) else ()
+        levels = {check_share("stars", p) for p in several("stars", self.stars)}
+        return sorted(levels, reverse=True)
+
+    @property
+    def kind(self) -> type[Label]:
+        """How the user's caption, notes and labels are read."""
+        return Label if self.escape else Raw
+
+    @property
+    def title(self) -> Label | None:
+        """The caption."""
+        given = self.caption
+        return None if given is None else check_label("caption", given, self.kind)
+
+    def panels(self, table: Table) -> list[Table]:
+        """Wrap a table for a screen, where it may be wider than on paper."""
+        return table.at_most(self.columns or (5 if self.inference == "ci" else 10))
+
+
+def build_table(
+    sheets: Sequence[Sheet],
+    options: TableOptions,
+    wrap: Callable[[Table], Sequence[Table]],
+    focus: Sequence[str] = (),
+) -> Table:
+    """Lay out some sheets, for a format that cuts wide tables into panels by `wrap`.
+
+    Sheets with a `focus` are variants of one model, and show just those terms.
+    """
+    keys = [key for section in _DIAGNOSTICS.values() for key, _, _ in section]
+    of_estimates = options.table == "estimates"
+    labels = labels_for(
+        sheets, options.labels, () if of_estimates else keys, options.kind
+    )
+    sheets = at_quantiles(sheets, options.quantiles)
+    sheets = _with_labelled_names(sheets, labels)
+    lines, notes = foot.outcomes(sheets, labels)
+    groups, hidden, partly = foot.indicated(sheets, options.indicate)
+    own = foot.own_rows(sheets, options.rows)
+    stats = foot.statistics(sheets, labels, options.stats, shared=bool(focus))
+    lines += [*groups, *own, *(line for line in stats if line[0] not in dict(own))]
+
+    if of_estimates:
+        wanted = focus if focus and options.terms is None else options.terms
+        terms = [
+            t
+            for t in chosen_terms(sheets, wanted, options.drop)
+            if t.name not in hidden
         ]
+        if not terms:
+            raise CQIVError("indicate leaves no term to show. Leave one out of it.")
+        notes += _inference_notes(sheets, options) + foot.caveats(sheets, terms, labels)
+        notes += _notes_on_hidden(sheets, {t.name for t in terms} | hidden, dict(lines))
+        body = _estimates(sheets, terms, labels, options)
+    else:
+        notes.append(Label(_SETS))
+        body = _diagnostics(sheets, labels, options.digits)
 
-    def at_most(self, count: int) -> list["Table"]:
-        """Split into panels of at most `count` columns."""
-        return self.panels(lambda columns: len(columns) <= count)
+    layout = options.layout or ("rows" if focus else "columns")
+    table = (_in_rows if layout == "rows" else _in_columns)(sheets, body, lines)
+    if (
+        layout == "columns"
+        and len(sheets) > 1
+        and not (options.layout or options.columns)
+    ):
+        panels = wrap(table)
+        if any(len({column.group for column in p.columns}) == 1 for p in panels):
+            table = _in_rows(sheets, body, lines)  # a model would be alone in a panel
+    if any(
+        numbers.MISSING in cell for column in table.columns for cell in column.cells
+    ):
+        why = "the data give no estimate" if of_estimates else "the step did not run"
+        notes.append(f"{numbers.MISSING}: {why}.")
+    if options.notes is False:
+        return table
+    own_notes = [] if options.notes is None or options.notes is True else options.notes
+    listed = own_notes if isinstance(own_notes, list | tuple) else [own_notes]
+    notes += [*partly, *(check_label("notes", note, options.kind) for note in listed)]
+    return replace(table, notes=notes)
 
-    def _groups(self) -> list[list[Column]]:
-        return [list(run) for _, run in groupby(self.columns, lambda c: c.group)]
+
+def _with_labelled_names(sheets: Sequence[Sheet], labels: Labels) -> list[Sheet]:
+    taken = {term.name for sheet in sheets for term in (*sheet.terms, sheet.outcome)}
+    names = [s.name if s.name in taken else labels.name(s.name) for s in sheets]
+    if len(set(names)) < len(names):
+        raise CQIVError("labels gives two models the same name. Make them differ.")
+    return [replace(s, name=name) for s, name in zip(sheets, names, strict=True)]
 
 
-def merged(lists: Sequence[Sequence[str]]) -> list[str]:
-    """Unite lists of names, placing a new name before those that it preceded."""
-    union: list[str] = []
-    for names in lists:
-        known, new = set(union), []
-        for name in names:
-            if name not in known:
-                new.append(name)
-            elif new:
-                at = union.index(name)
-                union[at:at], new = new, []
-        union += new
-    return union
+def _in_columns(
+    sheets: Sequence[Sheet], body: Body, lines: Sequence[foot.Line]
+) -> Table:
+    """Set the sheets side by side."""
+    heads = [(i, u) for i, sheet in enumerate(sheets) for u in sheet.quantiles]
+    rows: list[tuple[Row, list[tuple[str, str]]]] = []
+    for label, entries in body:
+        found = entries(range(len(sheets))) if entries else {}
+        row = Row(label, "body" if entries else "heading")
+        rows.append((row, [found.get(head, ("", "")) for head in heads]))
+    return _grid(
+        rows, [(sheets[i].name, u) for i, u in heads], foot.by_group(lines, sheets)
+    )
 
 
-def _even_pieces(
-    columns: list[Column], fits: Callable[[Sequence[Column]], bool]
-) -> list[list[Column]]:
-    """Cut into the fewest pieces that fit, so that the last is not a stray column."""
-    count = 1
-    while True:
-        size, longer = divmod(len(columns), count)
-        ends = [i * size + min(i, longer) for i in range(count + 1)]
-        pieces = [columns[start:stop] for start, stop in pairwise(ends)]
-        if count == len(columns) or all(map(fits, pieces)):
-            return pieces
-        count += 1
+def _in_rows(sheets: Sequence[Sheet], body: Body, lines: Sequence[foot.Line]) -> Table:
+    """Set the sheets under each term."""
+    if not sheets[0].name:
+        return _in_columns(sheets, body, lines)
+    quantiles = all_quantiles(sheets)
+    rows: list[tuple[Row, list[tuple[str, str]]]] = []
+    for label, entries in body:
+        if entries is None:
+            continue
+        rows.append((Row(label, "heading"), [("", "")] * len(quantiles)))
+        for i, sheet in enumerate(sheets):
+            found = entries([i])
+            rows.append(
+                (Row(sheet.name), [found.get((i, u), ("", "")) for u in quantiles])
+            )
+    return _grid(rows, [("", u) for u in quantiles], foot.across(lines, sheets))
+
+
+def _grid(
+    rows: Sequence[tuple[Row, list[tuple[str, str]]]],
+    heads: Sequence[tuple[str, numbers.Quantile]],
+    facts: Sequence[Fact],
+) -> Table:
+    names = numbers.quantile_names(u for _, u in heads)
+    columns = [
+        Column(names[u], [cell for _, cells in rows for cell in cells[j]], group)
+        for j, (group, u) in enumerate(heads)
+    ]
+    corner = "" if all(isinstance(u, str) for u in names) else "Quantile"
+    return Table(
+        [x for row, _ in rows for x in (row, Row("", "under"))], columns, corner, facts
+    )
+
+
+def _estimates(
+    sheets: Sequence[Sheet],
+    terms: Sequence[Term],
+    labels: Labels,
+    options: TableOptions,
+) -> Body:
+    parts, levels = [sheet.by_term() for sheet in sheets], options.star_levels
+
+    def entries(term: str, which: Sequence[int]) -> Entries:
+        rows = [
+            (i, r)
+            for i in which
+            if term in parts[i]
+            for r in parts[i][term].itertuples()
+        ]
+        values, errors = [r.estimate for _, r in rows], [r.std_error for _, r in rows]
+        decimals = numbers.decimals(values, errors, options.digits)
+        found = {}
+        for i, r in rows:
+            estimate, se, low, high = (
+                numbers.number(value, decimals)
+                for value in (r.estimate, r.std_error, r.conf_low, r.conf_high)
+            )
+            bare = sheets[i].level is None or math.isnan(r.estimate)
+            under = {None: "", "se": f"({se})", "ci": f"[{low}, {high}]"}[
+                options.inference
+            ]
+            stars = "*" * sum(bool(r.p_value < level) for level in levels)
+            found[i, r.quantile] = estimate + stars, "" if bare else under
+        return found
+
+    return [(labels(term), partial(entries, term.name)) for term in terms]
+
+
+def _diagnostics(sheets: Sequence[Sheet], labels: Labels, digits: int | None) -> Body:
+    frames: list[pd.DataFrame] = [
+        s.diagnostics for s in sheets if s.diagnostics is not None
+    ]
+    if len(frames) < len(sheets):
+        raise CQIVError(
+            "Effects and other such estimates have no diagnostics. Export them from a "
+            "fit of cqiv()."
+        )
+
+    def entries(key: str, fixed: int | None, which: Sequence[int]) -> Entries:
+        values = {
+            (i, u): frames[i].loc[u, key]
+            for i in which
+            for u in sheets[i].quantiles
+            if key in frames[i]
+        }
+        # Objectives before and after a step differ only in their later digits.
+        significant = 6 if key.startswith("objective") else 3
+        places = numbers.decimals(list(values.values()), [], digits, significant)
+        places = places if fixed is None else fixed
+        return {at: (numbers.number(value, places), "") for at, value in values.items()}
+
+    body: Body = []
+    for title, section in _DIAGNOSTICS.items():
+        body.append((title, None))
+        for key, label, fixed in section:
+            if any(key in frame for frame in frames):
+                own = labels.name(key)
+                body.append(
+                    (Label(label) if own is key else own, partial(entries, key, fixed))
+                )
+    return body
+
+
+def _inference_notes(sheets: Sequence[Sheet], options: TableOptions) -> list[str]:
+    inferred = [sheet for sheet in sheets if sheet.level is not None]
+    if not inferred:
+        return []
+    methods, errors = " or ".join({s.method: 0 for s in inferred}), inferred[0].errors
+    notes = []
+    if options.inference == "se":
+        notes.append(f"{errors.capitalize()} standard errors in parentheses.")
+    if options.inference == "ci":
+        kind = f"{methods} {errors}" if errors == "bootstrap" else errors
+        notes.append(f"Pointwise {coverage(sheets)} {kind} intervals in brackets.")
+    if options.star_levels:
+        key = ", ".join(
+            f"{'*' * (k + 1)} p<{np.format_float_positional(level, min_digits=2)}"
+            for k, level in enumerate(options.star_levels)
+        )
+        notes.append(key + f", by the {methods} method" * (methods != "normal") + ".")
+    return notes
+
+
+def _notes_on_hidden(sheets: Sequence[Sheet], told: set[str], facts: Any) -> list[str]:
+    notes = []
+    models = [sheet for sheet in sheets if sheet.measure == "Coefficient"]
+    if any(term.name not in told for term in all_terms(models)):
+        subject = "model has" if len(sheets) == 1 else "models have"
+        notes.append(f"The {subject} other terms, which are not shown.")
+    if foot.STATS["exogeneity"] in facts and any(sheet.is_cut for sheet in sheets):
+        notes.append("The exogeneity test is over all fitted quantiles, shown or not.")
+    return notes

@@ -3,7 +3,7 @@
 import ast
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
 from functools import lru_cache
@@ -28,13 +28,14 @@ class Part:
         A column's name or, if `is_code`, a piece of a formula. It is never run.
     suffix
         Which of the factor's columns this is, such as ``[T.north]``.
-    base
-        The level that a dummy is measured against.
+    level, base
+        The level that a dummy stands for, and the one that it is measured against.
     """
 
     name: str
     is_code: bool = False
     suffix: str = ""
+    level: str | None = None
     base: str | None = None
 
     @property
@@ -53,6 +54,8 @@ class Term:
         The columns of the data that it uses.
     is_dummy, is_control
         Whether it comes from a category, and whether it uses the control variable.
+    given
+        The variables and values at which an effect or a curve is taken.
     """
 
     name: str
@@ -60,11 +63,12 @@ class Term:
     variables: tuple[str, ...] = ()
     is_dummy: bool = False
     is_control: bool = False
+    given: tuple[tuple[str, str], ...] = ()
 
     @property
     def key(self) -> Key:
         """What two spellings of this term have in common."""
-        parts = self.parts or (Part(self.name),)
+        parts = self.parts if self.parts and not self.given else (Part(self.name),)
         return _key([(part.spelling, part.suffix) for part in parts])
 
     @property
@@ -77,13 +81,13 @@ def same(text: str, terms: Sequence[Term]) -> list[Term]:
     """Return the term that some text names, in a list that is empty if none."""
     if exact := [term for term in terms if term.name == text]:
         return exact
-    key = _key_of(text, terms)
+    (key,) = key_of([text], terms)
     return [term for term in terms if term.key == key][:1]
 
 
 def matching(text: str, terms: Sequence[Term]) -> list[Term]:
     """Return a term, or else the columns of a formula term, a variable or a pattern."""
-    key, name = _key_of(text, terms), text.strip("`")
+    (key,), name = key_of([text], terms), text.strip("`")
     return (
         same(text, terms)
         or [term for term in terms if term.parts and term.source == key]
@@ -122,13 +126,18 @@ def _key(pieces: Sequence[tuple[str, str]]) -> Key:
     )
 
 
-def _key_of(text: str, terms: Sequence[Term]) -> Key:
+def key_of(texts: Iterable[str], terms: Sequence[Term]) -> list[Key]:
+    """Return the keys of terms as a user has typed them."""
     known = {
         part.name + suffix: (part, suffix)
         for term in terms
         for part in term.parts
         for suffix in (part.suffix, "")
     }
+    return [_typed(text, known) for text in texts]
+
+
+def _typed(text: str, known: dict[str, tuple[Part, str]]) -> Key:
     pieces = []
     for piece in map(str.strip, _factors(text)):
         if piece in known:

@@ -3,9 +3,9 @@
 import textwrap
 from collections.abc import Sequence
 
+from cqivformula.report.grid import Column, Line, Table
 from cqivformula.report.labels import one_line
 from cqivformula.report.numbers import align_points
-from cqivformula.report.table import Column, Line, Table
 
 WIDTH = 80
 _GAP = 2
@@ -24,18 +24,28 @@ def wrap(text: str, first: str = "", rest: str | None = None) -> list[str]:
     )
 
 
-def to_text(table: Table) -> list[str]:
-    """Give the lines of a table, in panels if it is too wide."""
+def panels(table: Table) -> list[Table]:
+    """Cut a table into panels that fit the screen."""
+    room = min(_labels(table)[1], _LABEL_ROOM)
+    return table.with_cells(align_points).panels(
+        lambda columns: room + sum(_widths(table, columns)) <= WIDTH
+    )
+
+
+def _labels(table: Table) -> tuple[str, int]:
+    """Return the indent of the rows' labels, and the length of the longest."""
     indent = "  " if any(row.kind == "heading" for row in table.rows) else ""
     labels = [indent + row.label for row in table.rows if row.kind != "heading"]
-    facts = [key for foot in table.foot.values() for key in foot]
-    longest = max(map(len, [table.corner, *labels, *facts]))
+    return indent, max(
+        map(len, [table.corner, *labels, *(f.label for f in table.foot)])
+    )
 
-    def fits(columns: Sequence[Column]) -> bool:
-        return min(longest, _LABEL_ROOM) + sum(_widths(table, columns)) <= WIDTH
 
+def to_text(table: Table) -> list[str]:
+    """Give the lines of a table, in panels if it is too wide."""
+    indent, longest = _labels(table)
     out: list[str] = []
-    for panel in table.with_cells(align_points).panels(fits):
+    for panel in panels(table):
         widths = _widths(table, panel.columns)
         room = max(min(longest, WIDTH - sum(widths)), 0)
         rule = "-" * (room + sum(widths))
@@ -60,6 +70,8 @@ def _line(line: Line, widths: list[int], room: int, indent: str) -> list[str]:
         cells += " " * _GAP + align(one_line(text), width)
         start += span
     label = indent + one_line(line.label)
+    if line.kind == "foot" and room + len(cells) > WIDTH:
+        return wrap(cells.strip(), label.ljust(room) + " " * _GAP)
     if len(label) <= room:
         return [(label.ljust(room) + cells).rstrip()]
     return [*wrap(line.label, indent), (" " * room + cells).rstrip()]
@@ -70,7 +82,8 @@ def _widths(table: Table, columns: Sequence[Column]) -> list[int]:
     widths = [_GAP + max(map(len, [c.name, *c.cells])) for c in columns]
     for group in {column.group for column in columns}:
         members = [j for j, column in enumerate(columns) if column.group == group]
-        needed = max(map(len, [group, *table.foot.get(group, {}).values()]))
+        needed = max(map(len, [group, *(f.cells.get(group, "") for f in table.foot)]))
+        needed = min(needed, WIDTH - _LABEL_ROOM - _GAP)
         spare = sum(widths[j] for j in members) - _GAP - needed
         widths[members[0]] += max(-spare, 0)
     return widths

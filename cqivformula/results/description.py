@@ -68,10 +68,12 @@ def term_of_column(column: Column) -> Term:
 
     def part(piece: Piece) -> Part:
         levels, (whole,) = piece.factor.levels, term_of(piece.factor.expression).parts
-        suffix, base = piece.name.removeprefix(whole.name), None
-        if levels is not None and suffix.startswith("[T."):
-            base = levels.base
-        return replace(whole, suffix=suffix, base=base)
+        part = replace(whole, suffix=piece.name.removeprefix(whole.name))
+        if levels is not None and part.suffix[1:-1] in levels.names:
+            return replace(part, level=part.suffix[1:-1])
+        if levels is not None and part.suffix.startswith("[T."):
+            return replace(part, level=part.suffix[3:-1], base=levels.base)
+        return part
 
     return Term(
         column.name,
@@ -199,9 +201,6 @@ def _foot(fitted: Fitted, glance: dict[str, Any]) -> dict[str, str]:
         one_step = not options.reselect and model.sample.c is not None
         foot["Bootstrap"] = options.bootstrap.capitalize() + ", one-step" * one_step
         foot["Draws"] = f"{options.reps:,}"
-        table = fitted.fit.diagnostics
-        if failed := table["failed_draws"][table["complete"]].max():
-            foot["Failed draws"] = f"Up to {failed:,}"
         if glance["n_clusters"] is not None:
             foot["Clusters"] = f"{glance['n_clusters']:,}"
     return foot

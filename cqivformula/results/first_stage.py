@@ -4,9 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
+from cqivformula.estimates.displays import Tables
+from cqivformula.estimates.inference import studentise
 from cqivformula.estimates.record import FirstStageRecord
 from cqivformula.report import numbers
+from cqivformula.report.foot import STATS
+from cqivformula.report.sheet import Sheet
 from cqivformula.report.summary import Summary, matrix_table
 from cqivformula.results.fitted import Fitted, with_data
 
@@ -14,10 +19,14 @@ _SHOWN = 5
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class FirstStageResults:
-    """The model of the endogenous regressor, and its control variable."""
+class FirstStageResults(Tables):
+    """The model of the endogenous regressor, and its control variable.
+
+    Its tables give the linear first stage, with robust or clustered standard errors.
+    """
 
     _record: FirstStageRecord
+    _level: float
     _fitted: Fitted | None
 
     @property
@@ -89,3 +98,35 @@ class FirstStageResults:
     def __repr__(self) -> str:
         r = self._record
         return f"<First stage for {r.endogenous.name}: {r.description}>"
+
+    def _sheets(self, joint: bool = False) -> list[Sheet]:
+        r = self._record
+        freedom = max(
+            r.nobs - len(r.terms) if r.clusters is None else r.clusters - 1, 1
+        )
+        half = special.stdtrit(freedom, (1 + self._level) / 2) * r.linear_se
+        t = np.abs(studentise(r.linear, r.linear_se))
+        columns = {
+            "estimate": r.linear,
+            "std_error": r.linear_se,
+            "p_value": 2 * special.stdtr(freedom, -t),
+            "conf_low": r.linear - half,
+            "conf_high": r.linear + half,
+        }
+        foot = {
+            STATS["nobs"]: f"{r.nobs:,}",
+            STATS["f_statistic"]: numbers.number(r.f_statistic, 1),
+            STATS["instrument_share"]: numbers.number(r.instrument_share, 2),
+        }
+        if r.clusters is not None:
+            foot[STATS["n_clusters"]] = f"{r.clusters:,}"
+        sheet = Sheet(
+            pd.DataFrame({"quantile": "OLS", "term": self.terms, **columns}),
+            r.terms,
+            r.endogenous,
+            self._level,
+            errors="robust" if r.clusters is None else "clustered",
+            foot=foot,
+            instruments=r.excluded,
+        )
+        return [sheet]

@@ -8,12 +8,13 @@ import pandas as pd
 
 from cqivformula.estimates import storage
 from cqivformula.estimates.comparison import Comparison
-from cqivformula.estimates.displays import known_quantile
 from cqivformula.estimates.estimates import Estimates
+from cqivformula.report.sheet import known_quantile
 from cqivformula.results.effects import MarginalEffects, marginal_effects
 from cqivformula.results.first_stage import FirstStageResults
 from cqivformula.results.fitted import Fitted, with_data
 from cqivformula.results.prediction import predict
+from cqivformula.results.sensitivity import sensitivity
 
 if TYPE_CHECKING:
     import cvxpy
@@ -31,8 +32,8 @@ class CQIVResults(Estimates):
     @property
     def first_stage(self) -> FirstStageResults | None:
         """The first stage, or None if no regressor is endogenous."""
-        records = self._record.first_stages
-        return FirstStageResults(records[0], self._fitted) if records else None
+        records, level = self._record.first_stages, self._record.level
+        return FirstStageResults(records[0], level, self._fitted) if records else None
 
     def glance(self) -> pd.DataFrame:
         """Return one row with the estimator, the sample and the options.
@@ -112,6 +113,27 @@ class CQIVResults(Estimates):
         """
         fitted = with_data(self._fitted, "marginal_effects()")
         return marginal_effects(fitted, self._record, variable, latent)
+
+    def sensitivity(self, reps: int | None = None) -> Comparison:
+        """Refit with one choice changed at a time, for a table of robustness checks.
+
+        The choices are the control terms, the first stage and its grid, and the
+        trimming, link and steps of the selection. Those that do not apply are left out.
+
+        Parameters
+        ----------
+        reps : int, optional
+            The number of draws, or 0 for the estimates alone. By default it is the
+            fit's own. The seed is always the fit's, so the draws are paired.
+
+        Returns
+        -------
+        Comparison
+            The fit, as "Baseline", and each refit under the name of its change. It
+            shows the endogenous regressors by default. A refit that fails is in
+            ``notes``.
+        """
+        return sensitivity(with_data(self._fitted, "sensitivity()"), self._record, reps)
 
 
 def load(path: str | os.PathLike[str]) -> Any:

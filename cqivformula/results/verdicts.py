@@ -11,7 +11,7 @@ from cqivformula.estimator import Fit
 from cqivformula.formula import Model, SecondStage
 from cqivformula.options import Options
 from cqivformula.results.fitted import Fitted
-from cqivformula.results.validity import judge_estimate, judge_first_stage
+from cqivformula.results.validity import judge_first_stage
 
 _THIN_ROWS_PER_COEFFICIENT = 10
 _FAILED_SHARE = 0.05
@@ -34,7 +34,6 @@ def judge(fitted: Fitted, notes: Notes) -> None:
             f"At {_at(u[tied])}, a linear program has several equally good answers. "
             "The estimate rests on one of them, the same on every run."
         )
-    judge_estimate(fitted, notes)
 
 
 def _stata_conventions(model: Model, fit: Fit, options: Options, notes: Notes) -> None:

@@ -54,8 +54,9 @@ def pdflatex(tmp_path):
     if shutil.which("pdflatex") is None:
         pytest.skip("pdflatex is not installed (Debian: texlive-latex-recommended)")
 
-    def compile_(*pieces):
-        head = r"\documentclass{article}\usepackage{booktabs}\begin{document}"
+    def compile_(*pieces, points=10):
+        head = rf"\documentclass[{points}pt]{{article}}\usepackage{{booktabs}}"
+        head += r"\begin{document}"
         source = "\n".join([head, *pieces, r"\end{document}"])
         (tmp_path / "t.tex").write_text(source, encoding="utf-8")
         command = ["pdflatex", "-interaction=nonstopmode", "-no-shell-escape", "t.tex"]

@@ -26,13 +26,8 @@ def test_nothing_prints_as_zero_or_far_from_itself(value, digits):
 
 
 def test_a_small_term_gets_two_significant_digits():
-    assert numbers.shared_decimals([0.00021, 0.00034, 0.00005], 3) == 5
-    assert numbers.shared_decimals([0.21, 0.34, 0.00005], 3) == 3
-
-
-def test_stars():
-    p = [0.009, 0.01, 0.049, 0.05, 0.099, 0.1, float("nan")]
-    assert list(map(numbers.stars, p)) == ["***", "**", "**", "*", "*", "", ""]
+    assert numbers.decimals([0.00021, 0.00034, 0.00005], [], 3) == 5
+    assert numbers.decimals([0.21, 0.34, 0.00005], [], 3) == 3
 
 
 def test_close_quantiles_keep_distinct_names():

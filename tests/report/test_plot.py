@@ -9,8 +9,10 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 from cqivformula import CQIVError, CQIVWarning, compare, cqiv, datasets
-from cqivformula.report.plot import plot
+from cqivformula.report.labels import Labels
+from cqivformula.report.plot import by_quantile
 from cqivformula.report.sheet import Sheet
+from cqivformula.report.terms import Term
 
 
 @pytest.fixture(autouse=True)
@@ -62,7 +64,9 @@ def test_an_estimate_between_gaps_keeps_its_interval():
     b = np.array([1, 1, np.nan, 2, np.nan])
     columns = {"estimate": b, "conf_low": b - 1, "conf_high": b + 1}
     tidy = pd.DataFrame({"quantile": np.arange(1, 6) / 10, "term": "x", **columns})
-    (ax,) = plot([Sheet(tidy, "y", 0.9)], ["x"], {}, None).axes
+    (ax,) = by_quantile(
+        [Sheet(tidy, [], Term("y"), 0.9)], [Term("x")], Labels({}, []), None
+    ).axes
     assert_allclose(ax.containers[0].lines[2][0].get_segments(), [[[0.4, 1], [0.4, 3]]])
 
 
@@ -95,7 +99,8 @@ def test_names_stay_text_and_labels_may_be_maths(awkward):
     figure = compare({"_a": awkward, "5$": awkward}).plot(labels={"d": r"$\beta$ in $"})
     figure.savefig(io.BytesIO())
     for ax, term in zip(figure.axes, awkward.coef().index, strict=True):
-        shown = (r"$\beta$ in \$", True) if term == "d" else (term, False)
+        own = {"d": "", "control(d)": "Control term: "}
+        shown = (own[term] + r"$\beta$ in \$", True) if term in own else (term, False)
         assert (ax.get_title(), ax.title.get_parse_math()) == shown
     assert legend(figure)[:2] == ["_a", "5$"]
     with pytest.raises(CQIVError, match="cannot typeset"):
@@ -104,11 +109,17 @@ def test_names_stay_text_and_labels_may_be_maths(awkward):
 
 def test_compared_fits_differ_without_colour(fits, gappy):
     figure = compare({"A": fits[3], "B": fits[19], "C": gappy}).plot()
-    curves = figure.axes[0].lines[1:]
+    curves = [line for line in figure.axes[0].lines if line.get_zorder() == 3]
     assert [len(curve.get_xdata()) for curve in curves] == [3, 19, 4]
     assert len({c.get_marker() for c in curves}) == 3
     assert len({c.get_linestyle() for c in curves}) == 3
-    assert [len(ax.lines) - 1 for ax in figure.axes] == [3, 2, 2, 1, 2]
+    assert [sum(x.get_zorder() == 3 for x in ax.lines) for ax in figure.axes] == [
+        3,
+        2,
+        2,
+        1,
+        2,
+    ]
 
 
 def test_effects_plot(fits):
@@ -116,3 +127,15 @@ def test_effects_plot(fits):
     (ax,) = effect.plot(joint=True).axes
     assert_allclose(ax.lines[1].get_ydata(), effect.coef().loc["d"])
     assert ax.get_ylabel() == "Average marginal effect"
+
+
+def test_few_quantiles_stand_side_by_side_and_many_shade_the_first_model_alone(fits):
+    (ax,) = compare({"A": fits[3], "B": fits[3]}).plot("d").axes
+    a, b = (np.array(bars.lines[2][0].get_segments()) for bars in ax.containers)
+    assert (a[..., 0] < b[..., 0]).all()
+    assert_allclose(a[..., 1], fits[3].confint().xs("d", level="term"))
+
+    (ax,) = compare({"A": fits[19], "B": fits[19]}).plot("d").axes
+    assert len(ax.collections) == 1
+    edges = [line.get_ydata() for line in ax.lines[-2:]]
+    assert_allclose(edges, fits[19].confint().xs("d", level="term").T)

@@ -1,0 +1,250 @@
+"""The foot of a table and its notes, which tell the truth about what is shown."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cqivformula.errors import CQIVError, listing, warn
+from cqivformula.options import several
+from cqivformula.report import numbers
+from cqivformula.report.grid import Fact, merged
+from cqivformula.report.labels import Joined, Label, Labels, check_label, joined
+from cqivformula.report.sheet import Sheet, all_terms
+from cqivformula.report.terms import Term, matching, select
+
+# What `stats` calls each fact. It takes labels and the columns of glance() too.
+STATS = {
+    "effect_on": "Effect on",
+    "nobs": "Observations",
+    "weights": "Sampling weights",
+    "pct_censored": "Censored",
+    "instruments": "Instruments",
+    "first_stage": "First stage",
+    "f_statistic": "First-stage F",
+    "instrument_share": "Instruments' share",
+    "exogeneity": "Exogeneity p-value",
+    "bootstrap": "Bootstrap",
+    "reps": "Draws",
+    "failed_draws": "Failed draws",
+    "n_clusters": "Clusters",
+}
+_ALIASES = {"n": "Observations", "f": "First-stage F", "share": "Instruments' share"}
+_ENOUGH_DRAWS = 0.95
+_LISTED = 4
+
+# A label, and its text for each sheet.
+Line = tuple[str, list[str]]
+
+
+def indicated(
+    sheets: Sequence[Sheet], indicate: Any
+) -> tuple[list[Line], set[str], list[str]]:
+    """Return the Yes and No of groups of terms, the terms in them, and any notes."""
+    if not (indicate is None or isinstance(indicate, Mapping)):
+        raise CQIVError('indicate must be a dict, such as {"State effects": "state"}.')
+    known, hidden = all_terms(sheets), set()
+    lines: list[Line] = []
+    notes: list[str] = []
+    for name, wanted in (indicate or {}).items():
+        title, entries = check_label("indicate", name), several("indicate", wanted)
+        hidden |= {term.name for term in select(entries, known)}
+        groups = [{term.name for term in matching(entry, known)} for entry in entries]
+        has = [[any(t.name in g for t in s.terms) for g in groups] for s in sheets]
+        lines.append((title, ["Yes" if any(some) else "No" for some in has]))
+        pairs = zip(sheets, has, strict=True)
+        if partly := [sheet.name for sheet, some in pairs if any(some) != all(some)]:
+            notes.append(
+                Joined(title, ": only some of these terms in ", _list(partly), ".")
+            )
+    return lines, hidden, notes
+
+
+def own_rows(sheets: Sequence[Sheet], rows: Any) -> list[Line]:
+    """Return the user's rows, each with one value or one for each model."""
+    if not (rows is None or isinstance(rows, Mapping)):
+        raise CQIVError('rows must be a dict, such as {"Sample": "Married women"}.')
+    lines: list[Line] = []
+    for name, value in (rows or {}).items():
+        many = np.iterable(value) and not isinstance(value, str)
+        values = list(value) if many else [value] * len(sheets)
+        if len(values) != len(sheets) or isinstance(value, Mapping):
+            raise CQIVError(
+                f"rows gives {name!r} {len(values)} values, and the table has "
+                f"{len(sheets)} models. Give one value, or a list with one for each."
+            )
+        cells: list[str] = [
+            Label(v) if isinstance(v, str) else _words(v) for v in values
+        ]
+        lines.append((check_label("rows", name), cells))
+    return lines
+
+
+def statistics(
+    sheets: Sequence[Sheet], labels: Labels, stats: Any, *, shared: bool = False
+) -> list[Line]:
+    """Return the facts asked for; by default the usual ones, or just those `shared`."""
+    facts = [_facts(sheet, labels) for sheet in sheets]
+    if stats is None or stats is True:
+        lines = [(key, [f.get(key, "") for f in facts]) for key in merged(facts)]
+        return [
+            (key, cells)
+            for key, cells in lines
+            if not shared or len(set(cells)) == 1 or key == "Failed draws"
+        ]
+    if stats is False or (isinstance(stats, list | tuple) and not stats):
+        return []
+    lines = []
+    for name in several("stats", stats):
+        label = _stat(name, [key for f in facts for key in f], sheets)
+        pairs = zip(facts, sheets, strict=True)
+        cells = [f.get(label) or _on_request(sheet, label) for f, sheet in pairs]
+        if not any(cells):
+            warn(f"stats asks for {name!r}, which no model here has. It is left out.")
+        lines.append((label, cells))
+    return lines
+
+
+def outcomes(sheets: Sequence[Sheet], labels: Labels) -> tuple[list[Line], list[str]]:
+    """Name the outcome in a note or, where the sheets differ in it, in the foot."""
+    names = [labels(sheet.outcome) for sheet in sheets]
+    if len(set(names)) > 1:
+        return [("Outcome", names)], []
+    return [], [Joined("Outcome: ", names[0], ".")]
+
+
+def by_group(lines: Sequence[Line], sheets: Sequence[Sheet]) -> list[Fact]:
+    """Set each sheet's facts under its own columns."""
+    names = [sheet.name for sheet in sheets]
+    return [Fact(label, dict(zip(names, cells, strict=True))) for label, cells in lines]
+
+
+def across(lines: Sequence[Line], sheets: Sequence[Sheet]) -> list[Fact]:
+    """Set facts across all columns, naming the models where these differ."""
+    facts = []
+    for label, cells in lines:
+        owners: dict[str, list[str]] = {}
+        for sheet, cell in zip(sheets, cells, strict=True):
+            owners.setdefault(cell, []).append(sheet.name)
+        usual = max(owners, key=lambda cell: len(owners[cell]))
+        if len(owners) > 1 and len(owners[usual]) > _LISTED and "" not in owners:
+            del owners[usual]
+            owners[usual] = ["all others"]
+        texts = [
+            Joined(cell, " (", joined(", ", names), ")") if len(owners) > 1 else cell
+            for cell, names in owners.items()
+            if cell
+        ]
+        facts += [Fact("" if k else label, {"": text}) for k, text in enumerate(texts)]
+    return facts
+
+
+def caveats(
+    sheets: Sequence[Sheet], terms: Sequence[Term], labels: Labels
+) -> list[str]:
+    """Say which of the standard errors shown are zero, or rest on few of the draws."""
+    named, notes = {term.name: term for term in terms}, []
+    shown = [sheet.tidy[sheet.tidy["term"].isin(named)] for sheet in sheets]
+    if any((rows["std_error"] == 0).any() for rows in shown):
+        notes.append(
+            "A standard error of 0 means that ties in the data gave every draw the "
+            "same value. Inference there is not reliable."
+        )
+    cases: list[str] = []
+    fewest = 1.0
+    for sheet, rows in zip(sheets, shown, strict=True):
+        if not sheet.reps:
+            continue
+        rows = rows[rows["estimate"].notna()]
+        names = numbers.quantile_names(sheet.quantiles)
+        short = rows[rows["used"] < _ENOUGH_DRAWS * sheet.reps]
+        for (u, used), some in short.groupby(["quantile", "used"], sort=False):
+            every = len(some) == (rows["quantile"] == u).sum() > 1
+            which = (
+                "all terms"
+                if every
+                else _list([labels(named[t]) for t in some["term"]])
+            )
+            model = Joined(" in ", sheet.name) if sheet.name else ""
+            cases.append(
+                Joined(
+                    f"{used:,} of {sheet.reps:,} for ", which, f" at {names[u]}", model
+                )
+            )
+            fewest = min(fewest, used / sheet.reps)
+    if len(cases) > _LISTED:
+        rest = f"as few as {fewest:.0%} in {len(cases) - _LISTED + 1:,} more cases"
+        cases[_LISTED - 1 :] = [rest]
+    if cases:
+        start = "Some standard errors use only part of the draws: "
+        notes.append(Joined(start, joined("; ", cases), "."))
+    return notes
+
+
+def _facts(sheet: Sheet, labels: Labels) -> dict[str, str]:
+    facts = dict(sheet.foot)
+    # The dummies of one category are one instrument.
+    whole = {term.source: _whole(term) for term in sheet.instruments}
+    if whole:
+        facts["Instruments"] = _list([labels(term) for term in whole.values()])
+    if sheet.reps and (failed := _failed(sheet)):
+        facts["Failed draws"] = "Up to " * (len(sheet.quantiles) > 1) + f"{failed:,}"
+    order = {label: place for place, label in enumerate(STATS.values())}
+    return {key: facts[key] for key in sorted(facts, key=lambda key: order.get(key, 0))}
+
+
+def _failed(sheet: Sheet) -> int:
+    return int(sheet.tidy["failed"].where(sheet.tidy["estimate"].notna(), 0).max())
+
+
+def _whole(term: Term) -> Term:
+    parts = tuple(replace(part, suffix="", level=None) for part in term.parts)
+    return replace(term, name=":".join(part.name for part in parts), parts=parts)
+
+
+def _stat(name: Any, present: Sequence[str], sheets: Sequence[Sheet]) -> str:
+    def plain(text: str) -> str:
+        return re.sub(r"[\W_]", "", text).casefold()
+
+    known = {key: key for sheet in sheets for key in sheet.facts} | STATS | _ALIASES
+    known |= {label: label for label in [*STATS.values(), *present]}
+    if found := {plain(key): label for key, label in known.items()}.get(
+        plain(str(name))
+    ):
+        return found
+    raise CQIVError(
+        f"stats has no {name!r}. Choose from {listing(map(repr, STATS), 20)}, or any "
+        "column of glance(). For a row of your own, use rows=."
+    )
+
+
+def _on_request(sheet: Sheet, label: str) -> str:
+    if label == "Failed draws":
+        return "0" * bool(sheet.reps)
+    if label == STATS["instrument_share"]:
+        share = sheet.facts.get("instrument_share")
+        return "" if pd.isna(share) else numbers.number(float(str(share)), 2)
+    return _words(sheet.facts.get(label))
+
+
+def _words(value: Any) -> str:
+    if isinstance(value, bool | np.bool_):
+        return "Yes" if value else "No"
+    if isinstance(value, float | np.floating):
+        return (
+            ""
+            if np.isnan(value)
+            else f"{value:.6g}"
+            if abs(float(value)) < 1e5
+            else f"{value:.0f}"
+        )
+    return "" if value is None else str(value)
+
+
+def _list(names: Sequence[str]) -> str:
+    if len(names) > _LISTED + 1:
+        names = [*names[:_LISTED], f"{len(names) - _LISTED:,} more"]
+    return joined(", ", names)

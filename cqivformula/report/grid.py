@@ -1,0 +1,140 @@
+"""A table of text, its lines, and its panels when it is too wide."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import groupby, pairwise
+from typing import Literal, NamedTuple
+
+Kind = Literal["groups", "names", "heading", "body", "under", "foot"]
+
+
+class Row(NamedTuple):
+    """A row's label. An "under" row continues the row above it."""
+
+    label: str
+    kind: Kind = "body"
+
+
+class Column(NamedTuple):
+    """One cell for each row, under a name and perhaps a group's title."""
+
+    name: str
+    cells: Sequence[str]
+    group: str = ""
+
+
+class Cell(NamedTuple):
+    """Text that spans one or more columns."""
+
+    text: str
+    span: int = 1
+
+
+class Fact(NamedTuple):
+    """A line of the foot, with its text for each group of columns."""
+
+    label: str
+    cells: Mapping[str, str]
+
+
+class Line(NamedTuple):
+    """One printed line, of the head, the body or the foot."""
+
+    kind: Kind
+    label: str
+    cells: Sequence[Cell]
+
+
+@dataclass(frozen=True)
+class Table:
+    """What every format prints."""
+
+    rows: Sequence[Row]
+    columns: Sequence[Column]
+    corner: str = ""
+    foot: Sequence[Fact] = ()
+    notes: Sequence[str] = ()
+
+    def lines(self) -> list[Line]:
+        """Lay out the head, the body and the foot."""
+        groups = [Cell(run[0].group, len(run)) for run in self._groups()]
+        lines = [Line("groups", "", groups)] if any(g.text for g in groups) else []
+        lines.append(Line("names", self.corner, [Cell(c.name) for c in self.columns]))
+        for i, row in enumerate(self.rows):
+            cells = [Cell(column.cells[i]) for column in self.columns]
+            if row.kind == "heading" or any(cell.text for cell in cells):
+                lines.append(Line(row.kind, row.label, cells))
+        for label, texts in self.foot:
+            cells = [Cell(texts.get(group.text, ""), group.span) for group in groups]
+            if any(cell.text for cell in cells):
+                lines.append(Line("foot", label, cells))
+        return lines
+
+    def with_cells(self, change: Callable[[Sequence[str]], Sequence[str]]) -> "Table":
+        """Apply a function to the cells of each column."""
+        columns = [c._replace(cells=change(c.cells)) for c in self.columns]
+        return replace(self, columns=columns)
+
+    def panels(self, fits: Callable[[Sequence[Column]], bool]) -> list["Table"]:
+        """Split the columns into panels that fit, keeping groups whole if possible.
+
+        A group's foot goes under its last columns.
+        """
+        panels: list[list[Column]] = []
+        last_panel: dict[str, int] = {}
+        open_panel = False
+        for run in self._groups():
+            if open_panel and fits([*panels[-1], *run]):
+                panels[-1] += run
+            else:
+                pieces = _even_pieces(run, fits)
+                panels += pieces
+                open_panel = len(pieces) == 1
+            last_panel[run[0].group] = len(panels) - 1
+        return [
+            replace(
+                self,
+                columns=columns,
+                foot=[
+                    Fact(label, {g: t for g, t in cells.items() if last_panel[g] == i})
+                    for label, cells in self.foot
+                ],
+            )
+            for i, columns in enumerate(panels)
+        ]
+
+    def at_most(self, count: int) -> list["Table"]:
+        """Split into panels of at most `count` columns."""
+        return self.panels(lambda columns: len(columns) <= count)
+
+    def _groups(self) -> list[list[Column]]:
+        return [list(run) for _, run in groupby(self.columns, lambda c: c.group)]
+
+
+def merged(lists: Iterable[Iterable[str]]) -> list[str]:
+    """Unite lists of names, placing a new name before those that it preceded."""
+    union: list[str] = []
+    for names in lists:
+        known, new = set(union), []
+        for name in names:
+            if name not in known:
+                new.append(name)
+            elif new:
+                at = union.index(name)
+                union[at:at], new = new, []
+        union += new
+    return union
+
+
+def _even_pieces(
+    columns: list[Column], fits: Callable[[Sequence[Column]], bool]
+) -> list[list[Column]]:
+    """Cut into the fewest pieces that fit, so that the last is not a stray column."""
+    count = 1
+    while True:
+        size, longer = divmod(len(columns), count)
+        ends = [i * size + min(i, longer) for i in range(count + 1)]
+        pieces = [columns[start:stop] for start, stop in pairwise(ends)]
+        if count == len(columns) or all(map(fits, pieces)):
+            return pieces
+        count += 1

@@ -1,0 +1,216 @@
+"""What goes where, read back from Markdown."""
+
+import numpy as np
+import pytest
+
+from cqivformula import CQIVError, CQIVWarning, compare, cqiv, datasets
+from tests.report.test_markup import markdown_rows
+
+DATA = datasets.simulate(600, 4).assign(
+    r=np.resize(["AZ", "CA", "NY"], 600), x=np.arange(600) % 7 + 1.0
+)
+LABELS = {"x": "Experience", "r": "Region", "d": "Income"}
+
+
+def fit(formula, **options):
+    return cqiv(formula, DATA, **{"censor": "c", "reps": 5, **options})
+
+
+@pytest.fixture(scope="module")
+def rich():
+    terms = (
+        "x + I(x**2) + np.log(x) + C(r) + x:C(r) + w + residual(d) + I(control(d)**2)"
+    )
+    return fit(f"y ~ {terms} | d ~ z", quantiles=[0.5, 0.75])
+
+
+def rows(estimates, **options):
+    return {row[0]: row[1:] for row in markdown_rows(estimates.to_markdown(**options))}
+
+
+def names(estimates, **options):
+    return list(rows(estimates, stats=[], inference=None, **options))[2:]
+
+
+@pytest.mark.parametrize(
+    ("wanted", "expected"),
+    [
+        ("x", ["x"]),
+        ("I(x**2)", ["I(x ** 2)"]),
+        ("{x**2}", ["I(x ** 2)"]),
+        ("log( x )", ["np.log(x)"]),
+        ("C(r)[T.CA]:x", ["x:C(r)[T.CA]"]),
+        ("C(r)", ["C(r)[T.CA]", "C(r)[T.NY]"]),
+        ("C(r):x", ["x:C(r)[T.CA]", "x:C(r)[T.NY]"]),
+        ("r", ["C(r)[T.CA]", "C(r)[T.NY]", "x:C(r)[T.CA]", "x:C(r)[T.NY]"]),
+        (["w", "*NY]"], ["w", "C(r)[T.NY]", "x:C(r)[T.NY]"]),
+        ("*control*", ["control(d)", "I(control(d) ** 2)"]),
+    ],
+)
+def test_terms_and_drop(rich, wanted, expected):
+    assert names(rich, terms=wanted) == expected
+    assert names(rich, drop=wanted) == [
+        t for t in rich.coef().index if t not in expected
+    ]
+    assert all(term in str(rich.summary(wanted)) for term in expected)
+
+
+@pytest.mark.parametrize("option", ["terms", "drop", "indicate"])
+@pytest.mark.parametrize("name", ["state", "q*", "I(x**3)", 3])
+def test_what_selects_nothing_is_an_error(rich, option, name):
+    with pytest.raises(CQIVError, match="is not a term"):
+        rich.to_latex(**{option: {"Group": name} if option == "indicate" else name})
+
+
+def test_a_variables_label_carries_over(rich):
+    assert names(rich, labels=LABELS) == [
+        *("Intercept", "Income", "Experience", "Experience²", "log Experience"),
+        *("Region: CA", "Region: NY", "w"),
+        *("Experience × Region: CA", "Experience × Region: NY"),
+        *("Control term: Income", "Residual term: Income", "(Control term: Income)²"),
+    ]
+    assert "Experience²" in str(rich.summary(labels=LABELS))
+
+
+def test_a_terms_own_label_wins_however_it_is_spelt(rich):
+    labels = LABELS | {
+        "I(x**2)": "Square",
+        "C(r)[T.NY]:x": "NY slope",
+        "control(d)": "V",
+    }
+    assert {"Square", "NY slope", "V", "V²"} < set(names(rich, labels=labels))
+
+
+def test_only_a_near_miss_among_spare_keys_warns(rich):
+    spare = {"age": "Age", "resid": "R", "w": "", "Income": "I"}
+    assert "w" in names(rich, labels=LABELS | spare)
+    with pytest.warns(CQIVWarning, match="'W', which matches nothing.*mean 'w'"):
+        rich.to_html(labels={"W": "Wage"})
+    rich.to_html(labels={"W": "Wage", "w": "Wage"})
+
+
+def test_models_share_a_term_that_they_spell_differently():
+    both = compare({"A": fit("y ~ d + w:x + r"), "B": fit("y ~ d + x:w + C(r)")})
+    assert both.coef().shape == (5, 2) and both.coef().notna().all(axis=None)
+    assert both.difference("A", "B").coef().abs().max(axis=None) == 0
+
+
+@pytest.mark.parametrize(
+    ("scale", "decimals"), [(1, 3), (30, 2), (400, 1), (5e3, 0), (1e6, 0)]
+)
+def test_large_numbers_get_fewer_decimals(scale, decimals):
+    found = cqiv("y ~ d", DATA.eval(f"d = d / {scale}"), censor="c", reps=50)
+    b, se = found.coef().loc["d", 0.5], found.se().loc["d", 0.5]
+    assert decimals in (0, 3) or len(f"{se:.{decimals}f}".replace(".", "")) == 3
+    assert rows(found)["d"] == [f"{b:.{decimals}f}"]
+    assert rows(found, digits=3)["d"] == [f"{b:.3f}"]
+
+
+def test_without_draws_the_estimates_decide_the_decimals():
+    found = cqiv("y ~ d", DATA.eval("d = d / 20"), censor="c", bootstrap=None)
+    assert rows(found)["d"] == [f"{found.coef().loc['d', 0.5]:.1f}"]
+
+
+def test_models_go_under_each_term_with_the_quantiles_across(fits):
+    both = compare({"A": fits[3], "B": fit("y ~ d")})
+    table = markdown_rows(both.to_markdown(terms="d", layout="rows", inference=None))
+    assert table[0] == ["Quantile", "0.25", "0.50", "0.75"]
+    assert [row[0] for row in table[2:5]] == ["*d*", "A", "B"]
+    assert table[4][1:] == ["", f"{both.coef().loc['d', ('B', 0.5)]:.3f}", ""]
+    foot = [row[:2] for row in table[5:]]
+    assert ["Observations", "600"] in foot and ["Instruments", "z (A)"] in foot
+    assert foot[-2:] == [["Draws", "20 (A)"], ["", "5 (B)"]]
+
+
+def test_rows_are_chosen_when_columns_would_need_a_panel_each(fits):
+    wide = compare({"A": fits[19], "B": fits[19]})
+    assert "*d*" in rows(wide)
+    assert "*d*" not in rows(wide, layout="columns") | rows(wide, columns=10)
+    assert "*d*" not in rows(compare({"A": fits[3], "B": fits[3]}))
+
+
+def test_indicated_groups_and_own_rows(rich):
+    both = compare({"A": rich, "B": fit("y ~ d + x")})
+    options = {
+        "quantiles": 0.5,
+        "indicate": {"Region": "r", "Controls": ["x", "w"]},
+        "rows": {"Sample": "All", "Year": [1995, None], "Trimmed": (True, False)},
+    }
+    table = rows(both, **options)
+    assert table["Region"] == ["Yes", "No"] and table["Controls"] == ["Yes", "Yes"]
+    assert table["Sample"] == ["All", "All"] and table["Year"] == ["1995", ""]
+    assert table["Trimmed"] == ["Yes", "No"] and not {"x", "w", "C(r)[T.CA]"} & set(
+        table
+    )
+    text = both.to_markdown(**options)
+    assert "Controls: only some of these terms in B." in text
+    assert "other terms" not in text and "other terms" in both.to_markdown(terms="d")
+    with pytest.raises(CQIVError, match="3 values, and the table has 2"):
+        both.to_html(rows={"Sample": [1, 2, 3]})
+
+
+def test_stats_choose_the_foot(rich):
+    p = rich.test(hypothesis="exogeneity").p_value
+    table = rows(rich, labels={"z": "Distance"})
+    assert table["Instruments"][0] == "Distance"
+    assert table["Exogeneity p-value"][0] == f"{p:.3f}"
+    table = rows(rich, terms="d", stats=["instrument_share", "Observations", "seed"])
+    assert [(k, v[0]) for k, v in table.items()][4:] == [
+        ("Instruments' share", "1.00"),
+        ("Observations", "600"),
+        ("seed", "777"),
+    ]
+    with pytest.raises(CQIVError, match=r"Choose from.*'nobs'"):
+        rich.to_html(stats="r2")
+    with pytest.warns(CQIVWarning, match="no model here has"):
+        rich.to_html(stats="n_clusters")
+
+
+def test_star_levels(fits):
+    p = fits[1].pvalue()[0.5]
+    levels = [1.01 * p["Intercept"], 0.99 * p["Intercept"]]
+    assert rows(fits[1], stars=levels)["Intercept"][0].count("*") == 1
+    text = fits[1].to_html(stars=[0.001, 0.05, 0.01])
+    assert "* p&lt;0.05, ** p&lt;0.01, *** p&lt;0.001." in text
+    with pytest.raises(CQIVError, match=r"Did you mean 0\.05"):
+        fits[1].to_html(stars=[5, 1])
+
+
+@pytest.mark.filterwarnings("ignore::cqivformula.CQIVWarning")
+def test_the_foot_counts_the_draws_of_what_is_shown(engel, mroz):
+    formula = "alcohol ~ logexp2 + nkids | logexp ~ logwages"
+    found = cqiv(formula, engel, quantiles=[0.11, 0.5], reps=50)
+    failed = found.diagnostics().loc[0.11, "failed_draws"]
+    assert rows(found)["Failed draws"][0] == f"Up to {failed}"
+    assert f"{50 - failed} of 50 for Intercept, logexp, " in found.to_markdown()
+    assert "draws" not in found.to_markdown(quantiles=0.5)
+
+    formula = (
+        "hours ~ educ + exper + expersq + age + kidslt6 + kidsge6 | nwifeinc ~ huseduc"
+    )
+    found = cqiv(formula, mroz, quantiles=0.3, first_stage_rank="grid")
+    assert "162 of 200 for kidslt6 at 0.30" in found.to_markdown()
+    assert "of 200" not in found.to_markdown(drop="kidslt6")
+
+
+@pytest.mark.parametrize("cluster", [None, "g"])
+def test_the_first_stage_is_a_table(cluster):
+    data = DATA.assign(one=1.0, g=np.arange(600) % 60)
+    first = cqiv("y ~ w | d ~ z", data, censor="c", reps=2, cluster=cluster).first_stage
+    r, d = data[["one", "z", "w"]].to_numpy(), data["d"].to_numpy()
+    pi, groups = np.linalg.lstsq(r, d)[0], 60 if cluster else 600
+    scores = (r * (d - r @ pi)[:, None]).reshape(-1, groups, 3).sum(axis=0)
+    spread = np.sum((scores @ np.linalg.inv(r.T @ r)) ** 2, axis=0)
+    se = np.sqrt(spread * groups / (groups - 1) * 599 / 597)
+    text = first.to_markdown(digits=5, labels={"z": "Distance", "d": "Income"})
+    table = markdown_rows(text)
+    assert table[4:6] == [["Distance", f"{pi[1]:.5f}"], ["", f"({se[1]:.5f})"]]
+    assert ["First-stage F", f"{(pi[1] / se[1]) ** 2:.1f}"] in table
+    assert ["Instruments' share", f"{first.instrument_share:.2f}"] in table
+    assert f"Income. {'Clustered' if cluster else 'Robust'} standard errors" in text
+
+
+def test_categories_stay_text_beside_a_label(awkward):
+    page = awkward.to_html(labels={"g": "$g$"})
+    assert page.count("mathjax_process") == 4 and ": $x^2$<" in page
+    assert "<b>" not in page
