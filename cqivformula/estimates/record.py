@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from cqivformula.arrays import Floats
 from cqivformula.errors import CQIVError
 from cqivformula.report.terms import Term
@@ -117,6 +119,12 @@ class Record:
     origin: Origin | None
     diagnostics: dict[str, tuple[Scalar, ...]] = field(default_factory=dict)
     first_stages: tuple[FirstStageRecord, ...] = ()
+
+    def __post_init__(self) -> None:
+        # A sum's last bit depends on the layout in memory, and must survive saving.
+        for name in "values", "draws":
+            if (array := getattr(self, name)) is not None:
+                object.__setattr__(self, name, np.ascontiguousarray(array, float))
 
     @property
     def names(self) -> list[str]:

@@ -67,6 +67,6 @@ def powell(data: Data, u: Floats, beta: Fits) -> Floats:
 
 
 def _off_censoring_point(data: Data, beta: Fits) -> Fits:
-    """Discard a fit that lies on C: its coefficients only restate C."""
+    """Discard a fit that only restates C, or that identifies nothing."""
     above = steps.above_censoring(data, beta.fitted(data.x))
-    return beta.where(steps.enough(data, above))
+    return beta.where(steps.enough(data, above) & data.setup.identifies(beta))

@@ -7,8 +7,10 @@ from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import joblib
+import numpy as np
 from joblib.parallel import get_active_backend
 
+from cqivformula.errors import CQIVError
 from cqivformula.options import Options
 
 Result = TypeVar("Result")
@@ -26,14 +28,16 @@ def map_draws(job: Callable[[int], Result], options: Options) -> Iterator[Result
         bar.update()
         size = 1 + int(_BATCH_SECONDS / (time.perf_counter() - began + 1e-4))
         rest = range(1, options.reps)
-        parallel = joblib.Parallel(
-            options.n_jobs, prefer="threads", return_as="generator", max_nbytes=None
-        )
-        shared = _shared(job)
-        for batch in parallel(
-            joblib.delayed(_run)(shared, rest[b : b + size])
-            for b in range(0, len(rest), size)
-        ):
+        batches = [rest[b : b + size] for b in range(0, len(rest), size)]
+        backend, configured = get_active_backend()
+        if getattr(backend, "client", None) is not None:
+            results = _on_cluster(job, batches, backend)
+        else:
+            n_jobs = (
+                configured if options.n_jobs == -1 and configured else options.n_jobs
+            )
+            results = _through_joblib(job, batches, n_jobs, backend)
+        for batch in results:
             yield from batch
             bar.update(len(batch))
 
@@ -42,20 +46,42 @@ def _run(job: Callable[[int], Result], draws: range) -> list[Result]:
     return [job(b) for b in draws]
 
 
-def _shared(job: Callable[[int], Result]) -> Any:
-    """Send the job to a Dask cluster once, and return a reference to it there.
+def _through_joblib(
+    job: Callable[[int], Result], batches: list[range], n_jobs: int, backend: Any
+) -> Iterator[list[Result]]:
+    kind = "generator" if backend.supports_return_generator else "list"
+    parallel = joblib.Parallel(
+        n_jobs, prefer="threads", return_as=kind, max_nbytes=None
+    )
+    yield from parallel(joblib.delayed(_run)(job, batch) for batch in batches)
 
-    It goes as a task and not as scattered data, so that the scheduler can restore it
-    when the workers that hold it die.
+
+def _on_cluster(
+    job: Callable[[int], Result], batches: list[range], backend: Any
+) -> Iterator[list[Result]]:
+    """Submit to Dask directly: joblib stays at home while a cluster has one thread.
+
+    The job goes once, as a task and not as scattered data, so that the scheduler can
+    restore it when the workers that hold it die.
     """
-    backend, _ = get_active_backend()
-    client = getattr(backend, "client", None)
-    # With a single thread in the cluster, joblib runs the draws here.
-    if client is None or backend.effective_n_jobs(-1) == 1:
-        return job
+    client = backend.client
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", message="Sending large graph")
-        return client.submit(_same, job, pure=False)
+        shared = client.submit(_same, job, pure=False)
+    futures = [client.submit(_run, shared, batch, pure=False) for batch in batches]
+    try:
+        patience = time.perf_counter() + (backend.wait_for_workers_timeout or np.inf)
+        while not (client.nthreads() or getattr(client.cluster, "plan", None)):
+            if time.perf_counter() > patience:
+                raise CQIVError(
+                    "The Dask cluster has no worker. Start one, or wait longer with "
+                    "parallel_config(backend='dask', wait_for_workers_timeout=600)."
+                )
+            time.sleep(0.1)
+        for future in futures:
+            yield future.result()
+    finally:
+        client.cancel([future for future in futures if not future.done()])
 
 
 def _same(job: Result) -> Result:

@@ -162,6 +162,7 @@ def _reasons(data: Data, trace: Trace, above: Mask) -> NDArray[np.str_]:
         (~steps.enough(data, above), _ON_CENSORING_POINT),
         (~steps.enough(data, trace.j1), too_few("the second selection (J1)", trace.j1)),
         (~trace.beta1.solved, _UNSOLVED),
+        (~data.setup.identifies(trace.beta1), "the selected rows identify no term"),
     ]
     conditions, reasons = zip(*causes, strict=True)
     return np.select(conditions, reasons, _ON_CENSORING_POINT)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cqivformula.arrays import Floats, Ints
+from cqivformula.arrays import Floats, Ints, Mask
 from cqivformula.estimator.conventions import conventions
 from cqivformula.options import Options
 from cqivformula.solvers.fits import Fits
@@ -27,7 +27,8 @@ class Sample:
         The outcome Y.
     c
         The censoring point C of each row, or None for an uncensored fit. A
-        censored row has ``y == c`` exactly, and at least one row is censored.
+        censored row has ``y == c`` exactly, or under Stata's conventions lies beyond
+        it, and at least one row is censored.
     w
         Sampling weights.
     d, r
@@ -43,6 +44,12 @@ class Sample:
     d: Floats | None = None
     r: Floats | None = None
     cluster: Ints | None = None
+
+    def censored(self, side: str) -> Mask:
+        """Mark the censored rows."""
+        if self.c is None:
+            return np.zeros(self.y.size, bool)
+        return self.y <= self.c if side == "left" else self.y >= self.c
 
 
 @dataclass(frozen=True)
@@ -125,6 +132,12 @@ class Setup:
     def coefficients(self, fits: Fits) -> Floats:
         """Return fits in the user's units and sign, with NaN where not identified."""
         return self.sign * self.x_scaling.identified(*fits) + 0.0  # no -0.0
+
+    def identifies(self, fits: Fits) -> Mask:
+        """Say which fits identify any coefficient."""
+        if not fits.null.any():
+            return fits.solved
+        return np.isfinite(self.coefficients(fits)).sum(axis=1) > 0
 
     def under(self, w: Floats, control: Floats | None) -> "Data":
         """Return the data for some weights and the control term that they gave."""

@@ -1,5 +1,6 @@
 """The levels of a categorical factor, and their coding as columns."""
 
+import unicodedata
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Real
@@ -19,6 +20,8 @@ from cqivformula.formula.columns import (
 from cqivformula.formula.expressions import Categories, Expression
 from cqivformula.formula.limits import check_width
 
+_UNSEEN = dict.fromkeys(map(ord, "\u200b\ufeff\xad"))
+
 
 @dataclass(frozen=True)
 class Levels:
@@ -31,7 +34,9 @@ class Levels:
         """Return each row's position among the levels, or -1 if it has none."""
         position = {label: j for j, label in enumerate(self.labels)}
         codes, found = pd.factorize(values)
-        return np.array([position.get(label, -1) for label in found], np.int64)[codes]
+        return np.array(
+            [position.get(label, -1) for label in _plain_labels(found)], np.int64
+        )[codes]
 
     def unseen(self, values: pd.Series, text: str) -> CQIVError:
         """Return the error for values that are not among the levels."""
@@ -81,11 +86,15 @@ def find_levels(
 ) -> Levels:
     """Return the levels of some values; `declared` is the user's `C(...)`, if any."""
     name, typed = expression.name, isinstance(values.dtype, pd.CategoricalDtype)
-    labels = list(values.cat.categories if typed else values.unique())
+    found = (
+        values.cat.remove_unused_categories().cat.categories
+        if typed
+        else values.unique()
+    )
+    labels = _plain_labels(found)
     if declared is None:
         _refuse_accidental(values, labels, expression)
     check_width(len(labels), f"{name}, with {len(labels):,} levels,")
-    labels = [_plain(label) for label in labels]
     if not typed:
         refuse_missing_marks(labels, name)
         try:
@@ -98,9 +107,16 @@ def find_levels(
     return Levels(tuple(labels), None if declared is None else declared.contrasts)
 
 
+def _plain_labels(labels: Any) -> list[Any]:
+    is_float = np.asarray(labels).dtype.kind == "f"
+    return [_plain(label) for label in (np.asarray(labels) if is_float else labels)]
+
+
 def _plain(label: Any) -> Any:
-    """Name a level 2 even where a missing value made the column's dtype float."""
-    if isinstance(label, np.number | np.bool_ | np.str_):
+    """Name a level as it prints: 0.1 in float32 too, and 2 rather than 2.0."""
+    if isinstance(label, np.floating) and not label.is_integer():
+        label = float(str(label))
+    elif isinstance(label, np.number | np.bool_ | np.str_):
         label = label.item()
     whole = isinstance(label, float) and label.is_integer() and abs(label) < 2**53
     return int(label) if whole else label
@@ -137,7 +153,8 @@ def _refuse_accidental(
 def _warn_of_lookalikes(labels: list[Any], name: str, notes: Notes) -> None:
     first: dict[str, Any] = {}
     for label in labels:
-        other = first.setdefault(str(label).strip().casefold(), label)
+        text = unicodedata.normalize("NFKC", str(label)).casefold().translate(_UNSEEN)
+        other = first.setdefault(" ".join(text.split()).rstrip(".,;: "), label)
         if other is not label:
             notes.warn(
                 f"{name} has both {shown(other)} and {shown(label)}, which count as "

@@ -9,10 +9,12 @@ import numpy as np
 import pandas as pd
 
 from cqivformula.arrays import Floats, Ints, Mask
-from cqivformula.errors import CQIVError, Notes, count, shown
+from cqivformula.errors import AN_ARRAY, CQIVError, Notes, count, shown
 from cqivformula.formula.data import Table
 from cqivformula.formula.sample import Given, given
+from cqivformula.options import Options
 
+_FEW_VALUES = 5
 _GIVE = "Give the censoring point as a number, a column name or an array"
 _NOT_A_FLAG = (
     "censor holds only 0 and 1, but it is not a flag for the censored rows: it is the "
@@ -54,9 +56,10 @@ def values_of(point: float | Given, rows: Ints) -> Floats:
 
 
 def apply_limit(
-    y: Floats, c: Floats, side: str, name: str, notes: Notes
+    y: Floats, c: Floats, options: Options, name: str, limit: float | str, notes: Notes
 ) -> tuple[Floats, Floats | None]:
     """Return Y, equal to C in the censored rows, and C, or None if there are none."""
+    side = options.censor_side
     sign = 1.0 if side == "left" else -1.0
     at = _at_limit(y, c, sign)
     moved = int((at & ~np.isclose(y, c, rtol=1e-14, atol=0) & (c != 0)).sum())
@@ -74,7 +77,14 @@ def apply_limit(
         sorts_rows = all(np.ptp(1 * at[c == flag]) == 0 for flag in (0, 1))
         if sorts_rows or beyond.any():
             raise CQIVError(_NOT_A_FLAG)
-    if beyond.any():
+    if beyond.any() and options.compat == "stata":
+        at |= beyond
+        notes.warn(
+            f"{name} is {'below' if sign > 0 else 'above'} {point} in "
+            f"{count(int(beyond.sum()))}. As in Stata, they count as censored and keep "
+            "their values. Check that censor= is the true limit."
+        )
+    elif beyond.any():
         extreme = y[np.argmin(sign * (y - c))]
         raise CQIVError(
             f"{name} is {'below' if sign > 0 else 'above'} {point} in "
@@ -88,6 +98,7 @@ def apply_limit(
             "Check censor= and the outcome."
         )
     if at.any():
+        _warn_of_second_limit(y[~at], y.size, sign, name, limit, notes)
         return y, c
     uncensored = (
         f"No row is censored: {name} is never at {point}, so the fit is as with "
@@ -98,6 +109,33 @@ def apply_limit(
     else:
         notes.append(uncensored)
     return y, None
+
+
+def _warn_of_second_limit(
+    y: Floats, size: int, sign: float, name: str, limit: float | str, notes: Notes
+) -> None:
+    end = sign * np.max(sign * y)
+    rest, pile = y[y != end], int((y == end).sum())
+    next_to_it = (rest == sign * np.max(sign * rest)).sum() if rest.size else pile
+    if pile >= max(10, 0.02 * size) and pile > 1.5 * next_to_it:
+        own = "..." if limit == AN_ARRAY else repr(limit).removesuffix(".0")
+        low, high = (own, repr(float(end)).removesuffix(".0"))[:: int(sign)]
+        notes.warn(
+            f"{name} also piles up at its {'maximum' if sign > 0 else 'minimum'}, "
+            f"{end:.8g}, in {count(pile)} ({pile / size:.0%}). If it is censored there "
+            f"too, the estimates are biased: pass censor=({low}, {high})."
+        )
+
+
+def warn_of_few_values(y: Floats, name: str, notes: Notes) -> None:
+    """Warn of an outcome such as a dummy, whose quantiles are linear in nothing."""
+    if (size := pd.unique(y).size) <= _FEW_VALUES:
+        notes.warn(
+            f"The outcome {name} takes only {size} values. The method is for a "
+            "continuous outcome: the quantiles of such a one are not what it "
+            "estimates, and its p-values mean nothing. Use a model for discrete "
+            "outcomes."
+        )
 
 
 def warn_if_all_dropped(outcome: pd.Series, limit: float, notes: Notes) -> None:

@@ -1,9 +1,10 @@
-"""Columns of any dtype as bool, int64, float64, text, categories or dates.
+"""Columns of any dtype as bool, int64, floats, text, categories or dates.
 
 Text that is really numbers, or really missing values, is refused.
 """
 
 import re
+from contextlib import suppress
 from decimal import Decimal
 from numbers import Real
 from typing import Any
@@ -12,11 +13,11 @@ import numpy as np
 import pandas as pd
 
 from cqivformula.arrays import Floats, Ints, Mask
-from cqivformula.errors import CQIVError, count, quoted, shown
+from cqivformula.errors import CQIVError, count, listing, quoted, shown
 
 _NUMBER = re.compile(
     r"[-+−(]?\s?(?:[A-Z]{0,2}[$€£¥₹]|USD|EUR|GBP|CHF)?\s?[-+−]?[.,]?\d[\d.,'\s]*"
-    r"(?:[eE][-+]?\d+)?\s?(?:[$€£¥₹%*]|USD|EUR|GBP|CHF)?\)?"
+    r"(?:[eE][-+]?\d+)?\s?(?:[$€£¥₹%*]|USD|EUR|GBP|CHF)?[-)]?"
 )
 _MISSING = re.compile(
     r"\.[a-z]?|\.\.|#?n/a|nan|<na>|null|#(null|value|div/0)!", re.IGNORECASE
@@ -38,15 +39,21 @@ def missing(column: pd.Series) -> Mask:
 
 
 def clean(column: pd.Series, rows: Ints, name: str) -> pd.Series:
-    """Copy some rows, none of them missing, in a standard dtype."""
+    """Copy some rows, none of them missing, in a standard dtype.
+
+    Categories and the precision of floats stay: they are part of what it means.
+    """
     values = column.array.take(rows)
     if isinstance(values, pd.Categorical):
-        return pd.Series(values.remove_unused_categories())
+        return pd.Series(values)
     kind = values.dtype.kind
     if kind in "mM":
         return pd.Series(values)
     if kind in "biuf":
-        wanted = {"b": bool, "i": np.int64, "u": np.uint64, "f": np.float64}[kind]
+        own = np.dtype(getattr(values.dtype, "numpy_dtype", None) or float)
+        wanted = {"b": bool, "i": np.int64, "u": np.uint64}.get(
+            kind, own if own.itemsize < 8 else float
+        )
         return pd.Series(np.asarray(values, wanted), copy=False)
     objects = np.asarray(values, object)
     classes = set(map(type, objects))
@@ -66,20 +73,73 @@ def clean(column: pd.Series, rows: Ints, name: str) -> pd.Series:
     return pd.Series(objects, dtype=object)
 
 
+def spread_out(column: pd.Series, places: Ints, size: int) -> pd.Series:
+    """Put a clean column's values at some places in a longer one, missing elsewhere."""
+    if places.size == size:
+        return column
+    source = np.full(size, -1)
+    source[places] = np.arange(places.size)
+    values = pd.array(column.to_numpy()) if column.dtype.kind in "biu" else column.array
+    dtype = object if column.dtype == object else None
+    return pd.Series(values.take(source, allow_fill=True), dtype=dtype)
+
+
+def like(column: pd.Series, original: pd.Series, name: str) -> pd.Series:
+    """Read a clean column of new values as the kind of column that the sample had."""
+    if column.empty:
+        return original.iloc[:0]
+    if column.dtype == "category":
+        column = clean(pd.Series(np.asarray(column)), np.arange(len(column)), name)
+    if original.dtype == "category":
+        known = original.cat.categories
+        if is_numeric(column) and known.dtype.kind == "f":
+            column = column.astype(known.dtype)
+        extra = (
+            pd.Index(column.unique()).difference(known, sort=False)
+            if len(known)
+            else []
+        )
+        labels = known.append(extra) if len(extra) else known
+        return pd.Series(pd.Categorical(column, labels, original.cat.ordered))
+    if is_numeric(original):
+        if column.dtype == original.dtype:
+            return column
+        if (
+            column.dtype.kind in "iu"
+            and original.dtype.kind in "iu"
+            and column.min() >= 0
+        ):
+            return column.astype(np.uint64 if column.max() >= 2**63 else original.dtype)
+        return pd.Series(numbers(column, name, "As in the sample, this column"))
+    if original.dtype == object and not (
+        is_numeric(column) and pd.api.types.infer_dtype(original) == "string"
+    ):
+        return column.astype(object)
+    if original.dtype.kind in "mM" and not is_numeric(column):
+        with suppress(TypeError, ValueError):
+            return column.astype(original.dtype)
+    raise CQIVError(
+        f"{name} has the unseen level {shown(column.iloc[0])}: in the fit it held "
+        f"values such as {shown(original.iloc[0])}. Give it in the same form."
+    )
+
+
 def is_numeric(column: pd.Series) -> bool:
     """Say whether a clean column holds numbers."""
     return column.dtype.kind in "biuf"
 
 
-def numbers(column: pd.Series, name: str, role: str) -> Floats:
+def numbers(
+    column: pd.Series, name: str, role: str, whole: pd.Series | None = None
+) -> Floats:
     """Return a clean column as floats, or say why it cannot serve in its role."""
     if column.empty:
         return np.empty(0)
     if is_numeric(column):
-        return column.to_numpy(float)
+        return column.to_numpy(float, na_value=np.nan)
     if column.dtype == "category" and column.cat.categories.dtype.kind in "biuf":
         return column.to_numpy(float)
-    refuse_numbers_as_text(column, name, or_categories=False)
+    refuse_numbers_as_text(column, name, whole, or_categories=False)
     raise CQIVError(
         f"{role} must be numeric, but {name} holds values such as "
         f"{shown(column.iloc[0])}. Convert it to numbers.{stata_labels(column)}"
@@ -104,47 +164,98 @@ def check_finite(values: Floats, text: str) -> None:
 
 
 def refuse_numbers_as_text(
-    column: pd.Series, name: str, *, or_categories: bool = True
+    column: pd.Series,
+    name: str,
+    whole: pd.Series | None = None,
+    *,
+    or_categories: bool = True,
 ) -> None:
-    """Refuse text that is mostly numbers, which would otherwise become dummies."""
+    """Refuse text that is mostly numbers, which would otherwise become dummies.
+
+    The remedy must work on the `whole` column, which may have rows that are not in use.
+    """
     if column.dtype.kind != "O":
         return
     counts = column.value_counts(sort=False)
-    counts = counts[[not _is_missing_mark(value) for value in counts.index]]
+    counts = counts[
+        [n > 0 and not _is_missing_mark(value) for value, n in counts.items()]
+    ]
     numeric = np.array([_is_number(value) for value in counts.index], bool)
     if (
         not numeric.any()
         or max(numeric.mean(), counts[numeric].sum() / counts.sum()) < 0.5
     ):
         return
-    texts = [value for value in pd.unique(column) if isinstance(value, str)]
-    if not texts:
+    if not any(isinstance(value, str) for value in pd.unique(column)):
         return
-    # The value to show is one that kept the column from being read as numbers.
-    odd = [value for value in texts if not _converts(value)]
-    value, source = (odd or texts)[0], f"data[{name!r}]"
-    if not odd:
-        remedy = f"Convert it with pd.to_numeric({source})"
-    elif not _is_number(value):
-        remedy = (
-            f"If that means missing, convert it with pd.to_numeric({source}, "
-            f'errors="coerce"), or read the file with na_values={shown(value)}'
-        )
-    elif any(re.search(r",(\d{1,2}|\d{4,})\D*$", value) for value in odd):
-        remedy = (
-            'Read the file with decimal=",", or convert it with '
-            f'pd.to_numeric({source}.str.replace(",", "."))'
-        )
-    else:
-        remedy = (
-            "Remove the symbols and convert it with pd.to_numeric, or read the file "
-            'with thousands="," or decimal=","'
-        )
+    whole = column if whole is None else whole
+    values = [*pd.unique(whole), *pd.unique(column)]
+    texts = [value for value in values if isinstance(value, str) and value.strip()]
+    value, remedy = _text_remedy(texts, f"data[{name!r}]", whole, or_categories)
     categories = f" If categories are meant, write C({quoted(name)})." * or_categories
     raise CQIVError(
         f"{name} holds numbers stored as text, or mixed with text, such as "
-        f"{shown(value)}. {remedy}.{stata_labels(column)}{categories}"
+        f"{shown(value)}.{stata_labels(column)} {remedy}.{categories}"
     )
+
+
+def _text_remedy(
+    texts: list[str], source: str, column: pd.Series, is_regressor: bool
+) -> tuple[str, str]:
+    """Return a value that kept a column from being read as numbers, and what to do."""
+    odd = [value for value in texts if not _converts(value)]
+    if not odd:
+        return texts[0], f"Convert it with pd.to_numeric({source})"
+    if signed := [value for value in odd if re.fullmatch(r"[\d.]+-", value.strip())]:
+        return signed[0], (
+            "A minus sign at the end may mean that it is negative. If so, convert it "
+            f'with pd.to_numeric({source}.str.replace(r"(.+)-$", r"-\\1", regex=True))'
+        )
+    if words := [v for v in odd if not (_is_number(v) or _is_missing_mark(v))]:
+        word = repr(words[0]) if len(words[0]) < 60 else "..."
+        remedy = (
+            f"If it stands for a number such as 0, convert it with "
+            f"pd.to_numeric({source}.astype(object).replace({word}, 0))"
+        )
+        if (column == words[0]).sum() == 1:
+            remedy = (
+                f"If it is a unit or a heading, read the file with skiprows=. {remedy}"
+            )
+        # In an outcome a word may stand for the limit, and must not become missing.
+        safe = (
+            is_regressor
+            and column.dtype != "category"
+            and not any(map(_is_number, odd))
+        )
+        way = 'use errors="coerce" instead' if safe else "replace it with None"
+        return words[0], f"{remedy}. If it means missing, {way}"
+    if not (written := [value for value in odd if _is_number(value)]):
+        return odd[0], (
+            f"If that means missing, convert it with pd.to_numeric({source}, "
+            f'errors="coerce"), or read the file with na_values={shown(odd[0])}'
+        )
+    if any(re.search(r",(\d{1,2}|\d{4,})\D*$", value) for value in written):
+        return written[0], (
+            'Read the file with decimal=",", or convert it with '
+            f'pd.to_numeric({source}.str.replace(",", "."))'
+        )
+    negative = ", keeping in mind that brackets may mean a negative number"
+    return written[0], (
+        f"Remove the symbols{negative * any('(' in v for v in written)} and convert it "
+        'with pd.to_numeric, or read the file with thousands="," or decimal=","'
+    )
+
+
+def refuse_labels_as_numbers(column: pd.Series, name: str, term: str) -> None:
+    """Refuse a term that compares a column of labels with a number."""
+    labels = [] if column.dtype.kind != "O" else list(pd.unique(column.dropna()))
+    if labels and all(isinstance(label, str) for label in labels):
+        refuse_numbers_as_text(column.dropna(), name)
+        raise CQIVError(
+            f"{term} compares {name} with a number, but it holds labels: "
+            f"{listing(map(shown, labels))}. Compare it with one of them, as in "
+            f"I({quoted(name)} == {shown(labels[-1])}).{stata_labels(column)}"
+        )
 
 
 def _is_missing_mark(value: Any) -> bool:

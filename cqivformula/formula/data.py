@@ -11,22 +11,29 @@ from typing import Any
 import narwhals as nw
 import numpy as np
 import pandas as pd
+from pandas.io.stata import StataMissingValue
 
 from cqivformula.errors import CQIVError, cause, count, listing, quoted, shorten, shown
 
+_SAS_ZERO = 5.397605346934028e-79
 _SEPARATORS = {";": '";"', "\t": r'"\t"', ",": '","', "|": '"|"', " ": r'r"\s+"'}
 
 
 class Table:
     """Named columns of equal length, which come out as Series indexed 0, 1, ..."""
 
-    def __init__(self, data: Any) -> None:
-        self.data = data = _frame(data)
-        labelled = isinstance(data, pd.DataFrame)
-        self.index: pd.Index = data.index if labelled else pd.RangeIndex(len(data))
+    def __init__(self, given: Any) -> None:
+        self.data = data = _frame(given)
+        self.is_labelled = isinstance(data, pd.DataFrame) and (
+            not isinstance(given, Mapping)
+            or any(isinstance(v, pd.Series) for v in given.values())
+        )
+        is_pandas = isinstance(data, pd.DataFrame)
+        self.index: pd.Index = data.index if is_pandas else pd.RangeIndex(len(data))
         self.names = [str(name) for name in data.columns]
         self._known = set(self.names)
         self._read: dict[str, pd.Series] = {}
+        self._zeros: dict[str, int] = {}
 
     def __contains__(self, name: str) -> bool:
         return name in self._known
@@ -43,13 +50,35 @@ class Table:
                     f"The data has {self.names.count(name)} columns named {name!r}. "
                     "Rename them, or keep only one."
                 )
-            self._read[name] = self._column(self.names.index(name))
+            self._read[name] = self._decoded(self._column(self.names.index(name)), name)
         return self._read[name]
 
     def _column(self, position: int) -> pd.Series:
         if isinstance(self.data, pd.DataFrame):
             return pd.Series(self.data.iloc[:, position].array, copy=False)
         return from_narwhals(self.data.get_column(self.data.columns[position]))
+
+    def _decoded(self, column: pd.Series, name: str) -> pd.Series:
+        """Undo what the readers of Stata, SAS and Arrow files leave in a column."""
+        if column.dtype.kind == "f":
+            zeros = column.to_numpy(float, na_value=np.nan) == _SAS_ZERO
+            if zeros.any():
+                self._zeros[name] = int(zeros.sum())
+                return column.mask(zeros, 0.0)
+        elif hasattr(getattr(column.dtype, "pyarrow_dtype", None), "index_type"):
+            return _from_dictionary(column.array.__arrow_array__())
+        elif column.dtype == object and StataMissingValue in set(map(type, column)):
+            return column.mask([isinstance(v, StataMissingValue) for v in column], None)
+        return column
+
+    def notes(self) -> list[str]:
+        """Say what was changed in reading the columns so far."""
+        where = listing(f"{name} ({n:,})" for name, n in self._zeros.items())
+        note = (
+            f"Read {_SAS_ZERO} as 0, in {where}: that is how pandas has read a zero "
+            "from SAS transport files."
+        )
+        return [note] if where else []
 
     def unknown(self, name: str, role: str = "") -> CQIVError:
         """Return the error for a name that is not a column."""
@@ -65,7 +94,7 @@ class Table:
     def align(self, values: Any, what: str) -> pd.Series:
         """Return an array or a Series with one value for each of these rows."""
         labelled = isinstance(self.data, pd.DataFrame)
-        return aligned(values, what, self.index, labelled=labelled)
+        return self._decoded(aligned(values, what, self.index, labelled=labelled), what)
 
     def add(self, name: str, values: pd.Series) -> None:
         """Let one of the caller's arrays stand as a column."""
@@ -82,6 +111,9 @@ def to_pandas(data: Any) -> pd.DataFrame:
 
 
 def _frame(data: Any) -> Any:
+    if isinstance(data, pd.Series) and pd.api.types.infer_dtype(data.index) == "string":
+        row = _from_mapping(dict(zip(data.index, data.array, strict=True)))
+        return row if data.name is None else row.set_axis(pd.Index([data.name]))
     if isinstance(data, np.ndarray) and data.dtype.names and data.ndim == 1:
         data = {name: data[name] for name in data.dtype.names}
     if isinstance(data, Mapping):
@@ -103,7 +135,9 @@ def _frame(data: Any) -> Any:
     if isinstance(frame, nw.DataFrame):
         return frame
     if hasattr(data, "schema") and hasattr(data, "to_pandas"):  # an Arrow record batch
-        return _frame(data.to_pandas())
+        import pyarrow
+
+        return _frame(pyarrow.table(data))
     is_path = isinstance(data, str | os.PathLike)
     raise CQIVError(
         "data must be a pandas, polars or pyarrow table, or a dict of arrays, not a "
@@ -117,7 +151,14 @@ def _frame(data: Any) -> Any:
 
 
 def _from_mapping(data: Mapping[Any, Any]) -> pd.DataFrame:
-    columns = {name: vector(v, f"The entry {name!r}") for name, v in data.items()}
+    single = {
+        name
+        for name, v in data.items()
+        if pd.api.types.is_scalar(v) or type(v) is StataMissingValue
+    }
+    columns = {
+        n: vector(v, f"The entry {n!r}") for n, v in data.items() if n not in single
+    }
     sizes = {len(values): name for name, values in columns.items()}
     if len(sizes) > 1:
         found = ", ".join(f"{name!r} has {count(n)}" for n, name in sizes.items())
@@ -128,7 +169,9 @@ def _from_mapping(data: Mapping[Any, Any]) -> pd.DataFrame:
             "The Series in the dict have different indexes. Align them first, as "
             "with pd.DataFrame(data)."
         )
-    frame = pd.DataFrame(columns, copy=False)
+    size = next(iter(sizes), 1)
+    columns |= {name: pd.Series([data[name]] * size) for name in single}
+    frame = pd.DataFrame({name: columns[name] for name in data}, copy=False)
     return frame.set_axis(indexes[0]) if indexes else frame
 
 
@@ -136,12 +179,29 @@ def from_narwhals(series: nw.Series) -> pd.Series:
     """Convert a polars or Arrow column; their own converters need pyarrow."""
     dtype = series.dtype
     if isinstance(dtype, nw.Enum):
-        return pd.Series(pd.Categorical(series.to_list(), list(dtype.categories)))
+        return pd.Series(pd.Categorical(series.to_list(), list(dtype.categories), True))
+    if dtype == nw.Categorical and series.implementation.is_pyarrow():
+        return _from_dictionary(series.to_native())
     if dtype == nw.Categorical:
-        return pd.Series(pd.Categorical(series.to_list()))
+        return pd.Series(pd.Categorical(series.to_list(), ordered=True))
+    if dtype.is_integer() and series.null_count():
+        # As floats, long codes such as those of firms would run together.
+        values, absent = series.fill_null(0).to_numpy(), series.is_null().to_numpy()
+        return pd.Series(pd.arrays.IntegerArray(np.array(values), np.array(absent)))
     if dtype.is_integer() or dtype.is_float() or dtype.is_temporal():
         return pd.Series(series.to_numpy())
     return pd.Series(series.to_list(), dtype=object)
+
+
+def _from_dictionary(column: Any) -> pd.Series:
+    """Convert an Arrow dictionary column, keeping its order if it has one."""
+    if not column.type.ordered:
+        return pd.Series(pd.Categorical(column.to_pylist()))
+    chunks = getattr(column, "chunks", [column])
+    labels = dict.fromkeys(
+        v for c in chunks for v in c.dictionary.to_pylist() if v is not None
+    )
+    return pd.Series(pd.Categorical(column.to_pylist(), list(labels), ordered=True))
 
 
 def vector(values: Any, what: str) -> pd.Series:
@@ -155,7 +215,9 @@ def vector(values: Any, what: str) -> pd.Series:
     if isinstance(values, pd.api.extensions.ExtensionArray):
         return pd.Series(values, copy=False)
     if hasattr(values, "to_pylist") and not hasattr(values, "schema"):
-        values = values.to_pylist()
+        import pyarrow
+
+        values = pyarrow.chunked_array(getattr(values, "chunks", [values]), values.type)
     series = nw.from_native(values, allow_series=True, pass_through=True)
     if isinstance(series, nw.Series):
         return from_narwhals(series)

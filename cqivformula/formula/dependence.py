@@ -14,7 +14,7 @@ from cqivformula.arrays import Floats, Ints, Mask
 from cqivformula.errors import quoted
 from cqivformula.formula.columns import is_numeric
 from cqivformula.formula.expressions import Expression
-from cqivformula.formula.factors import Rows, Values
+from cqivformula.formula.rows import Rows, Values
 
 # A fit that leaves less than this share of a column's variance reproduces it.
 EXACT = 1e-4
@@ -66,9 +66,17 @@ def _key(expression: Expression) -> str:
 
 
 def functions_of(
-    d: Floats, columns: Mapping[str, Values], *, products: bool = True
+    d: Floats,
+    columns: Mapping[str, Values],
+    instruments: Floats | None = None,
+    *,
+    products: bool = True,
 ) -> set[str]:
-    """Return the columns that are functions of d, or `products` of such functions."""
+    """Return the columns that are functions of d, or `products` of such functions.
+
+    A column that causes nearly all of d can look like one. The `instruments` of d, or
+    gaps in d, give it away.
+    """
     if not columns:
         return set()
     order = np.argsort(d)
@@ -78,11 +86,12 @@ def functions_of(
     for name, values in columns.items():
         t = values[order]
         if t.dtype.kind != "f":
-            if _is_banding(d, t):
+            if _is_banding(d, t) and not _parts_clumps(d, t):
                 found.add(name)
             groups[name] = t
         elif is_function(d, t):
-            found.add(name)
+            if not (_parts_clumps(d, t) or _moves_with(d, t, instruments, order)):
+                found.add(name)
         elif products:
             numeric[name] = t[thin(d.size)]
             if 0 < np.count_nonzero(t) < t.size:
@@ -95,6 +104,32 @@ def functions_of(
         found |= _steps_in_groups(d, supports, groups.values())
         found |= derived(d[thin(d.size)], numeric)
     return found
+
+
+def _parts_clumps(d: Floats, t: Values) -> bool:
+    """Say whether t changes just where d has wide gaps, as a cause of d would."""
+    gaps, cuts = np.diff(d), t[1:] != t[:-1]
+    if not (cuts.any() and (gaps[~cuts] > 0).any()):
+        return False
+    clumps = np.split(d, np.flatnonzero(cuts)[:_ROWS] + 1)
+    spread = np.median([clump.std() for clump in clumps])
+    return bool(
+        gaps[cuts].min() > max(spread, 20 * np.median(gaps[~cuts & (gaps > 0)]))
+    )
+
+
+def _moves_with(d: Floats, t: Floats, z: Floats | None, order: Ints) -> bool:
+    """Say whether instruments explain how t differs between rows of nearly equal d."""
+    if z is None or distinct(d[thin(d.size)]) < 2 * SIDE:
+        return False
+    first = np.arange(0, d.size - 1, 2)[:: 1 + d.size // 40_000]
+    pairs = np.column_stack([first, first + 1]).ravel()
+    basis = spline(d[pairs])
+    if not reproduces(basis, t[pairs, None])[0]:
+        return False
+    left, z = (residuals(basis, x) for x in (t[pairs, None], z[order[pairs]]))
+    products = (left[1::2] - left[::2]) * (z[1::2] - z[::2])
+    return bool((products.sum(axis=0) ** 2 > 16 * (products**2).sum(axis=0)).any())
 
 
 def _is_switched(name: str, on: Ints, columns: Mapping[str, Values]) -> bool:
@@ -186,9 +221,15 @@ def _pairs(
                 continue
             target = t[:, [j]]
             bar = max(25 * _unexplained(target, both), 1e-12)
-            # Neither a function of w alone nor a column collinear with d is sought.
+            # Not sought: a function of w alone or of d alone, or one collinear with d.
             in_w = spline_of_size(w[:, 0], min(sizes[name], 30, d.size // 10))
-            if _unexplained(target, cubic[:, 2:], w, in_w) > bar:
+            if (
+                min(
+                    _unexplained(target, cubic[:, 2:], w, in_w),
+                    _unexplained(target, basis),
+                )
+                > bar
+            ):
                 product = not inverted and _unexplained(target, basis, w) > bar
                 roughness = _unexplained(target, cubic, cubic * w) if product else 1.0
                 yield targets[j], name, roughness

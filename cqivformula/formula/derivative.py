@@ -20,8 +20,10 @@ from cqivformula.formula.dependence import (
     thin,
 )
 from cqivformula.formula.design import Column, filled
+from cqivformula.formula.evaluation import Memory
 from cqivformula.formula.expressions import Expression, columns_of
-from cqivformula.formula.factors import Factor, Rows, Values
+from cqivformula.formula.factors import Factor
+from cqivformula.formula.rows import Rows, Values
 from cqivformula.formula.second_stage import SecondStage
 from cqivformula.formula.syntax import split
 from cqivformula.formula.terms import mentions
@@ -31,9 +33,10 @@ from cqivformula.solvers.scaling import spread
 def derivative(stage: SecondStage, name: Any) -> Design:
     """Return dX / d variable, for a column or a regressor such as log(spend)."""
     rows = stage.model.data
+    stage.check_control_terms()
     factors = {p.factor.expression: p.factor for c in stage.columns for p in c.pieces}
     variable = _find(stage, name, factors)
-    own = factors.get(variable, Factor(variable, {}, (variable.name,)))
+    own = factors.get(variable, Factor(variable, Memory(), (variable.name,)))
     moving = [column for column in stage.columns if mentions(column.term, variable)]
     others = {e for column in moving for e in column.term if e != variable}
     for expression in others:
@@ -161,8 +164,9 @@ def slope(factor: Factor, rows: Rows, name: str, control: Floats | None) -> Floa
     step = 1e-5 * np.clip(np.abs(x), (1e-7 if low > 0 else 1e-3) * scale, scale)
 
     def at(moved: Floats) -> Floats:
-        columns = {**rows.columns, name: pd.Series(moved)}
-        values = factor.values(Rows(rows.size, columns), control)
+        values = factor.values(
+            rows.setting(name, pd.Series(moved), exact=True), control
+        )
         return values if values.ndim == 2 else values[:, None].astype(float)
 
     centre = at(x)
@@ -185,14 +189,17 @@ def refuse_hidden_dependence(
 ) -> None:
     """Refuse if a regressor moves with the variable, but the formula hides that."""
     used = dict.fromkeys(e for column in stage.columns for e in column.term)
+    model = stage.model
     plain = [e for e in used if not mentions((e,), variable)]
-    columns = candidates(plain, stage.model.data)
-    found = functions_of(x, columns)
+    columns = candidates(plain, model.data)
+    z = None if model.sample.r is None else model.sample.r[:, model.instruments]
+    found = functions_of(x, columns, z)
+    plain = [e for e in plain if e != model.spec.endogenous]  # D is a cause, not a copy
     names = list(dict.fromkeys(key for e in plain for key in sources(e, found)))
     if not names:
         return
     better = {name: _guess(variable.text, x, name, columns) for name in names}
-    formula = stage.model.formula
+    formula = model.formula
     for token in reversed(split(formula).controls):
         if token.text in better:
             formula = (

@@ -18,8 +18,9 @@ from cqivformula.arrays import Floats
 from cqivformula.errors import CQIVError
 from cqivformula.formula.columns import check_finite
 from cqivformula.formula.expressions import Expression, Term, term_name
-from cqivformula.formula.factors import Factor, Rows, Values
+from cqivformula.formula.factors import Factor
 from cqivformula.formula.limits import MAX_CROSSED, check_width
+from cqivformula.formula.rows import Rows, Values
 
 Factors = Mapping[Expression, Factor]
 
@@ -54,6 +55,11 @@ class Column:
     def uses_control(self) -> bool:
         """Whether it depends on the control term."""
         return any(piece.factor.expression.uses_control for piece in self.pieces)
+
+
+def factors_of(columns: Sequence[Column]) -> list[Factor]:
+    """Return the factors that some columns are made of, each once."""
+    return list({id(p.factor): p.factor for c in columns for p in c.pieces}.values())
 
 
 def check_size(terms: Sequence[Term], factors: Factors) -> None:

@@ -1,10 +1,11 @@
 """One factor of a formula as code that can be run on any rows, and what it may call."""
 
+import ast
 import pickle
 import re
 import sys
 from collections import ChainMap
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
 from numbers import Real
@@ -16,16 +17,14 @@ import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
-from cqivformula.arrays import Floats
-from cqivformula.errors import CQIVError, cause
-from cqivformula.formula.columns import is_numeric, refuse_numbers_as_text
+from cqivformula.arrays import Ints
+from cqivformula.errors import CQIVError
 from cqivformula.formula.limits import check_width
 
 BASES = ("bs", "cc", "cr", "cs", "poly")
 
-Columns = Mapping[str, pd.Series]
 
-_FOR_MISSING = re.compile(r"\.(fillna|[fb]fill|(is|not)(na|null)|isnan|nan_to_num)\(")
+_FOR_MISSING = re.compile("fillna|[fb]fill|(is|not)(na|null)|isnan|nan_to_num")
 
 
 def caller_context(depth: int) -> Mapping[str, Any]:
@@ -72,19 +71,66 @@ def _lag(*args: Any, **options: Any) -> None:
 
 
 def remember(value: Any, state: dict[str, Any]) -> Any:
-    """Keep the sample's value of a summary such as `x.mean()`, as `center` would."""
+    """Keep the fit's value of a summary such as `x.mean()`, for other rows."""
     return state.setdefault("value", value) if isinstance(value, Real) else value
+
+
+def transform(
+    function: Any,
+    state: dict[str, Any],
+    sample: Ints,
+    x: Any,
+    *args: Any,
+    **options: Any,
+) -> Any:
+    """Apply a transform such as `center`, which learns from the sample's rows alone."""
+    x = as_number(x)
+    if getattr(getattr(x, "dtype", None), "kind", "O") in "iuf" and np.ndim(x) == 1:
+        values = pd.Series(x).to_numpy(float, na_value=np.nan)
+        x = pd.Series(values, getattr(x, "index", None))
+    if len(sample) < len(x):
+        if not state:
+            function(np.take(x, sample, axis=0), *args, _state=state, **options)
+        if isinstance(function, _Basis):  # it may not be defined in the other rows
+            places = np.full(len(x), sample[0])
+            places[sample] = sample
+            x = np.take(x, places, axis=0)
+    return function(x, *args, _state=state, **options)
+
+
+def elementwise(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Let a function of the module `math` take a column."""
+
+    def apply(*args: Any) -> Any:
+        if not any(map(np.ndim, args)):
+            return function(*args)
+        ufunc = getattr(np, function.__name__, None)
+        if isinstance(ufunc, np.ufunc) and len(args) == ufunc.nin == 1:
+            return ufunc(*args)
+        return np.vectorize(function, otypes=[float])(*args)
+
+    return apply
 
 
 def as_number(value: Any) -> Any:
     """Let truth values add as 0 and 1; numpy would take their sum to mean "or"."""
-    return value * 1.0 if getattr(value, "dtype", None) == np.bool_ else value
+    is_truth = getattr(getattr(value, "dtype", None), "kind", None) == "b"
+    return (
+        value.astype(float if isinstance(value.dtype, np.dtype) else "Float64")
+        if is_truth
+        else value
+    )
 
 
 def as_truth(value: Any) -> Any:
-    """Let &, | and ~ work on dummies, which are held as floats."""
-    is_float = getattr(value, "dtype", None) == np.float64
-    return value == 1 if is_float and np.isin(value, (0, 1)).all() else value
+    """Let &, | and ~ treat dummies as truth values."""
+    if getattr(getattr(value, "dtype", None), "kind", "b") not in "iuf" or not np.ndim(
+        value
+    ):
+        return value
+    return (
+        value == 1 if pd.Series(np.ravel(value)).dropna().isin((0, 1)).all() else value
+    )
 
 
 BUILT_IN: Mapping[str, Any] = {
@@ -102,6 +148,9 @@ BUILT_IN: Mapping[str, Any] = {
 # These have a use as arguments. Any other that is not called is a missing column.
 AS_VALUES = {"np", "pd", "contr", "Treatment", "Poly", "Sum", "Helmert", "Diff"}
 AS_VALUES |= {"float", "int", "str", "bool"}
+_HELPERS = {"_built_in": BUILT_IN} | {
+    f"_{f.__name__}": f for f in (as_number, as_truth, elementwise, remember, transform)
+}
 
 
 class Captured(dict[str, Any]):
@@ -122,7 +171,7 @@ class Expression:
     Attributes
     ----------
     code
-        Refers to the k-th column as ``_number_k`` (numbers as floats) or ``_raw_k``,
+        Refers to the k-th column as ``_column_k``,
         to the k-th line of the control terms as ``_control_k``, and to transforms as
         ``_built_in[name]``.
     name, text
@@ -144,7 +193,7 @@ class Expression:
     @classmethod
     def of_column(cls, name: str, text: str) -> "Expression":
         """Return the expression that is just a column."""
-        return cls("_number_0", (name,), name, text)
+        return cls("_column_0", (name,), name, text)
 
     @classmethod
     def of_control(cls, line: int, name: str) -> "Expression":
@@ -159,56 +208,36 @@ class Expression:
     @property
     def is_column(self) -> bool:
         """Whether this is a column as it stands."""
-        return self.code == "_number_0"
+        return self.code == "_column_0"
 
     @property
-    def handles_missing(self) -> bool:
-        """Whether it is written for missing values, as `x.fillna(0)` is."""
-        return bool(_FOR_MISSING.search(self.code))
-
-    def evaluate(
-        self, columns: Columns, state: dict[int, Any], control: Floats | None = None
-    ) -> Any:
-        """Run the code. Transforms such as `center` keep what they learn in `state`."""
-        if self.is_column:
-            return columns[self.columns[0]]
-        lines = {
-            f"_control_{k}": control[k] for k in self.controls if control is not None
+    def filled_columns(self) -> set[str]:
+        """The columns whose missing values it is written for, as in `x.fillna(0)`."""
+        return {
+            self.columns[int(k)]
+            for node in ast.walk(ast.parse(self.code))
+            if isinstance(node, ast.Call)
+            and _FOR_MISSING.fullmatch(getattr(node.func, "attr", ""))
+            for k in re.findall(r"\b_column_(\d+)\b", ast.unparse(node))
         }
-        if self.code in lines:
-            return lines[self.code]
-        names = {**self.captured, "_built_in": BUILT_IN, "_state": state}
-        names |= {"_as_number": as_number, "_as_truth": as_truth, "_remember": remember}
-        names |= {name: pd.Series(line, copy=True) for name, line in lines.items()}
-        for k, name in enumerate(self.columns):
-            # Copies, since the caller's function may write to its argument.
-            column = names[f"_raw_{k}"] = columns[name].copy()
-            numeric = is_numeric(column)
-            names[f"_number_{k}"] = column.astype(float) if numeric else column
-        try:
-            with np.errstate(all="ignore"):
-                return eval(_compiled(self.code), names)
-        except CQIVError:
-            raise
-        except Exception as error:
-            raise self._failure(columns, error) from error
 
-    def _failure(self, columns: Columns, error: Exception) -> CQIVError:
-        remedy = "It is Python code, and must give one value for each row."
-        for name in self.columns:
-            refuse_numbers_as_text(columns[name], name)
-            if columns[name].dtype.kind == "O":
-                remedy = f"Note that {name} holds text or categories, not numbers."
-        if "truth value" in str(error):
-            remedy = (
-                "Combine conditions as (a > 0) & (b > 0), and choose with np.where."
-            )
-        if "extend beyond" in str(error):
-            return CQIVError(
-                f"{self.text} is not defined outside its bounds, by default the range "
-                "of the sample. Keep within them, or give it extrapolation='extend'."
-            )
-        return CQIVError(f"{self.text} cannot be computed: {cause(error)}. {remedy}")
+    @property
+    def control_line(self) -> int | None:
+        """Its line of the control terms, if it is one of them as it stands."""
+        return next((k for k in self.controls if self.code == f"_control_{k}"), None)
+
+    def run(
+        self,
+        columns: Sequence[pd.Series],
+        controls: Mapping[int, pd.Series],
+        state: dict[int, Any],
+        sample: Ints,
+    ) -> Any:
+        """Run the code. Transforms keep in `state` what the `sample` teaches them."""
+        names = {**self.captured, **_HELPERS, "_state": state, "_sample": sample}
+        names |= {f"_column_{k}": column for k, column in enumerate(columns)}
+        names |= {f"_control_{k}": line for k, line in controls.items()}
+        return eval(_compiled(self.code), names)
 
 
 Term = tuple[Expression, ...]

@@ -1,56 +1,25 @@
-"""Expressions fitted to the sample: their levels, their state, and their values."""
+"""Expressions fitted to the sample, which then mean the same on any rows."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
-import pandas as pd
-from formulaic import FactorValues
-from formulaic.utils.cast import as_columns
-from numpy.typing import NDArray
 
 from cqivformula.arrays import Floats
 from cqivformula.errors import CQIVError, Notes, count
 from cqivformula.formula.categories import Levels, find_levels
-from cqivformula.formula.columns import (
-    check_finite,
-    clean,
-    is_numeric,
-    missing,
-    numbers,
-    refuse_numbers_as_text,
-)
-from cqivformula.formula.data import vector
-from cqivformula.formula.expressions import Categories, Columns, Expression
-from cqivformula.formula.limits import check_width
-
-# Floats by columns for a numeric factor; each row's level for a categorical one.
-Values = NDArray[Any]
+from cqivformula.formula.columns import check_finite, refuse_numbers_as_text
+from cqivformula.formula.evaluation import Memory, Value, evaluate
+from cqivformula.formula.expressions import Expression
+from cqivformula.formula.rows import Rows, Values
 
 
-@dataclass(frozen=True)
-class Rows:
-    """Some rows of data, with the values of the factors that are known for them."""
+def _whole(rows: Rows) -> Rows:
+    return rows
 
-    size: int
-    columns: Columns
-    values: dict[Expression, Values] = field(default_factory=dict)
 
-    def take(self, positions: NDArray[Any]) -> "Rows":
-        """Return some of the rows, with no factor's values."""
-        columns = {
-            name: column.take(positions).reset_index(drop=True)
-            for name, column in self.columns.items()
-        }
-        return Rows(len(positions), columns)
-
-    def needed_by(self, expressions: Iterable[Expression]) -> "Rows":
-        """Return just what it takes to evaluate some expressions."""
-        wanted = set(expressions)
-        values = {e: self.values[e] for e in wanted if e in self.values}
-        names = {name for e in wanted - set(values) for name in e.columns}
-        return Rows(self.size, {name: self.columns[name] for name in names}, values)
+def _bare(rows: Rows) -> Rows:
+    return rows.alone().unlabelled()
 
 
 @dataclass(frozen=True)
@@ -65,29 +34,36 @@ class Factor:
         The levels of a categorical factor.
     spans_intercept
         Whether its columns sum to one, so that one goes if there is an intercept.
+    view
+        Gives the frame that it runs on: the whole, unless the code fails there.
     """
 
     expression: Expression
-    state: dict[int, Any]
+    memory: Memory
     names: tuple[str, ...] = ()
     levels: Levels | None = None
     spans_intercept: bool = False
+    view: Callable[[Rows], Rows] = _whole
 
     @property
     def size(self) -> tuple[int, bool]:
         """The number of levels or columns, and whether they span the intercept."""
-        return len(
-            self.levels.labels if self.levels else self.names
-        ), self.spans_intercept
+        size = len(self.levels.labels if self.levels else self.names)
+        return size, self.spans_intercept
 
     def values(self, rows: Rows, control: Floats | None = None) -> Values:
         """Return the values for some rows, which may not all be finite."""
         if self.expression in rows.values:
             return rows.values[self.expression]
-        result = self.expression.evaluate(rows.columns, self.state, control)
+        value = self._value(rows, control)
         if self.levels is not None:
-            return self.levels.codes(as_labels(result, self.expression, rows.size))
-        return as_floats(result, self.expression, rows.size)[1]
+            return self.levels.codes(value.data)
+        if len(value.suffixes) != len(self.names):
+            raise CQIVError(
+                f"{self.expression.text} does not give the columns of numbers that it "
+                "gave in the fit. Store it as a column of the data, and refit."
+            )
+        return value.data
 
     def checked(self, rows: Rows, control: Floats | None = None) -> Values:
         """Return the values for some rows, refusing any that cannot be used."""
@@ -95,130 +71,122 @@ class Factor:
         if self.levels is None:
             check_finite(values, text)
         elif (values < 0).any():
-            result = self.expression.evaluate(rows.columns, self.state, control)
-            unseen = as_labels(result, self.expression, rows.size)[values < 0]
-            raise self.levels.unseen(unseen, text)
+            raise self.levels.unseen(self._value(rows, control).data[values < 0], text)
         return values
 
     def check_row_wise(
         self, sample: Rows, control: Floats | None, purpose: str
-    ) -> None:
-        """Refuse code such as `x.rank()`, whose value depends on the other rows."""
-        if self.expression.is_column:
-            return
+    ) -> bool:
+        """Refuse code such as `x.rank()`, whose value depends on the other rows.
+
+        Returns whether it reads the index.
+        """
+        if self.expression.is_column or self.expression.control_line is not None:
+            return False
         values = self.values(sample, control)
+        sample = replace(sample, values={}).needed_by([self.expression])
+        if not self._gives(values, sample, control):
+            raise changed_since_fit(self.expression.text)
         order = np.argsort(values.reshape(sample.size, -1)[:, 0], kind="stable")
         size = min(max(sample.size // 4, 2), 100)
-        for some in (order[:size], order[-size:]):
-            rows = (
-                Rows(sample.size, sample.columns)
-                .needed_by([self.expression])
-                .take(some)
-            )
-            try:
-                again = self.values(rows, None if control is None else control[:, some])
-                tolerance = 1e-9 * np.abs(values[some]).max()
-                same = np.allclose(again, values[some], rtol=0, atol=tolerance)
-            except ValueError:
-                same = False
-            if not same:
-                raise CQIVError(
-                    f"{self.expression.text} depends on the whole sample, not on each "
-                    f"row alone, so it cannot be used for {purpose}. Write it with "
-                    "center(x), scale(x) or fixed numbers, or store it as a column."
-                )
+        for labelled in False, True:
+            for some in (
+                order[:size],
+                order[-size:],
+                order[:: -max(sample.size // size, 2)],
+            ):
+                rows, some = sample.after_first(some), np.append(0, some)
+                terms = None if control is None else control[:, some]
+                if not self._gives(
+                    values[some], rows if labelled else rows.unlabelled(), terms
+                ):
+                    break
+            else:
+                return labelled
+        raise CQIVError(
+            f"{self.expression.text} depends on the whole sample, not on each "
+            f"row alone, so it cannot be used for {purpose}. Write it with "
+            "center(x), scale(x) or fixed numbers, or store it as a column."
+        )
+
+    def _gives(self, known: Values, rows: Rows, control: Floats | None) -> bool:
+        try:
+            again = self.values(rows, control)
+        except CQIVError:
+            return False
+        return np.allclose(again, known, rtol=0, atol=1e-9 * np.abs(known).max())
+
+    def _value(self, rows: Rows, control: Floats | None) -> Value:
+        return evaluate(self.expression, self.view(rows), self.memory, control)
+
+
+def changed_since_fit(text: str) -> CQIVError:
+    """Return the error for code that does not repeat its own values."""
+    return CQIVError(
+        f"{text} no longer gives the values that it gave in the fit: a variable that "
+        "it reads has changed since, or it is random. Restore that variable, or refit."
+    )
 
 
 def fit_factor(
     expression: Expression, rows: Rows, notes: Notes, control: Floats | None = None
 ) -> tuple[Factor, Values]:
-    """Fit an expression to the sample, and return its values there too."""
-    state: dict[int, Any] = {}
-    result = expression.evaluate(rows.columns, state, control)
-    dtype = getattr(result, "dtype", None)
-    if isinstance(result, Categories) or getattr(dtype, "kind", "f") in "OUSTmM":
-        labels = as_labels(result, expression, rows.size)
-        declared = result if isinstance(result, Categories) else None
-        if declared or not is_numeric(labels):
-            if declared is None and labels.dtype == object:
-                _refuse_text(expression, rows)  # x * 2 repeats text
-            levels = find_levels(labels, declared, expression, notes)
-            spans = declared is None or bool(declared.spans_intercept)
-            return Factor(expression, state, (), levels, spans), levels.codes(labels)
-    fields, values = as_floats(result, expression, rows.size)
-    check_finite(values, expression.text)
-    if not expression.is_column and np.ptp(values) == 0:
-        _refuse_text(expression, rows)  # x == 1 never holds where x is "1"
-    names = tuple(expression.name + suffix for suffix in fields)
-    spans = (
-        isinstance(result, FactorValues)
-        and result.__formulaic_metadata__.spans_intercept
-    )
-    return Factor(expression, state, names, None, spans), values
+    """Fit an expression to the sample, and return its values there too.
+
+    Code can fail on what lies outside the sample, such as a missing value, or on a
+    repeated index. It then gets the sample alone, and last the sample with no index.
+    """
+    errors = []
+    for view in _whole, Rows.alone, _bare:
+        memory = Memory()
+        try:
+            value = evaluate(expression, view(rows), memory, control)
+            if value.is_numeric and np.isnan(value.data).all():
+                check_finite(value.data, expression.text)
+        except CQIVError as error:
+            errors.append(error)
+            continue
+        memory.is_fitted, memory.gives_labels = True, not value.is_numeric
+        factor, values = _fitted(expression, memory, view, value, rows, notes)
+        try:
+            if view is not _whole:
+                factor.check_row_wise(rows, control, "")
+        except CQIVError:
+            if view is _bare:
+                break
+            notes.append(
+                f"{expression.text} has no value on the whole data, so it was computed "
+                f"on the {count(rows.size)} in use."
+            )
+        return factor, values
+    raise errors[min(1, len(errors) - 1)]
 
 
-def _refuse_text(expression: Expression, rows: Rows) -> None:
-    for name in expression.columns:
-        refuse_numbers_as_text(rows.columns[name], name)
-
-
-def as_labels(result: Any, expression: Expression, size: int) -> pd.Series:
-    """Return a categorical result as a clean column."""
-    data = result.data if isinstance(result, Categories) else result
-    if expression.is_column:
-        return data
-    labels = _per_row(data, expression, size)
-    if absent := int(missing(labels).sum()):
-        raise CQIVError(
-            f"{expression.text} is missing in {count(absent)}. Drop those rows, or "
-            "use a term that has a value in every row."
-        )
-    return clean(labels, np.arange(size), expression.text)
-
-
-def _per_row(result: Any, expression: Expression, size: int) -> pd.Series:
-    result = result.__wrapped__ if isinstance(result, FactorValues) else result
-    series = vector(result, expression.text)
-    if len(series) != size:
-        raise CQIVError(
-            f"{expression.text} has length {len(series):,}, but must give one value "
-            f"for each of the {count(size)} in use. Compute it from the data's columns."
-        )
-    if isinstance(result, pd.Series) and not result.index.equals(series.index):
-        raise CQIVError(
-            f"{expression.text} does not keep the rows in their order. Store it as a "
-            "column of the data first."
-        )
-    return series
-
-
-def as_floats(
-    result: Any, expression: Expression, size: int
-) -> tuple[list[str], Floats]:
-    """Return the suffixes that name a numeric result's columns, and the columns."""
-    if (
-        isinstance(result, np.ndarray)
-        and result.shape == (size,)
-        and result.dtype == float
+def _fitted(
+    expression: Expression,
+    memory: Memory,
+    view: Callable[[Rows], Rows],
+    value: Value,
+    rows: Rows,
+    notes: Notes,
+) -> tuple[Factor, Values]:
+    is_text = not value.is_numeric and value.declared is None
+    is_constant = value.is_numeric and (value.data == value.data[:1]).all()
+    if is_constant or (
+        is_text and (expression.is_column or value.data.dtype == object)
     ):
-        return [""], np.asarray(result)[:, None]
-    is_wide = isinstance(result, dict | pd.DataFrame) or getattr(result, "ndim", 1) == 2
-    parts = (
-        {f"[{k}]": v for k, v in as_columns(result).items()}
-        if is_wide
-        else {"": result}
-    )
-    check_width(len(parts), expression.text)
-    if not parts:
-        raise CQIVError(
-            f"{expression.text} gives no columns. Remove it, or enlarge it."
+        # x * 2 repeats text, and x == 1 never holds where x is "1".
+        for name in expression.columns:
+            if not (expression.is_column and rows.columns[name].dtype == "category"):
+                refuse_numbers_as_text(rows.columns[name], name, rows.frame[name])
+    if not value.is_numeric:
+        levels = find_levels(value.data, value.declared, expression, notes)
+        spans = value.declared is None or value.spans_intercept
+        return Factor(expression, memory, (), levels, spans, view), levels.codes(
+            value.data
         )
-    columns = []
-    for part in parts.values():
-        series = part if expression.is_column else _per_row(part, expression, size)
-        if not is_numeric(series):
-            series = as_labels(series, expression, size)
-        columns.append(numbers(series, expression.name, "This term"))
-    return list(parts), columns[0][:, None] if len(columns) == 1 else np.array(
-        columns
-    ).T
+    check_finite(value.data, expression.text)
+    names = tuple(expression.name + suffix for suffix in value.suffixes)
+    return Factor(
+        expression, memory, names, None, value.spans_intercept, view
+    ), value.data

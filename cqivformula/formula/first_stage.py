@@ -4,12 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cqivformula.arrays import Floats
 from cqivformula.errors import CQIVError, Notes, listing
 from cqivformula.formula.dependence import candidates, functions_of, sources
 from cqivformula.formula.design import Column, Factors, Rank, build, lay_out, rank
 from cqivformula.formula.expressions import Expression, Term, term_name
-from cqivformula.formula.factors import Rows
 from cqivformula.formula.limits import too_few_rows
+from cqivformula.formula.rows import Rows
 from cqivformula.formula.terms import (
     Specification,
     distinct,
@@ -17,6 +18,9 @@ from cqivformula.formula.terms import (
     no_instrument,
     uses_control,
 )
+
+# So many of the instruments' columns are enough to tell a control from a function of D.
+_ENOUGH = 20
 
 
 class FirstStage(NamedTuple):
@@ -38,7 +42,8 @@ def first_stage(
     excluded = [term for term in spec.instruments if frozenset(term) not in included]
     repeated = [term for term in spec.instruments if frozenset(term) in included]
     chosen = spec.first_stage_controls
-    dependent = _dependent(d, [*second, *excluded, *(chosen or [])], rows)
+    z = build(lay_out(excluded, factors)[:_ENOUGH], rows)
+    dependent = _dependent(d, [*second, *excluded, *(chosen or [])], rows, z)
     _check_instruments(spec, excluded, dependent, rows)
 
     controls = distinct([*(second if chosen is None else chosen), *repeated])
@@ -67,7 +72,8 @@ def first_stage(
     instruments = [column for column in columns if column.term in excluded]
     if chosen is not None:
         exogenous = [term for term in second if frozenset(term) not in dependent]
-        _identify(d, exogenous, excluded, factors, rows)
+        in_x = lay_out([(), *exogenous, *excluded], factors)
+        _check_excluded(d, in_x, rank(build(in_x, rows)), excluded)
     others = [column for column in columns[1:] if column not in instruments]
     return FirstStage(
         [columns[0], *instruments, *others],
@@ -77,11 +83,11 @@ def first_stage(
 
 
 def _dependent(
-    d: Expression, terms: list[Term], rows: Rows
+    d: Expression, terms: list[Term], rows: Rows, instruments: Floats | None
 ) -> set[frozenset[Expression]]:
     """Return the terms that depend on D, by what they say or by what the data show."""
     plain = dict.fromkeys(e for term in terms for e in term if not mentions((e,), d))
-    found = functions_of(rows.values[d][:, 0], candidates(plain, rows))
+    found = functions_of(rows.values[d][:, 0], candidates(plain, rows), instruments)
     return {
         frozenset(term)
         for term in terms
@@ -139,12 +145,43 @@ def _identify(
         raise CQIVError(
             f"The model is not identified: the endogenous regressor {d.text} is an "
             f"exact combination of {using}, which leaves no control term to estimate. "
-            "Remove the terms that it was computed from."
+            + _remedy(
+                [columns[j].term for j in np.flatnonzero(weights)],
+                controls,
+                excluded,
+                rows,
+            )
         )
+    _check_excluded(d, columns, found, excluded)
+    return columns, found
+
+
+def _check_excluded(
+    d: Expression, columns: list[Column], found: Rank, excluded: list[Term]
+) -> None:
     if not any(columns[j].term in excluded for j in found.kept):
         names = listing(map(term_name, excluded))
         raise no_instrument(d, f"{names} is constant or a combination of the controls")
-    return columns, found
+
+
+def _remedy(
+    using: list[Term], controls: list[Term], excluded: list[Term], rows: Rows
+) -> str:
+    """Say how to leave out a control that was computed from D and an instrument."""
+    tied = [
+        t[0]
+        for t in using
+        if t in controls and len(t) == 1 and rows.values[t[0]].ndim == 2
+    ]
+    if not (tied and any(term in excluded for term in using)):
+        return "Remove the terms that it was computed from."
+    gone = {term for e in tied for term in _dependent(e, controls, rows, None)}
+    kept = " + ".join(term_name(t) for t in controls if frozenset(t) not in gone) or "1"
+    return (
+        f"If {listing(e.text for e in tied)} was computed from it, leave that out of "
+        "the "
+        f'first stage with first_stage_controls="{kept}".'
+    )
 
 
 def _warn_if_explained(

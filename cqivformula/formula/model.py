@@ -1,5 +1,6 @@
 """A formula and its sample as a `Model`, ready for step 0. Start at `build_model`."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -8,15 +9,21 @@ import numpy as np
 import pandas as pd
 
 from cqivformula.arrays import Floats, Ints
-from cqivformula.errors import CQIVError, Notes, listing
+from cqivformula.errors import CQIVError, Notes, count, listing
 from cqivformula.estimator.setup import Sample
 from cqivformula.formula.censoring import (
     apply_limit,
     censoring_point,
     values_of,
     warn_if_all_dropped,
+    warn_of_few_values,
 )
-from cqivformula.formula.columns import clean, missing, numbers, stata_labels
+from cqivformula.formula.columns import (
+    is_numeric,
+    missing,
+    numbers,
+    stata_labels,
+)
 from cqivformula.formula.data import Table
 from cqivformula.formula.design import Factors, build, check_size
 from cqivformula.formula.expressions import (
@@ -26,10 +33,11 @@ from cqivformula.formula.expressions import (
     control_term,
     term_name,
 )
-from cqivformula.formula.factors import Factor, Rows, fit_factor
+from cqivformula.formula.factors import Factor, fit_factor
 from cqivformula.formula.first_stage import FirstStage, first_stage
 from cqivformula.formula.limits import too_few_rows
 from cqivformula.formula.names import Scope
+from cqivformula.formula.rows import Rows
 from cqivformula.formula.sample import Given, choose_rows, cluster_codes, given, weigh
 from cqivformula.formula.syntax import split
 from cqivformula.formula.terms import Specification, distinct, specify
@@ -176,8 +184,9 @@ def build_model(
     positions, w = weigh(weights, positions, notes)
     if positions.size <= len(spec.regressors):
         raise too_few_rows(positions.size, len(spec.regressors), "model")
-    columns = {name: clean(table[name], positions, name) for name in names}
-    rows = Rows(positions.size, columns)
+    notes += table.notes()
+    index = table.index.copy()
+    rows = Rows.of({name: table[name] for name in names}, index, positions)
     factors = fit_factors(spec, rows, notes)
     _check_size(spec, factors)
 
@@ -186,20 +195,25 @@ def build_model(
     if point is not None:
         c = values_of(point, positions)
         limit = varying.name if varying and np.ptp(c) else float(c[0])
-        y, c = apply_limit(y, c, options.censor_side, name, notes)
+        y, c = apply_limit(y, c, options, name, limit, notes)
     if c is None and isinstance(limit, float) and spec.outcome.is_column:
         warn_if_all_dropped(table[spec.outcome.name], limit, notes)
     if c is None and np.ptp(y) == 0:
         raise CQIVError(f"The outcome {name} is constant, at {y[0]:g}. Check the data.")
+
+    warn_of_few_values(y, name, notes)
+    clusters = cluster_codes(cluster, positions, notes)
+    if clusters is not None and options.bootstrap is not None:
+        _note_clustered_dummies(spec, factors, rows, clusters, notes)
 
     first = d = r = None
     if spec.endogenous:
         first = first_stage(spec, factors, rows, keep_functions_of_d, notes)
         d, r = rows.values[spec.endogenous][:, 0], build(first.columns, rows)
     return Model(
-        sample=Sample(y, c, w, d, r, cluster_codes(cluster, positions, notes)),
+        sample=Sample(y, c, w, d, r, clusters),
         formula=formula,
-        data_index=table.index.copy(),
+        data_index=index,
         rows=positions,
         censor=limit,
         censor_name=varying.name if varying else None,
@@ -220,12 +234,11 @@ def _check_size(spec: Specification, factors: Factors) -> None:
 
 def _refuse_filling(expressions: Sequence[Expression], table: Table) -> None:
     for expression in expressions:
-        if expression.handles_missing and any(
-            missing(table[name]).any() for name in expression.columns
-        ):
+        if any(missing(table[name]).any() for name in expression.filled_columns):
             raise CQIVError(
-                f"{expression.text} would never see a missing value, since incomplete "
-                "rows are dropped before any term is computed. Store it as a column."
+                f"{expression.text} is written for missing values, but a row that "
+                "lacks a column in use is dropped before the fit. Store it as a "
+                "column."
             )
 
 
@@ -233,6 +246,7 @@ def fit_factors(
     spec: Specification, rows: Rows, notes: Notes
 ) -> dict[Expression, Factor]:
     """Fit each factor that does not use the control term; `rows` keeps the values."""
+    _refuse_log_of_zero(spec.outcome, rows)
     factors = {spec.outcome: _single(spec.outcome, rows, "The outcome", notes)}
     if d := spec.endogenous:
         role = "One continuous endogenous regressor is needed. It"
@@ -248,7 +262,7 @@ def _single(expression: Expression, rows: Rows, role: str, notes: Notes) -> Fact
     """Fit a variable that must be one column of numbers."""
     if expression.is_column:
         column = rows.columns[expression.name]
-        numbers(column, expression.name, role)
+        numbers(column, expression.name, role, rows.frame[expression.name])
         if column.dtype == "category":
             raise CQIVError(
                 f"{role} must be numeric, but {expression.text} is categorical. "
@@ -264,6 +278,38 @@ def _single(expression: Expression, rows: Rows, role: str, notes: Notes) -> Fact
             "Name the variable itself; functions of a regressor go among the controls."
         )
     return factor
+
+
+def _refuse_log_of_zero(outcome: Expression, rows: Rows) -> None:
+    found = re.fullmatch(r"(?:np\.|math\.)?(log(?:2|10)?)\(([^(),]+)\)", outcome.name)
+    if not found or [found[2].strip("`")] != list(outcome.columns):
+        return
+    y = rows.columns[outcome.columns[0]]
+    if is_numeric(y) and y.min() == 0 < y.max():
+        floor, log = (
+            f"{10.0 ** np.floor(np.log10(float(y[y > 0].min())) - 1e-6):g}",
+            f"np.{found[1]}",
+        )
+        raise CQIVError(
+            f"{outcome.text} is infinite in {count(int((y == 0).sum()))} where "
+            f"{found[2]} is 0. Those are the censored rows, so do not drop them. "
+            f"Censor at the log of a floor: write {log}(np.maximum({found[2]}, "
+            f"{floor})) as the outcome, and pass censor={log}({floor})."
+        )
+
+
+def _note_clustered_dummies(
+    spec: Specification, factors: Factors, rows: Rows, clusters: Ints, notes: Notes
+) -> None:
+    for (e,) in (term for term in spec.regressors if len(term) == 1):
+        if e in factors and factors[e].levels:
+            pairs = np.unique(rows.values[e] * (clusters.max() + 1) + clusters)
+            if pairs.size == rows.values[e].max() + 1:
+                notes.append(
+                    f"Each level of {e.text} lies in one cluster, so the standard "
+                    "errors of its dummies and of the intercept mean nothing. The "
+                    "others stand."
+                )
 
 
 def _check_continuous(d: Floats, name: str, notes: Notes) -> None:

@@ -6,10 +6,12 @@ columns named `C`, `scale` or `control` do no harm.
 
 import ast
 import copy
+import math
 import re
 import unicodedata
 import warnings
 from collections.abc import Collection, Mapping
+from itertools import permutations
 from types import ModuleType
 from typing import Any
 
@@ -17,6 +19,7 @@ import numpy as np
 import pandas as pd
 
 from cqivformula.errors import CQIVError, cause, quoted
+from cqivformula.formula.columns import refuse_labels_as_numbers
 from cqivformula.formula.data import Table
 from cqivformula.formula.expressions import (
     AS_VALUES,
@@ -195,7 +198,7 @@ class _Rewriter(ast.NodeTransformer):
         code = ast.unparse(self.visit(self.python.tree))
         if self.controls and code == self.controls[0].code:
             return self.controls[0]
-        if code == "_number_0":
+        if code == "_column_0":
             return Expression.of_column(self.columns[0], quoted(self.columns[0]))
         text = f"{{{name}}}" if self.token.text[0] == "{" else name
         return Expression(
@@ -220,7 +223,7 @@ class _Rewriter(ast.NodeTransformer):
     def _column(self, name: str) -> ast.expr:
         if name not in self.columns:
             self.columns.append(name)
-        return ast.Name(f"_number_{self.columns.index(name)}")
+        return ast.Name(f"_column_{self.columns.index(name)}")
 
     def _outside(self, name: str, *, called: bool = False) -> ast.expr:
         if self.scope.is_callers(name, called=called):
@@ -250,14 +253,20 @@ class _Rewriter(ast.NodeTransformer):
             name == "residual" and not self.scope.is_callers(name, called=True)
         ):
             return self._control(node, name)
+        if isinstance(node.func, ast.Attribute) and node.func.attr in (
+            "isin",
+            "eq",
+            "ne",
+        ):
+            self._refuse_number_for_label(node.func.value, node.args)
         code = self._outside(name, called=True) if name else self.visit(node.func)
         known = self.captured if isinstance(code, ast.Name) else BUILT_IN
         function = known.get(name) if name else None
         outer = len(self.controls)
+        if function is BUILT_IN["C"] and node.args:
+            self._refuse_crossing(node.args[0])
         args = [self.visit(argument) for argument in node.args]
         keywords = [ast.keyword(k.arg, self.visit(k.value)) for k in node.keywords]
-        if function is BUILT_IN["C"] and args and isinstance(args[0], ast.Name):
-            args[0].id = args[0].id.replace("_number_", "_raw_")
         unset = all(keyword.arg != "extrapolation" for keyword in keywords)
         if function is BUILT_IN["bs"] and len(self.controls) > outer and unset:
             # A draw's control term can leave the range of the estimate's.
@@ -265,9 +274,45 @@ class _Rewriter(ast.NodeTransformer):
         self.states += 1
         state = ast.parse(f"_state.setdefault({self.states}, {{}})", mode="eval").body
         if getattr(function, "__is_stateful_transform__", False):
-            return ast.Call(code, args, [*keywords, ast.keyword("_state", state)])
+            return ast.Call(
+                ast.Name("_transform"),
+                [code, state, ast.Name("_sample"), *args],
+                keywords,
+            )
+        if self._is_scalar_maths(node.func, function):
+            code = _call("_elementwise", code)
         call = ast.Call(code, args, keywords)
         return call if self.python.local else _call("_remember", call, state)
+
+    def visit_Compare(self, node: ast.Compare) -> ast.AST:
+        for one, other in permutations([node.left, *node.comparators], 2):
+            self._refuse_number_for_label(one, [other])
+        return self.generic_visit(node)
+
+    def _refuse_number_for_label(self, node: ast.expr, others: list[ast.expr]) -> None:
+        """Refuse `female == 1` where the column holds labels, since it never holds."""
+        name, table = (
+            self.scope.spelling(self.python.name(node) or ""),
+            self.scope.table,
+        )
+        values = [
+            getattr(v, "value", None) for o in others for v in getattr(o, "elts", [o])
+        ]
+        if name in table and values and all(isinstance(v, int | float) for v in values):
+            refuse_labels_as_numbers(table[name], name, self.token.text)
+
+    def _refuse_crossing(self, node: ast.expr) -> None:
+        names = self.python.source(node).split(" ^ ")
+        if len(names) > 1 and all(
+            name.strip("`") in self.scope.table for name in names
+        ):
+            crossed = ":".join(f"C({name})" for name in names)
+            self.token.refuse(f"For each combination of categories, write {crossed}.")
+
+    def _is_scalar_maths(self, node: ast.expr, function: Any) -> bool:
+        if isinstance(node, ast.Attribute) and isinstance(node.value, ast.Name):
+            return self.scope.context.get(node.value.id) is math
+        return getattr(function, "__module__", None) == "math"
 
     def _control(self, node: ast.Call, kind: str) -> ast.expr:
         d = self.scope.endogenous

@@ -1,20 +1,21 @@
 """Other rows, read as the sample was read, for predictions."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from cqivformula.arrays import Floats, Ints
-from cqivformula.errors import AN_ARRAY, CQIVError, count
+from cqivformula.errors import AN_ARRAY, CQIVError, count, listing, shown, warn
 from cqivformula.formula.censoring import censoring_point, values_of
-from cqivformula.formula.columns import clean, is_numeric, numbers
+from cqivformula.formula.columns import clean, is_numeric, like, spread_out
 from cqivformula.formula.data import Table
-from cqivformula.formula.design import build, filled
+from cqivformula.formula.design import build, factors_of, filled
 from cqivformula.formula.expressions import columns_of
-from cqivformula.formula.factors import Rows
+from cqivformula.formula.factors import Factor
 from cqivformula.formula.model import Model
+from cqivformula.formula.rows import Rows
 from cqivformula.formula.sample import Given, complete_rows
 from cqivformula.formula.second_stage import SecondStage
 
@@ -30,6 +31,8 @@ class NewRows:
 
     Attributes
     ----------
+    data
+        Those rows. If they are not the sample's, one row of the sample precedes them.
     data_index, rows
         The data's whole index, and the positions in it of the complete rows.
     d, r, c
@@ -45,27 +48,15 @@ class NewRows:
     c: Floats | None = None
 
     def x(self, control: Floats | None) -> Floats:
-        """Return X for these rows, given their control term."""
-        stage = self.stage
-        if not self.rows.size:
-            return np.empty((0, len(stage.columns)), order="F")
-        if control is not None:
-            shape = len(control), self.rows.size
-            control = filled(np.broadcast_to(control, shape).astype(float))
+        """Return X for these rows, given their control terms."""
+        stage, lead = self.stage, self.data.size - self.rows.size
+        if control is not None and stage.control is not None:
+            control = np.broadcast_to(control, (len(stage.control), self.rows.size))
+            control = filled(np.hstack([stage.control[:, :lead], control]))
         x = build(stage.columns, self.data, control)
-        if self.data is stage.model.data:
-            return x
-        for column, weights in stage.dropped.items():
-            actual = build([column], self.data, control)[:, 0]
-            size = np.abs(x) @ np.abs(weights)
-            size += np.abs(stage.x.matrix[:1000]).mean(axis=0) @ np.abs(weights)
-            if broken := int((np.abs(actual - x @ weights) > 1e-4 * size).sum()):
-                raise CQIVError(
-                    f"{column.name} was dropped as redundant in the sample, but is not "
-                    f"redundant in {count(broken)} of the new data, so the model says "
-                    "nothing about them. Drop those rows, or refit without it."
-                )
-        return x
+        if lead:
+            stage.check_dropped(x, self.data, control, "of the new data")
+        return np.asfortranarray(x[lead:])
 
 
 def new_rows(
@@ -75,9 +66,14 @@ def new_rows(
     model, sample = stage.model, stage.model.sample
     first = model.first_stage if first_stage else None
     columns = [*stage.columns, *stage.dropped, *(first.columns if first else [])]
-    for factor in {id(p.factor): p.factor for c in columns for p in c.pieces}.values():
-        if data is not None or factor.expression.uses_control:
-            factor.check_row_wise(model.data, stage.control, "predictions")
+    factors = factors_of(columns)
+    stage.check_control_terms()
+    indexed = [
+        factor.expression.text
+        for factor in factors
+        if (data is not None or factor.expression.uses_control)
+        and factor.check_row_wise(model.data, stage.control, "predictions")
+    ]
     if data is None:
         d, r = (sample.d, sample.r) if first else (None, None)
         c = sample.c if censor else None
@@ -94,29 +90,78 @@ def new_rows(
     needed = [(name, table[name]) for name in names]
     needed += [(point.name, point.values)] if isinstance(point, Given) else []
     positions = complete_rows(len(table), needed)[0]
-    rows = Rows(
-        positions.size,
-        {
-            name: _like(table, name, positions, model.data.columns[name])
-            for name in names
-        },
-    )
+    for note in table.notes():
+        warn(note)
+    rows = _after_sample(model.data, table, names, positions, indexed)
+    _refuse_unplaced_labels(rows, model.data, factors, stage.control)
     d = r = None
     if first and model.spec.endogenous:
-        d, r = np.empty(0), np.empty((0, len(first.columns)))
-        if positions.size:
-            d = model.factors[model.spec.endogenous].checked(rows)[:, 0]
-            r = build(first.columns, rows)
+        d = model.factors[model.spec.endogenous].checked(rows)[1:, 0]
+        r = np.asfortranarray(build(first.columns, rows)[1:])
     c = None if point is None else values_of(point, positions)
     return NewRows(stage, rows, table.index, positions, d, r, c)
 
 
-def _like(table: Table, name: str, positions: Ints, original: pd.Series) -> pd.Series:
-    """Return a new column, as numbers if the sample's column was numbers."""
-    column = clean(table[name], positions, name)
-    if is_numeric(original) and not is_numeric(column):
-        return pd.Series(numbers(column, name, "As in the sample, this column"))
-    return column
+def _after_sample(
+    sample: Rows, table: Table, names: list[str], positions: Ints, indexed: list[str]
+) -> Rows:
+    """Put new rows after the sample's first, in the types that the sample had."""
+    lead = sample.after_first(np.empty(0, np.int64))
+    index: pd.Index = pd.RangeIndex(2 + positions.size)
+    if indexed:
+        if not table.is_labelled or table.index.names != sample.index.names:
+            levels = listing(map(shown, sample.index.names))
+            raise CQIVError(
+                f"{listing(indexed)} reads the index, and the new data's is not like "
+                f"the fit's, whose levels are named {levels}. Pass a pandas frame with "
+                "such an index, or refit with that index as a column, by reset_index()."
+            )
+        index = lead.index.append(table.index.take(positions))
+    frame, columns = {}, {}
+    for name in names:
+        new = like(clean(table[name], positions, name), sample.columns[name], name)
+        before = lead.columns[name].astype(new.dtype)
+        columns[name] = pd.concat([before, new], ignore_index=True)
+        head = lead.frame[name].iloc[:1]
+        if head.notna().all():
+            frame[name] = pd.concat(
+                [head.astype(new.dtype), columns[name]], ignore_index=True
+            )
+        else:
+            frame[name] = spread_out(
+                columns[name], np.arange(1, len(index)), len(index)
+            )
+    dtypes = {
+        name: sample.columns[name].dtype for name in names if is_numeric(columns[name])
+    }
+    return Rows(frame, index, np.arange(1, len(index)), columns, dtypes)
+
+
+def _refuse_unplaced_labels(
+    rows: Rows, sample: Rows, factors: list[Factor], control: Floats | None
+) -> None:
+    """Refuse a label that the fit never saw, where its place in the order matters."""
+    terms = None if control is None else control[:, :1].repeat(rows.size, axis=1)
+    for name, column in rows.frame.items():
+        if column.dtype != "category":
+            continue
+        known = list(sample.columns[name].cat.categories)
+        if not (extra := list(column.cat.categories[len(known) :])):
+            continue
+        moved = replace(
+            rows,
+            frame={**rows.frame, name: column.cat.reorder_categories(extra + known)},
+        )
+        for factor in factors:
+            if name in factor.expression.columns and not np.array_equal(
+                factor.values(rows, terms), factor.values(moved, terms), equal_nan=True
+            ):
+                raise CQIVError(
+                    f"{name} has the unseen level {listing(map(shown, extra), 3)} in "
+                    f"{count(int(column.isin(extra).sum()))}, and "
+                    f"{factor.expression.text} needs its place among "
+                    f"{listing(map(shown, known))}. Recode or drop those rows."
+                )
 
 
 def _censoring_point(model: Model, table: Table) -> float | Given | None:

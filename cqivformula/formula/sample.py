@@ -30,7 +30,7 @@ class Given(NamedTuple):
     def numbers(self, rows: Ints, role: str) -> Floats:
         """Return some rows as finite floats."""
         column = clean(self.values, rows, self.label)
-        values = numbers(column, self.label, role)
+        values = numbers(column, self.label, role, self.values)
         check_finite(values, role if self.label == role else f"{role}={self.name!r}")
         return values
 

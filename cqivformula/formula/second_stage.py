@@ -6,13 +6,22 @@ from dataclasses import dataclass
 import numpy as np
 
 from cqivformula.arrays import Floats
-from cqivformula.errors import CQIVError, Notes, listing
+from cqivformula.errors import CQIVError, Notes, count, listing, shown
 from cqivformula.estimator.setup import Design
-from cqivformula.formula.design import Column, Rebuild, build, filled, lay_out, rank
-from cqivformula.formula.expressions import Term, term_name
-from cqivformula.formula.factors import fit_factor
+from cqivformula.formula.design import (
+    Column,
+    Rebuild,
+    build,
+    factors_of,
+    filled,
+    lay_out,
+    rank,
+)
+from cqivformula.formula.expressions import Term, columns_of, term_name
+from cqivformula.formula.factors import changed_since_fit, fit_factor
 from cqivformula.formula.limits import too_few_rows
 from cqivformula.formula.model import Model
+from cqivformula.formula.rows import Rows
 from cqivformula.formula.terms import distinct, mentions
 
 
@@ -60,6 +69,30 @@ class SecondStage:
             for column in self.columns
             if column.term != (d,)
         )
+
+    def check_control_terms(self) -> None:
+        """Refuse to go on if the code of a control term has changed its meaning."""
+        varying = [self.columns[j] for j in self.x.varying]
+        if any(f.expression.captured for f in factors_of(varying)):
+            again = build(varying, self.model.data, self.control)
+            for k, j in enumerate(self.x.varying):
+                if not np.allclose(again[:, k], self.x.matrix[:, j], rtol=1e-9, atol=0):
+                    raise changed_since_fit(self.columns[j].name)
+
+    def check_dropped(
+        self, x: Floats, rows: Rows, control: Floats | None, where: str
+    ) -> None:
+        """Refuse rows in which a column that was dropped is no longer redundant."""
+        for column, weights in self.dropped.items():
+            actual = build([column], rows, control)[:, 0]
+            size = np.abs(x) @ np.abs(weights)
+            size += np.abs(self.x.matrix[:1000]).mean(axis=0) @ np.abs(weights)
+            if broken := int((np.abs(actual - x @ weights) > 1e-4 * size).sum()):
+                raise CQIVError(
+                    f"{column.name} was dropped as redundant in the sample, but is not "
+                    f"redundant in {count(broken)} {where}, so the model says "
+                    "nothing about them. Drop those rows, or refit without it."
+                )
 
 
 def second_stage(model: Model, control: Floats | None, notes: Notes) -> SecondStage:
@@ -152,7 +185,7 @@ def _check(
                 f"instruments must move {model.endogenous} in a way that the controls "
                 "do not: remove a control, or find another instrument."
             )
-        reasons[columns[j].name] = reason
+        reasons[columns[j].name] = reason + _hint(model, columns, matrix, j, weights)
     if reasons:
         first = next(iter(reasons))
         why = f"{'it' if len(reasons) == 1 else first} is {reasons[first]}"
@@ -160,3 +193,26 @@ def _check(
         notes.warn(
             f"Dropped the redundant column{plural} {listing(reasons, 20)}: {why}."
         )
+
+
+def _hint(
+    model: Model, columns: list[Column], matrix: Floats, j: int, weights: Floats
+) -> str:
+    """Say what to write, where a column is redundant by accident."""
+    for name in columns_of(columns[j].term):
+        column = model.data.columns[name]
+        if column.dtype.kind == "O" and not np.ptp(matrix[:, j]):
+            return f". {name} holds the labels {listing(map(shown, column.unique()))}"
+    with np.errstate(all="ignore"):
+        for k in np.flatnonzero(weights).tolist():
+            x = matrix[:, k]
+            power = np.rint(np.log(abs(matrix[0, j])) / np.log(abs(x[0])))
+            is_power = 1 < power < np.unique(x).size and np.allclose(
+                x**power, matrix[:, j]
+            )
+            if is_power and len(columns[k].term) == 1:
+                poly = f"poly({term_name(columns[k].term)}, {power:.0f})"
+                return (
+                    f", but only to rounding. To keep it, write {poly} for those powers"
+                )
+    return ""

@@ -138,7 +138,9 @@ def _glance(
         (_DRAWS, chosen.bootstrap is None),
     ):
         options |= dict.fromkeys(names if idle else ())
-    censored = np.average((sample.y == sample.c)[used], weights=sample.w[used])
+    censored = np.average(
+        sample.censored(chosen.censor_side)[used], weights=sample.w[used]
+    )
     return {
         "estimator": estimator,
         "formula": model.formula,

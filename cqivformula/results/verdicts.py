@@ -63,7 +63,7 @@ def _failed_quantiles(model: Model, fit: Fit, options: Options, notes: Notes) ->
     if sample.c is None:
         advice = "Look for extreme values in the data, or try another solver."
     else:
-        share = np.average(sample.y == sample.c, weights=sample.w)
+        share = np.average(sample.censored(options.censor_side), weights=sample.w)
         way = "higher" if options.censor_side == "left" else "lower"
         advice = (
             f"With {share:.0%} of the sample censored, too few rows are predicted to "

@@ -77,6 +77,8 @@ def build_call(command: Command, dataset: Dataset, compat: str | None) -> Call:
     if options["firstvar"]:
         first = terms.variables(options["firstvar"])
         arguments["first_stage_controls"] = terms.string(first.formula)
+    if options["exclude"]:
+        arguments["first_stage_controls"] = "1"
     for name, argument in _RENAMED.items():
         if (value := options[name]) != OPTIONS[name].default:
             arguments[argument] = _share(value) if name in _PERCENTAGES else value

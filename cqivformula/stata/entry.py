@@ -118,6 +118,8 @@ def _differences(command: Command, call: Call, fitted: Fitted) -> Iterator[str]:
             "Rows outside if and in play no part here. Stata lets them move its "
             "cut-offs, so to compare, run its command after keep if or keep in."
         )
+    if command.options["cluster"] and command.options["confidence"] == "boot":
+        yield "Stata ignores cluster() with confidence(boot). Here it is resampled."
     if command.options["corner"] and command.weight:
         yield "The share of rows behind corner is weighted here, and not in Stata."
 

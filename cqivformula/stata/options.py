@@ -29,8 +29,8 @@ def _bounded(low: float, high: float, *, whole: bool = False) -> Reader:
 
 
 def _choice(*words: str) -> Reader:
-    pattern, wanted = rf"(?:{'|'.join(words)})\b", f"one of {', '.join(words)}"
-    return lambda scanner: scanner.expect(pattern, wanted).text
+    word, wanted = f"(?:{'|'.join(words)})", f"one of {', '.join(words)}"
+    return lambda scanner: scanner.expect(rf'{word}\b|"{word}"', wanted).text.strip('"')
 
 
 def _variable(scanner: Scanner) -> Token:
@@ -58,6 +58,7 @@ OPTIONS = {
     "exogenous": Option("e"),
     "firststage": Option("f", "quantile", _choice("quantile", "distribution", "ols")),
     "firstvar": Option("firstvar", (), lambda s: require_varlist(s, "a variable")),
+    "exclude": Option("exc"),
     "nquant": Option("nquant", 50, _COUNT),
     "nthresh": Option("nthresh", 50, _COUNT),
     "ldv1": Option("ldv1", "probit", _LINK),
@@ -74,6 +75,11 @@ OPTIONS = {
     "setseed": Option("s", 777, _bounded(0, 2**31 - 1, whole=True)),
     "level": Option("le", 95.0, _bounded(10, 99.99)),
     "norobust": Option("no"),
+}
+_HABITS = {
+    "vce": "For clusters, write cluster(id) with confidence(weightboot).",
+    "ll": "For a lower limit, write censorpt(#).",
+    "ul": "For an upper limit, write censorpt(#) and top.",
 }
 
 
@@ -94,6 +100,10 @@ def parse_options(scanner: Scanner) -> tuple[dict[str, Any], dict[str, Token]]:
 
 
 def _full_name(token: Token, scanner: Scanner) -> str:
+    if token.text == "censorpt0":  # as the command's own source spells it
+        return "censorpt"
+    if token.text in _HABITS:
+        raise token.error(f"The option {token} is not allowed. {_HABITS[token.text]}")
     longer = [name for name in OPTIONS if name.startswith(token.text)]
     names = [name for name in longer if token.text.startswith(OPTIONS[name].shortest)]
     if names == ["censorpt", "censorvar"] and scanner.peek(rf"\(\s*{NAME}"):
@@ -124,7 +134,12 @@ def _refuse_conflicts(values: dict[str, Any], given: dict[str, Token]) -> None:
     """Refuse an option that shows the user to have another model in mind."""
     method = values["firststage"]
     for applies, names, reason in (
-        (values["exogenous"], "firststage firstvar nquant nthresh ldv1", "exogenous"),
+        (
+            values["exogenous"],
+            "firststage firstvar exclude nquant nthresh ldv1",
+            "exogenous",
+        ),
+        (values["firstvar"], "exclude", "firstvar()"),
         (values["uncensored"], "top corner", "uncensored"),
         (values["censorvar"], "censorpt", "censorvar()"),
         (method != "distribution", "ldv1", f"firststage({method})"),

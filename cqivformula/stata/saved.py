@@ -184,6 +184,8 @@ def _facts(command: Command, e: dict[str, Any]) -> dict[str, str]:
         facts["Intervals"] = (
             f"{e['level']:g}%, symmetric, from {e['bootreps']:,} {kind} bootstrap draws"
         )
+    if options["cluster"]:
+        facts["Clusters"] = options["cluster"].text
     return facts
 
 

@@ -1,13 +1,14 @@
 import _thread
 import os
 import signal
+import threading
 import time
 
 import joblib
 import pytest
 from distributed import Client, LocalCluster, WorkerPlugin
 
-from cqivformula import cqiv
+from cqivformula import CQIVError, cqiv
 from cqivformula.estimator.parallel import map_draws
 from cqivformula.options import Options
 
@@ -79,8 +80,9 @@ def test_draws_survive_the_death_of_a_worker(data, client, tmp_path):
     assert on_cluster.equals(draws(data, n_jobs=1))
 
 
-def test_processes_give_the_draws_of_one_thread(data):
-    with joblib.parallel_config(backend="loky"):
+@pytest.mark.parametrize("backend", ["loky", "multiprocessing"])
+def test_processes_give_the_draws_of_one_thread(data, backend):
+    with joblib.parallel_config(backend=backend):
         in_processes = draws(data, n_jobs=2)
     assert in_processes.equals(draws(data, n_jobs=1))
 
@@ -119,3 +121,29 @@ def test_the_bar_shows_on_long_work_in_a_terminal(
     monkeypatch.setattr(delay, 0 if long else 1000)
     list(map_draws(abs, Options(reps=5, progress=progress)))
     assert ("Bootstrap" in capsys.readouterr().err) == shown
+
+
+def where(b):
+    time.sleep(0.06)
+    return os.getpid(), threading.get_ident()
+
+
+def test_an_adaptive_cluster_that_starts_empty_gets_the_draws():
+    local = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
+    with (
+        LocalCluster(n_workers=0, threads_per_worker=1, **local) as cluster,
+        Client(cluster),
+    ):
+        brief = joblib.parallel_config(backend="dask", wait_for_workers_timeout=0.2)
+        with brief, pytest.raises(CQIVError, match="no worker"):
+            list(map_draws(abs, Options(reps=5)))
+        cluster.adapt(minimum=0, maximum=1, interval="100ms")
+        with joblib.parallel_config(backend="dask"):
+            here, *there = map_draws(lambda b: os.getpid(), Options(reps=5))
+    assert here == os.getpid() and here not in there
+
+
+def test_joblibs_number_of_jobs_is_the_default():
+    with joblib.parallel_config(n_jobs=1):
+        assert len(set(map_draws(where, Options(reps=6)))) == 1
+        assert len(set(map_draws(where, Options(reps=6, n_jobs=2)))) > 1

@@ -66,7 +66,7 @@ def test_only_the_columns_that_are_needed_count(df, stage):
         (lambda t: t.assign(w=99), "extrapolation='extend'"),
         (lambda t: t.drop(columns="z"), "no column 'z'.*control=0.5"),
         (lambda t: t.rename(columns={"w": "W"}), "Did you mean 'W'"),
-        (lambda t: t.iloc[0], "not a Series"),
+        (lambda t: t["w"], "not a Series"),
     ],
 )
 def test_refusals(df, stage, change, words):

@@ -17,7 +17,7 @@ from cqivformula import CQIVWarning
         (lambda x: f"{x:.0f} %", ["%", "symbols"]),
         (lambda x: "." if x > 3 else f"{x:.2f}", ["'.'", "na_values"]),
         (lambda x: "." if x > 0.3 else f"{x:.2f}", ["'.'", "na_values"]),
-        (lambda x: "refused" if x > 3 else x, ["'refused'", "coerce"]),
+        (lambda x: "refused" if x > 3 else x, ["'refused'", "If it means missing"]),
         (lambda x: f"{x:.0f}", ["pd.to_numeric"]),
     ],
 )

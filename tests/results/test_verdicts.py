@@ -79,7 +79,8 @@ def test_with_no_row_censored_the_fit_is_uncensored():
 def test_a_tie_that_remains_is_flagged_and_the_same_on_every_run():
     # The fit passes through the middle rows, with any slope from -1 to 1.
     data = {"x": [-1, -1, 1, 1, 0, 0, 0] * 5, "y": [-1, 1, -1, 1, 0, 0, 0] * 5}
-    one, two = (cqiv("y ~ x", data, censor=None, bootstrap=None) for _ in range(2))
+    with pytest.warns(CQIVWarning, match="only 3 values"):
+        one, two = (cqiv("y ~ x", data, censor=None, bootstrap=None) for _ in range(2))
     assert not one.diagnostics()["unique"].item()
     assert any("equally good" in note for note in one.notes)
     assert one.coef().equals(two.coef())
@@ -134,7 +135,7 @@ def test_statas_top_option_gets_a_note_on_its_labels():
 
 
 def test_a_standard_error_of_zero_warns():
-    data = {"y": [1, 2, 2, 2, 3] * 100, "x": np.arange(500) % 2}
+    data = {"y": [0, 1, 1.5, *[2] * 20, 3, 4] * 20, "x": np.arange(500) % 2}
     with pytest.warns(CQIVWarning, match="the same estimate of Intercept and x"):
         fit = cqiv("y ~ x", data, censor=None, reps=20)
     assert fit.se()[0.5].tolist() == [0, 0]

@@ -6,6 +6,7 @@ import polars as pl
 import pytest
 
 from cqivformula import CQIVError, CQIVWarning, cqiv, stata
+from tests.estimator.test_conventions import stata_steps
 
 MODEL = "y ~ x1 | d ~ z"
 WIDE = "y ~ x1 + x2 | d ~ z"
@@ -100,7 +101,7 @@ def test_other_kinds_of_frame(data, kind, assert_same):
 
 def test_an_error_from_the_estimator_shows_the_call(data):
     with pytest.raises(CQIVError, match="censor") as error:
-        stata.run("cqiv y x1 (d = z), c(1)", data)
+        stata.run("cqiv y x1 (d = z), c(1)", data, compat=None)
     assert "censor=1," in error.value.__notes__[0]
 
 
@@ -146,3 +147,46 @@ def test_a_translation_of_viewlog_logs(data, caplog, translated):
     caplog.set_level(logging.NOTSET, "cqivformula")  # restores the level afterwards
     translated("cqiv y x1 (d = z), viewlog", data)
     assert "rows as J0" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("typed", "options"),
+    [
+        ("exclude", {"first_stage_controls": "1"}),
+        (
+            'firststage("ols") ldv2("logit")',
+            {"first_stage": "ols", "selection_link": "logit"},
+        ),
+        ("censorpt0(0)", {}),
+    ],
+)
+def test_commands_that_users_have(data, translated, assert_same, typed, options):
+    command = f"cqiv y x1 (d = z), {typed}"
+    expected = cqiv(MODEL, data, bootstrap=None, compat="stata", **options)
+    assert_same(stata.run(command, data).fit, expected)
+    assert_same(translated(command, data), expected)
+
+
+def test_outcomes_below_the_limit_count_as_censored_and_keep_their_values(data):
+    with pytest.warns(CQIVWarning, match="count as censored and keep their values"):
+        fit = stata.run("cqiv y x1 d, exogenous censorpt(1)", data).fit
+    y, x = data["y"].to_numpy(), data.assign(one=1)[["one", "x1", "d"]].to_numpy()
+    expected = stata_steps(y, np.ones(400), x, np.ones(400), 0.5)[0]
+    assert fit.coef()[0.5].to_numpy() == pytest.approx(expected)
+    assert fit.glance()["pct_censored"].item() == pytest.approx(100 * np.mean(y <= 1))
+
+
+@pytest.mark.parametrize(
+    ("habit", "pointer"),
+    [("vce(cluster id)", "cluster(id)"), ("ll(0)", "censorpt(#)"), ("ul(3)", "top")],
+)
+def test_habits_from_other_commands_get_a_pointer(data, habit, pointer):
+    with pytest.raises(CQIVError) as error:
+        stata.run(f"cqiv y x1 (d = z), {habit}", data)
+    assert pointer in str(error.value).splitlines()[0]
+
+
+def test_resampled_clusters_are_named_with_the_difference_from_stata(data, capsys):
+    stata.run("cqiv y x1 (d = z), confidence(boot) cluster(id) b(2)", data)
+    printed = " ".join(capsys.readouterr().out.split())
+    assert "Clusters = id" in printed and "Stata ignores cluster()" in printed

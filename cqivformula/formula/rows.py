@@ -1,0 +1,115 @@
+"""The rows in use, inside the user's own frame, on which terms are evaluated."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from cqivformula.arrays import Ints
+from cqivformula.errors import CQIVError
+from cqivformula.formula.columns import clean, is_numeric, missing, spread_out
+from cqivformula.formula.expressions import Expression
+
+Columns = Mapping[str, pd.Series]
+# Floats by columns for a numeric factor; each row's level for a categorical one.
+Values = NDArray[Any]
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Some rows of a frame, with the values of the factors that are known for them.
+
+    Attributes
+    ----------
+    frame, index
+        Whole columns, with the user's categories and precision, and the user's index.
+    positions, columns
+        The places in the frame of the rows in use, and the columns there.
+    dtypes
+        What each column was at the fit, where values set since are held more finely.
+    """
+
+    frame: Columns
+    index: pd.Index
+    positions: Ints
+    columns: Columns
+    dtypes: Mapping[str, Any] = field(default_factory=dict)
+    values: dict[Expression, Values] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, given: Columns, index: pd.Index, positions: Ints) -> "Rows":
+        """Copy some columns, which are complete at `positions`."""
+        columns = {name: clean(c, positions, name) for name, c in given.items()}
+        frame = dict(columns)
+        for name, column in given.items() if positions.size < len(index) else ():
+            present = np.flatnonzero(~missing(column))
+            try:
+                whole = clean(column, present, name)
+            except CQIVError:
+                whole = None
+            if whole is None or is_numeric(whole) != is_numeric(columns[name]):
+                whole, present = columns[name], positions  # other rows hold rubbish
+            frame[name] = spread_out(whole, present, len(index))
+        return cls(frame, index, positions, columns)
+
+    @property
+    def size(self) -> int:
+        """The number of rows in use."""
+        return self.positions.size
+
+    def take(self, some: Ints) -> "Rows":
+        """Use only some of the rows, in the same frame."""
+        columns = {name: _take(column, some) for name, column in self.columns.items()}
+        return replace(self, positions=self.positions[some], columns=columns, values={})
+
+    def alone(self) -> "Rows":
+        """Return the rows in use as a frame of their own."""
+        index, every = self.index.take(self.positions), np.arange(self.size)
+        return Rows(self.columns, index, every, self.columns, self.dtypes)
+
+    def after_first(self, some: Ints) -> "Rows":
+        """Return a frame of the first row, then the first row in use, then some in use.
+
+        A function such as `np.vectorize` takes its type from the first row, so only in
+        that company does it mean what it did.
+        """
+        some = np.append(0, some)
+        places = np.append(0, self.positions[some])
+        frame = {name: _take(column, places) for name, column in self.frame.items()}
+        index, used = self.index.take(places), np.arange(1, places.size)
+        return Rows(frame, index, used, self.take(some).columns, self.dtypes)
+
+    def unlabelled(self) -> "Rows":
+        """Return the same rows without the user's index."""
+        return replace(self, index=pd.RangeIndex(len(self.index)), values={})
+
+    def setting(self, name: str, values: pd.Series, *, exact: bool = False) -> "Rows":
+        """Return the rows with other values in one column.
+
+        Unless they are `exact`, terms read them at the column's own precision.
+        """
+        dtypes = {**self.dtypes, name: self.dtypes.get(name, self.columns[name].dtype)}
+        if exact:
+            del dtypes[name]
+        frame = {
+            **self.frame,
+            name: spread_out(values, self.positions, len(self.index)),
+        }
+        known = {e: v for e, v in self.values.items() if name not in e.columns}
+        columns = {**self.columns, name: values}
+        return Rows(frame, self.index, self.positions, columns, dtypes, known)
+
+    def needed_by(self, expressions: Iterable[Expression]) -> "Rows":
+        """Return just what it takes to evaluate some expressions."""
+        wanted = set(expressions)
+        values = {e: self.values[e] for e in wanted if e in self.values}
+        names = {name for e in wanted - set(values) for name in e.columns}
+        frame, columns = ({n: x[n] for n in names} for x in (self.frame, self.columns))
+        return replace(self, frame=frame, columns=columns, values=values)
+
+
+def _take(column: pd.Series, some: Ints) -> pd.Series:
+    return column.take(some).reset_index(drop=True)
