@@ -1,7 +1,7 @@
 """Censored quantile instrumental-variable regression from a formula."""
 
 from cqivformula import datasets, stata
-from cqivformula.api import cqiv
+from cqivformula.api import cqiv, tobit
 from cqivformula.errors import CQIVError, CQIVWarning
 from cqivformula.results import CQIVResults, compare, load
 
@@ -14,4 +14,5 @@ __all__ = [
     "datasets",
     "load",
     "stata",
+    "tobit",
 ]

@@ -1,19 +1,22 @@
-"""The way in: `cqiv()` takes a formula and a data frame to a results object."""
+"""The ways in: `cqiv()` and `tobit()` take a formula and data to results."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Literal
 
 from numpy.typing import ArrayLike
 
 from cqivformula.errors import Notes
 from cqivformula.formula import build_model, caller_context
-from cqivformula.options import check_options
-from cqivformula.results import CQIVResults
+from cqivformula.options import MEAN, check_options
+from cqivformula.results import CQIVResults, TobitResults
 from cqivformula.results.description import describe
 from cqivformula.results.fitted import fit_model
 from cqivformula.results.validity import judge_estimate
 from cqivformula.results.verdicts import judge
 from cqivformula.solvers.threads import one_blas_thread
+
+Limit = float | str | ArrayLike | None
 
 
 def cqiv(
@@ -21,7 +24,7 @@ def cqiv(
     data: Any,
     *,
     quantiles: float | Sequence[float] | ArrayLike = 0.5,
-    censor: float | str | ArrayLike | None = 0,
+    censor: Limit | tuple[Limit, Limit] = 0,
     censor_side: Literal["left", "right"] = "left",
     weights: str | ArrayLike | None = None,
     first_stage: Literal["quantile", "distribution", "ols"] = "quantile",
@@ -52,14 +55,15 @@ def cqiv(
     ----------
     formula : str
         ``"y ~ controls | endogenous ~ instruments"``, or ``"y ~ regressors"`` if
-        nothing is endogenous. It can use the caller's variables and functions.
+        nothing is endogenous. Join several endogenous regressors with ``+``.
+        It can use the caller's variables and functions.
     data : DataFrame
         A pandas or polars frame, a pyarrow table, or a dict of arrays.
     quantiles : float or sequence of float
         The quantiles of the outcome to fit, each strictly between 0 and 1.
-    censor : float, str, array or None
+    censor : float, str, array, None, or a pair of these
         The censoring point: a number, a column's name, or one value for each row.
-        None fits an uncensored model.
+        None fits an uncensored model, and ``(low, high)`` one with two limits.
     censor_side : {"left", "right"}
         Whether outcomes pile up at a floor or at a ceiling.
     weights : str or array, optional
@@ -142,9 +146,66 @@ def cqiv(
     with one_blas_thread():
         model = build_model(
             formula, data, options, censor=censor, weights=weights, cluster=cluster,
-            keep_functions_of_d=options.compat == "stata", context=context, notes=notes,
+            context=context, notes=notes,
         )  # fmt: skip
         fitted = fit_model(model, options, notes)
         judge(fitted, notes)
         judge_estimate(fitted, notes)
         return CQIVResults(describe(fitted, notes), fitted)
+
+
+def tobit(
+    formula: str,
+    data: Any,
+    *,
+    censor: Limit | tuple[Limit, Limit] = 0,
+    censor_side: Literal["left", "right"] = "left",
+    weights: str | ArrayLike | None = None,
+    first_stage_controls: str | None = None,
+    bootstrap: Literal["weighted", "nonparametric"] | None = "weighted",
+    reps: int = 200,
+    cluster: str | ArrayLike | None = None,
+    seed: int = 777,
+    level: float = 0.95,
+    ci_method: Literal["normal", "symmetric", "percentile"] = "normal",
+    n_jobs: int = -1,
+    progress: bool | Literal["auto"] = "auto",
+) -> TobitResults:
+    """Fit the mean: by Tobit IV, Tobit, 2SLS or OLS, as the formula and `censor` say.
+
+    Tobit IV is maximum likelihood with the OLS control term as a regressor (Smith and
+    Blundell, 1986). The draws use the multipliers of `cqiv`, so a difference between
+    the two is paired.
+
+    Parameters
+    ----------
+    formula, data, censor, censor_side, weights, first_stage_controls
+        As in `cqiv`. With ``censor=None`` the fit is by least squares.
+    bootstrap, reps, cluster, seed, level, ci_method, n_jobs, progress
+        As in `cqiv`.
+
+    Returns
+    -------
+    TobitResults
+        The estimates, under the one label ``"mean"``.
+
+    Raises
+    ------
+    CQIVError
+        If the input is not valid, or the likelihood has no maximum.
+    """
+    options = check_options(
+        censor_side=censor_side, first_stage_controls=first_stage_controls,
+        bootstrap=bootstrap, reps=reps, seed=seed, level=level, ci_method=ci_method,
+        n_jobs=n_jobs, progress=progress,
+    )  # fmt: skip
+    options = replace(options, quantiles=(MEAN,), first_stage="ols")
+    notes, context = Notes(), caller_context(1)
+    with one_blas_thread():
+        model = build_model(
+            formula, data, options, censor=censor, weights=weights, cluster=cluster,
+            context=context, notes=notes,
+        )  # fmt: skip
+        fitted = fit_model(model, options, notes)
+        judge(fitted, notes)
+        return TobitResults(describe(fitted, notes), fitted)

@@ -15,6 +15,7 @@ import numpy as np
 from cqivformula.errors import CQIVError, Notes, listing
 
 CI_METHODS = ("normal", "symmetric", "percentile")
+MEAN = "mean"
 MAX_QUANTILES = 1000
 MAX_REPEATS = 100_000
 
@@ -44,7 +45,7 @@ _WHOLE: dict[str, tuple[int, float]] = {
 class Options:
     """Checked options, named and defined as the arguments of `cqiv()`."""
 
-    quantiles: tuple[float, ...] = (0.5,)
+    quantiles: tuple[Any, ...] = (0.5,)
     censor_side: str = "left"
     first_stage: str = "quantile"
     first_stage_controls: str | None = None
@@ -66,6 +67,11 @@ class Options:
     n_jobs: int = -1
     progress: bool | str = "auto"
     compat: str | None = None
+
+    @property
+    def of_mean(self) -> bool:
+        """Whether these are the options of `tobit()`, whose one label is "mean"."""
+        return self.quantiles == (MEAN,)
 
 
 def check_options(**fields: Any) -> Options:
@@ -204,6 +210,8 @@ def check_effect(
     first_stage = (
         "first_stage first_stage_controls first_stage_link first_stage_rank n_grid"
     )
+    if options.of_mean:  # its first stage is not the user's choice
+        first_stage = "first_stage_controls"
     if not endogenous and (idle := _changed(options, first_stage)):
         raise CQIVError(
             f"{idle[0]} has no effect with no endogenous regressor. Add "

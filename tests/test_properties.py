@@ -243,3 +243,43 @@ def test_few_examples_are_exempt_for_a_tie():
 
     collect()
     assert np.mean(unique) > 0.95
+
+
+@given(cases(), st.booleans())
+def test_a_limit_that_no_row_reaches_changes_nothing(case, as_array):
+    far = np.full(len(case.data), 1e9) if as_array else 1e9
+    pair = ("c", far) if case.options["censor_side"] == "left" else (-far, "c")
+    assert case.fit(censor=pair, censor_side="left").coef().equals(case.fit().coef())
+
+
+@given(cases(), st.sampled_from([0.8, 0.9]))
+def test_negating_the_outcome_swaps_the_limits(case, share):
+    sign = 1 if case.options["censor_side"] == "left" else -1
+    data = case.data.assign(y=sign * case.data["y"], c=sign * case.data["c"])
+    high = max(data["y"].quantile(share), data["c"].max() + 1)
+    data["y"] = data["y"].clip(upper=high)
+    # The rule for tied optima takes the lower fit on both sides, so u avoids ties.
+    options = {"censor_side": "left", "quantiles": [0.5 + 1e-4 * np.pi]}
+    try:
+        fit = case.fit(data, censor=("c", high), **options)
+    except CQIVError as error:
+        assume("No quantile has an estimate" not in str(error))
+        raise
+    options["quantiles"] = [0.5 - 1e-4 * np.pi]
+    mirror = case.fit(
+        data.eval("y = -y").eval("c = -c"), censor=(-high, "c"), **options
+    )
+    assert_same(fit, mirror, lambda coef: -coef)
+
+
+@given(cases())
+def test_the_order_of_the_endogenous_regressors_does_not_matter(case):
+    assume(case.formula == IV)
+    data = case.data.assign(d2=case.data["z2"] + np.sin(np.arange(len(case.data))))
+    try:
+        fit = case.fit(data, "y ~ x + g | d + d2 ~ z + z2")
+    except CQIVError as error:
+        assume("No quantile has an estimate" not in str(error))
+        raise
+    other = case.fit(data, "y ~ x + g | d2 + d ~ z + z2")
+    assert_same(fit, other, lambda coef: coef.loc[other.coef().index])

@@ -19,6 +19,7 @@ def with_extra_columns(engel):
         floor=floor,
         floored=np.maximum(alcohol, floor),
         rest=1 - alcohol,
+        capped=np.minimum(alcohol, 0.09),
     )
 
 
@@ -29,6 +30,8 @@ def test_reference_case(case, request):
     data = request.getfixturevalue(case["data"])
     if case["data"] == "engel":
         data = with_extra_columns(data)
+    else:
+        data = data.assign(lhuswage=np.log(data["huswage"]))
     fit = cqiv(case["formula"], data, bootstrap=None, **case["options"])
 
     assert list(fit.coef()) == [float(u) for u in case["expected"]]

@@ -11,8 +11,9 @@ import numpy as np
 import pandas as pd
 
 from cqivformula.arrays import Floats
-from cqivformula.errors import CQIVError, Notes, cause, listing, shown
+from cqivformula.errors import CQIVError, Notes, at, cause, listing, shown
 from cqivformula.estimates.record import Origin, Record, check_drawn_values
+from cqivformula.options import MEAN
 from cqivformula.report.terms import Term, same, unknown_term
 
 _LOST_SHARE = 0.05
@@ -63,7 +64,10 @@ def derive(record: Record, function: Any) -> Record:
 
 def with_gaps_noted(new: Record, source: Record, reason: str) -> Record:
     """Say which values and draws are NaN, at quantiles where the source has some."""
-    notes, u = Notes(new.notes), np.array([f"{u:g}" for u in new.quantiles])
+    notes, u = (
+        Notes(new.notes),
+        np.array([at([u]).removeprefix("quantile ") for u in new.quantiles]),
+    )
     gaps = np.isnan(new.values) & ~np.isnan(source.values).all(axis=1, keepdims=True)
 
     def named(cells: Any) -> str:
@@ -175,12 +179,16 @@ def difference(
         for note in r.notes
     )
     terms = _shared_terms(a, b, pair, notes)
-    quantiles = [u for u in a.quantiles if u in b.quantiles]
+    # A mean stands against every quantile.
+    means = [r.quantiles == (MEAN,) for r in (a, b)]
+    quantiles = [
+        u for u in (b if means[0] else a).quantiles if any(means) or u in b.quantiles
+    ]
     if not quantiles:
         raise CQIVError(f"{pair} share no quantile. Fit them at the same ones.")
     at_a, at_b = (
         np.ix_(
-            [r.quantiles.index(u) for u in quantiles],
+            [r.quantiles.index(u) if u in r.quantiles else 0 for u in quantiles],
             [r.names.index(t.name) for t in terms],
         )
         for r in (a, b)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from cqivformula.arrays import Floats
-from cqivformula.errors import CQIVError, warn
+from cqivformula.errors import CQIVError, at, warn
 from cqivformula.estimates import inference, storage
 from cqivformula.estimates.derived import derive
 from cqivformula.estimates.displays import Displays, Quantiles, Terms
@@ -18,6 +18,7 @@ from cqivformula.estimates.maketables import QuantileModel, by_quantile
 from cqivformula.estimates.record import Record
 from cqivformula.options import (
     CI_METHODS,
+    MEAN,
     check_choice,
     check_flag,
     check_share,
@@ -125,7 +126,7 @@ class Estimates(Displays):
             low, high = inference.intervals(r.values, self._draws(), level, method)
         return self._long(conf_low=low, conf_high=high)
 
-    def vcov(self, quantile: float) -> pd.DataFrame:
+    def vcov(self, quantile: float | str) -> pd.DataFrame:
         """Return the covariance of the draws at one quantile, as terms by terms.
 
         Each entry uses the draws that identify both of its terms.
@@ -211,7 +212,10 @@ class Estimates(Displays):
         if r.draws is not None:
             head["Intervals"] = f"{numbers.percent(r.level)}, {r.ci_method}"
         if (p := self._exogeneity()) is not None:
-            head["Exogeneity"] = f"p-value {p}, jointly over all fitted quantiles"
+            head["Exogeneity"] = (
+                f"p-value {p}"
+                + ", jointly over all fitted quantiles" * (r.quantiles != (MEAN,))
+            )
         return Summary(r.title, head, table, [*hidden, *r.notes, *self._untold()])
 
     def to_list(self) -> list[QuantileModel]:
@@ -228,8 +232,8 @@ class Estimates(Displays):
 
     def __repr__(self) -> str:
         names = list(numbers.quantile_names(self._record.quantiles).values())
-        at = ", ".join(names if len(names) <= 5 else [*names[:2], "...", names[-1]])
-        return f"<{self._record.title}: {self.nobs:,} rows, at {at}; see .summary()>"
+        where = ", ".join(names if len(names) <= 5 else [*names[:2], "...", names[-1]])
+        return f"<{self._record.title}: {self.nobs:,} rows, at {where}; see .summary()>"
 
     def _draws(self, needed_by: str | None = None) -> Floats:
         """Return the draws, or one that is missing, so that all inference is NaN."""
@@ -292,7 +296,7 @@ class Estimates(Displays):
         """Give the reasons for failed quantiles that the notes had no room for."""
         reasons = self._record.diagnostics.get("reason", ())
         return [
-            f"At quantile {u:g}, {reason}."
+            f"At {at([u])}, {reason}."
             for u, reason in zip(self._record.quantiles, reasons, strict=False)
             if reason and not any(str(reason) in note for note in self.notes)
         ]

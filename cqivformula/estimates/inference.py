@@ -119,11 +119,13 @@ class JointTest:
     terms: tuple[str, ...]
     statistic: float
     p_value: float
-    quantiles: tuple[float, ...]
+    quantiles: tuple[float | str, ...]
     reps: int
 
     def __str__(self) -> str:
         null = NULLS[self.hypothesis]
+        if self.quantiles == ("mean",):
+            null = null.removesuffix(" at every quantile")
         return (
             f"Null: {', '.join(self.terms)} {'is' if len(self.terms) == 1 else 'are'} "
             f"{null}\nStatistic {self.statistic:.2f}, p-value {self.p_value:.3g} "
@@ -142,7 +144,7 @@ def band(estimates: Floats, draws: Floats, level: float) -> tuple[Floats, Floats
 
 def max_test(
     terms: tuple[str, ...],
-    quantiles: tuple[float, ...],
+    quantiles: tuple[float | str, ...],
     estimates: Floats,
     draws: Floats,
     hypothesis: str,

@@ -6,6 +6,8 @@ from typing import Any
 
 import pandas as pd
 
+from cqivformula.errors import at
+
 _COLUMNS = {"estimate": "b", "std_error": "se", "statistic": "t", "p_value": "p"}
 _LABELS = {
     "quantile": "Quantile",
@@ -20,7 +22,7 @@ _LABELS = {
 class QuantileModel:
     """The estimates at one quantile, as a model for ``maketables.ETable``."""
 
-    quantile: float
+    quantile: float | str
     _table: pd.DataFrame
     _facts: Mapping[str, Any]
 
@@ -49,11 +51,11 @@ class QuantileModel:
 
     def __maketables_stat__(self, key: str) -> Any:
         if key == "quantile":
-            return f"{self.quantile:g}"
+            return at([self.quantile]).split()[-1]
         return self._facts.get("nobs" if key == "N" else key)
 
     def __repr__(self) -> str:
-        return f"<{self._facts['estimator']} at quantile {self.quantile:g}>"
+        return f"<{self._facts['estimator']} at {at([self.quantile])}>"
 
 
 def by_quantile(

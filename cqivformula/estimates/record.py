@@ -70,6 +70,7 @@ class FirstStageRecord:
     linear: Floats
     linear_se: Floats
     f_statistic: float
+    is_conditional: bool
     instrument_share: float
     nobs: int
     clusters: int | None
@@ -104,7 +105,7 @@ class Record:
 
     kind: str
     terms: tuple[Term, ...]
-    quantiles: tuple[float, ...]
+    quantiles: tuple[float | str, ...]
     values: Floats
     draws: Floats | None
     level: float

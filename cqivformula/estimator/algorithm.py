@@ -6,7 +6,7 @@ import numpy as np
 
 from cqivformula.arrays import Floats, Mask
 from cqivformula.estimator import steps
-from cqivformula.estimator.setup import Data
+from cqivformula.estimator.setup import Data, clipped
 from cqivformula.solvers.fits import Fits
 
 
@@ -61,12 +61,12 @@ def one_step(data: Data, u: Floats, beta: Fits, varsigma1: Floats) -> Fits:
 def powell(data: Data, u: Floats, beta: Fits) -> Floats:
     """Return Powell's objective, over the rows whose fit is identified."""
     setup = data.setup
-    residual = setup.y.y - np.maximum(beta.fitted(data.x), setup.c)
+    residual = setup.y.y - clipped(beta.fitted(data.x), setup.limits)
     loss = residual * (u[:, None] - (residual < 0)) * setup.rules.counting(data.w)
     return np.where(beta.solved, np.nansum(loss, axis=1), np.nan)
 
 
 def _off_censoring_point(data: Data, beta: Fits) -> Fits:
     """Discard a fit that only restates C, or that identifies nothing."""
-    above = steps.above_censoring(data, beta.fitted(data.x))
+    above = steps.off_limits(data, beta)
     return beta.where(steps.enough(data, above) & data.setup.identifies(beta))

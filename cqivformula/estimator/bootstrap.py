@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from cqivformula.arrays import Floats, Ints
-from cqivformula.estimator import steps
-from cqivformula.estimator.algorithm import one_step, three_steps
-from cqivformula.estimator.control import ControlVariable
+from cqivformula.estimator.control import ControlVariable, stacked
 from cqivformula.estimator.point import PointEstimate
 from cqivformula.estimator.setup import Data, Setup
-from cqivformula.solvers.fits import Fits
+from cqivformula.estimator.steps import step0
+from cqivformula.estimator.tobit import MeanEstimate
+from cqivformula.solvers.fits import Draw, Fits
 
 
 def multipliers(kind: str | None, seed: int, b: int, size: int) -> Floats:
@@ -28,36 +28,28 @@ class Bootstrap:
     setup: Setup
     w: Floats
     cluster: Ints | None
-    first_stage: ControlVariable | None
-    point: PointEstimate
+    first_stages: tuple[ControlVariable, ...]
+    point: PointEstimate | MeanEstimate
 
-    def data(self, b: int) -> Data | None:
-        """Reweight the sample, redo step 0 and rebuild X; None if step 0 fails."""
-        options, first = self.setup.options, self.first_stage
-        size = self.w.size if self.cluster is None else int(self.cluster.max()) + 1
-        e = multipliers(options.bootstrap, options.seed, b, size)
-        w = self.w * (e if self.cluster is None else e[self.cluster])
-        if first is None:
-            return self.setup.under(w, None)
-        redone = steps.step0(first.model, w, first.parameters.pi, len(first.terms) > 1)
-        return self.setup.under(w, redone.terms) if redone.succeeded else None
+    def data(self, b: int | None) -> Data | None:
+        """Reweight the sample, redo step 0 and rebuild X; None if step 0 fails.
 
-    def __call__(self, b: int) -> Fits:
-        """Return draw b at every quantile that has an estimate."""
-        setup, point = self.setup, self.point
-        draw = Fits.unsolved(*point.estimate.beta.shape)
-        data = self.data(b)
-        if data is None:
-            return draw
-        if setup.censored and setup.options.reselect:
-            _, index = steps.censoring_model(data, point.delta)
-        for k in setup.groups(np.flatnonzero(point.estimate.solved)):
-            u, beta = setup.u[k], point.estimate.at(k)
-            if not setup.censored:
-                fits = data.regression.solve(u, None, beta.beta)
-            elif setup.options.reselect:
-                fits = three_steps(data, u, index, point.beta0[k]).estimate
-            else:
-                fits = one_step(data, u, beta, point.diagnostics["varsigma1"][k])
-            draw.beta[k], draw.null[k] = fits
-        return draw
+        With no draw b, this is the sample under its own weights.
+        """
+        options, w, first = self.setup.options, self.w, self.first_stages
+        if b is not None:
+            size = w.size if self.cluster is None else int(self.cluster.max()) + 1
+            e = multipliers(options.bootstrap, options.seed, b, size)
+            w = w * (e if self.cluster is None else e[self.cluster])
+            first = tuple(
+                step0(v.model, w, v.parameters.pi, len(v.terms) > 1) for v in first
+            )
+        if not all(v.succeeded for v in first):
+            return None
+        return self.setup.under(w, stacked([v.terms for v in first]))
+
+    def __call__(self, b: int) -> Draw:
+        """Return draw b."""
+        if (data := self.data(b)) is None:
+            return Draw(Fits.unsolved(*self.point.estimate.fits.beta.shape))
+        return self.point.redo(data)

@@ -1,9 +1,10 @@
 """The estimated control variable, and the terms that it gives the second stage.
 
-Those terms travel as one array, with a line for control(d) and, if the formula has
-it, a second for residual(d). Its columns are the rows of the data.
+Those terms travel as one array, whose columns are the rows of the data. It has a line
+for each regressor's control(d) and then, if the formula uses any, for each residual(d).
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -103,3 +104,10 @@ class ControlVariable:
         terms = np.zeros((len(self.terms), 1))
         terms[0] = self.model.at_rank(self.parameters, v)
         return terms
+
+
+def stacked(terms: Sequence[Floats]) -> Floats | None:
+    """Join the terms of each endogenous regressor; None if there is none."""
+    if len(terms) <= 1:
+        return next(iter(terms), None)
+    return np.stack(terms, axis=1).reshape(len(terms) * len(terms[0]), -1)

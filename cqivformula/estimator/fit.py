@@ -9,15 +9,16 @@ import numpy as np
 from cqivformula.arrays import Floats, Ints, Mask, packed
 from cqivformula.errors import CQIVError
 from cqivformula.estimator.bootstrap import Bootstrap
-from cqivformula.estimator.control import ControlVariable
+from cqivformula.estimator.control import ControlVariable, stacked
 from cqivformula.estimator.first_stages import FIRST_STAGES
 from cqivformula.estimator.parallel import map_draws
-from cqivformula.estimator.point import Table, point_estimate
-from cqivformula.estimator.setup import Design, Sample, Setup
+from cqivformula.estimator.point import PointEstimate, Table, point_estimate
+from cqivformula.estimator.setup import Data, Design, Sample, Setup
 from cqivformula.estimator.steps import step0, step3, update
+from cqivformula.estimator.tobit import MeanEstimate, mean_estimate
 from cqivformula.options import Options
 from cqivformula.solvers import lp
-from cqivformula.solvers.fits import Fits
+from cqivformula.solvers.fits import Draw
 
 if TYPE_CHECKING:
     import cvxpy
@@ -48,36 +49,60 @@ class Fit:
     used: Mask
     diagnostics: Table
     bootstrap: Bootstrap
-    scaled_draws: list[Fits]
+    scaled_draws: list[Draw]
 
     @property
-    def first_stage(self) -> ControlVariable | None:
-        """The control variable, if the model has one."""
-        return self.bootstrap.first_stage
+    def first_stages(self) -> tuple[ControlVariable, ...]:
+        """The control variable of each endogenous regressor."""
+        return self.bootstrap.first_stages
+
+    @property
+    def estimate(self) -> Draw:
+        """The fits as the solver gave them."""
+        return self.bootstrap.point.estimate
+
+    @property
+    def loglik(self) -> float:
+        """The log likelihood of a Tobit or of least squares."""
+        assert isinstance(self.bootstrap.point, MeanEstimate)
+        return self.bootstrap.point.maximum.loglik
+
+    def data(self) -> Data:
+        """Return the sample under its own weights."""
+        data = self.bootstrap.data(None)
+        assert data is not None
+        return data
 
     def fitted(self, x: Floats) -> Floats:
-        """Return X'beta as rows by quantiles, with NaN where it is not identified."""
-        setup, estimate = self.bootstrap.setup, self.bootstrap.point.estimate
-        return setup.sign * estimate.fitted(setup.x_scaling.apply(x)).T
+        """Return X'beta as quantiles by rows, with NaN where it is not identified."""
+        setup = self.bootstrap.setup
+        return setup.sign * self.estimate.fits.fitted(setup.x_scaling.apply(x))
 
     def unidentified_rows(self) -> Ints:
         """Count the rows used that have no X'beta, at each quantile."""
-        setup, estimate = self.bootstrap.setup, self.bootstrap.point.estimate
-        x = setup.x_scaling.apply(setup.x.matrix)
-        groups = setup.groups(np.arange(len(self.beta)))
-        gaps = (np.isnan(estimate.at(k).fitted(x)) & self.used for k in groups)
+        data, fits = self.data(), self.estimate.fits
+        groups = data.setup.groups(np.arange(len(self.beta)))
+        gaps = (np.isnan(fits.at(k).fitted(data.x)) & self.used for k in groups)
         return np.concatenate([rows.sum(axis=1) for rows in gaps])
+
+    def rows_on_limits(self) -> Ints:
+        """Count the distinct rows of J1 in which the estimate lies on a limit."""
+        data, fits = self.data(), self.estimate.fits
+        setup, counts = data.setup, np.zeros(len(self.beta), np.int64)
+        for k in np.flatnonzero(fits.solved).tolist():
+            fitted = fits.at(np.array([k])).fitted(data.x)[0]
+            pairs = zip(setup.limits, setup.floors, strict=True)
+            on = np.any([abs(fitted - c) <= floor for (c, _), floor in pairs], axis=0)
+            counts[k] = len(np.unique(setup.x.matrix[on & self._rows(k)], axis=0))
+        return counts
 
     def one_more_step(self) -> Floats:
         """Return the coefficients that another selection and fit would give."""
-        first, setup = self.first_stage, self.bootstrap.setup
-        data = setup.under(self.bootstrap.w, None if first is None else first.terms)
-        estimate, beta = self.bootstrap.point.estimate, self.beta.copy()
-        for k in setup.groups(np.flatnonzero(estimate.solved)):
-            rows, _ = update(data, estimate.at(k))
-            beta[k] = setup.coefficients(
-                step3(data, setup.u[k], rows, estimate.beta[k])
-            )
+        data, fits, beta = self.data(), self.estimate.fits, self.beta.copy()
+        for k in data.setup.groups(np.flatnonzero(fits.solved)):
+            rows, _ = update(data, fits.at(k))
+            again = step3(data, data.setup.u[k], rows, fits.beta[k])
+            beta[k] = data.setup.coefficients(again)
         return beta
 
     def problem(self, k: int) -> "cvxpy.Problem":
@@ -90,59 +115,68 @@ class Fit:
                 f"Quantile {u:g} has no final linear program: {reason}. Choose a "
                 "quantile that diagnostics() shows as complete."
             )
-        j = np.unpackbits(self.bootstrap.point.rows[k], count=w.size).astype(bool)
+        j = self._rows(k)
         return lp.primal(setup.x.matrix[j], setup.sign * setup.y.y[j], w[j], u)
 
+    def _rows(self, k: int) -> Mask:
+        assert isinstance(self.bootstrap.point, PointEstimate)
+        return np.unpackbits(self.bootstrap.point.rows[k], count=self.used.size) > 0
 
-def estimate_control(
+
+def estimate_controls(
     sample: Sample, options: Options, *, residual: bool
-) -> ControlVariable | None:
-    """Run step 0, if the model has an endogenous regressor."""
+) -> tuple[ControlVariable, ...]:
+    """Run step 0 for each endogenous regressor."""
     if sample.d is None or sample.r is None:
-        return None
-    w = packed(sample.w)
-    model = FIRST_STAGES[options.first_stage](sample.d, sample.r, w, options)
-    first = step0(model, w, None, residual)
-    if not first.succeeded:
+        return ()
+    w, kind = packed(sample.w), FIRST_STAGES[options.first_stage]
+    first = tuple(
+        step0(kind(d, sample.r, w, options), w, None, residual) for d in sample.d
+    )
+    if not all(v.succeeded for v in first):
         raise CQIVError(
             f"The {options.first_stage} first stage could not be solved. Look for "
             "extreme values among the instruments and controls, or try another "
             "solver or first_stage."
         )
-    if np.isnan(first.control).all():
+    if np.isnan(first[0].control).all():
         raise CQIVError(
             "Stata's conventions drop every row, as none has a control variable "
             "strictly between 0 and 1. Raise n_grid, or use compat=None."
         )
-    log.info("Step 0: estimated the control variable by %s regression.", first.method)
+    log.info(
+        "Step 0: estimated the control variable by %s regression.", first[0].method
+    )
     return first
 
 
 def estimate(
     sample: Sample,
-    first: ControlVariable | None,
+    first: tuple[ControlVariable, ...],
     x: Design,
     selection: Design | None,
     options: Options,
 ) -> Fit:
-    """Run steps 1 to 3 at every quantile, and then the bootstrap."""
+    """Run steps 1 to 3 at every quantile, or Tobit, and then the bootstrap."""
     setup, w = Setup(sample, x, selection, options), packed(sample.w)
-    data = setup.under(w, None if first is None else first.terms)
-    used, point = data.w > 0, point_estimate(data)
+    data = setup.under(w, stacked([v.terms for v in first]))
+    point = mean_estimate(data) if options.of_mean else point_estimate(data)
+    used = data.w > 0
     del data  # each draw builds its own
     bootstrap = Bootstrap(setup, w, sample.cluster, first, point)
-    beta = setup.coefficients(point.estimate)
+    beta = setup.coefficients(point.estimate.fits)
 
-    scaled: list[Fits] = []
+    scaled: list[Draw] = []
     draws, failed = None, np.zeros(len(beta), np.int64)
-    if options.bootstrap is not None and point.estimate.solved.any():
+    if options.bootstrap is not None and point.estimate.fits.solved.any():
         log.info("Bootstrap: %d %s draws.", options.reps, options.bootstrap)
         scaled = list(map_draws(bootstrap, options))
-        draws = np.array([setup.coefficients(draw) for draw in scaled])
+        draws = np.array([setup.coefficients(draw.fits) for draw in scaled])
         draws[:, np.isnan(beta)] = np.nan
-        failed = np.sum([~draw.solved for draw in scaled], axis=0)
+        failed = np.sum([~draw.fits.solved for draw in scaled], axis=0)
 
-    table = point.diagnostics | {"failed_draws": failed}
-    if first is not None:
-        table["unique"] = table["unique"] & first.model.unique(first.parameters, w)
-    return Fit(beta, draws, used, table, bootstrap, scaled)
+    table: Table = {"complete": point.estimate.fits.solved}
+    if isinstance(point, PointEstimate):
+        unique = all(v.model.unique(v.parameters, w) for v in first)
+        table = point.diagnostics | {"unique": point.diagnostics["unique"] & unique}
+    return Fit(beta, draws, used, table | {"failed_draws": failed}, bootstrap, scaled)

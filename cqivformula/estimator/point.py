@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 from cqivformula.arrays import Floats, Mask
 from cqivformula.errors import count
 from cqivformula.estimator import steps
-from cqivformula.estimator.algorithm import Trace, powell, three_steps
+from cqivformula.estimator.algorithm import Trace, one_step, powell, three_steps
 from cqivformula.estimator.setup import Data
-from cqivformula.solvers.fits import Fits
+from cqivformula.solvers.fits import Draw, Fits
 
 log = logging.getLogger(__name__)
 
@@ -22,7 +22,9 @@ _SELECTION_COLUMNS = (
     *("k0", "varsigma1", "n_j0", "pct_j0", "n_j1", "pct_j1", "pct_above_censor"),
     *("pct_j0_in_j1", "n_j1_not_j0", "objective_step2"),
 )
-_UNSOLVED = "the linear program could not be solved"
+# What the columns of the first and of the second limit end in.
+_ENDS = ("", "_high")
+UNSOLVED = "the linear program could not be solved"
 _ON_CENSORING_POINT = "the fit lies on the censoring point"
 
 
@@ -30,11 +32,30 @@ _ON_CENSORING_POINT = "the fit lies on the censoring point"
 class PointEstimate:
     """Scaled coefficients at every quantile, from which each draw starts."""
 
-    estimate: Fits
+    estimate: Draw
     beta0: Floats
     delta: Floats | None  # the coefficients of the model of censoring
     rows: NDArray[np.uint8]  # the rows of each final LP, eight to a byte
     diagnostics: Table
+
+    def redo(self, data: Data) -> Draw:
+        """Return the estimate under other weights, at each quantile that has one."""
+        setup, estimate = data.setup, self.estimate.fits
+        draw = Fits.unsolved(*estimate.beta.shape)
+        if setup.limits and setup.options.reselect:
+            _, index = steps.censoring_model(data, self.delta)
+        for k in setup.groups(np.flatnonzero(estimate.solved)):
+            u, beta = setup.u[k], estimate.at(k)
+            if not setup.limits:
+                fits = data.regression.solve(u, None, beta.beta)
+            elif setup.options.reselect:
+                fits = three_steps(data, u, index, self.beta0[k]).estimate
+            else:
+                ends = _ENDS[: len(setup.limits)]
+                cutoffs = [self.diagnostics[f"varsigma1{end}"][k] for end in ends]
+                fits = one_step(data, u, beta, np.array(cutoffs))
+            draw.beta[k], draw.null[k] = fits
+        return Draw(draw)
 
 
 class _Group(NamedTuple):
@@ -48,7 +69,7 @@ def point_estimate(data: Data) -> PointEstimate:
     """Run the second stage at every quantile."""
     setup, delta = data.setup, None
     quantiles = [setup.u[k] for k in setup.groups(np.arange(setup.u.size))]
-    if setup.censored:
+    if setup.limits:
         delta, index = steps.censoring_model(data, None)
         log.info(
             "Step 1: fitted a %s of being uncensored.", setup.options.selection_link
@@ -60,7 +81,7 @@ def point_estimate(data: Data) -> PointEstimate:
     table = {name: np.concatenate([t[name] for t in tables]) for name in tables[0]}
     _log(data, table)
     return PointEstimate(
-        Fits(*map(np.concatenate, zip(*estimates, strict=True))),
+        Draw(Fits(*map(np.concatenate, zip(*estimates, strict=True)))),
         np.concatenate(beta0),
         delta,
         np.concatenate(rows),
@@ -84,7 +105,7 @@ def _uncensored(data: Data, u: Floats) -> _Group:
 def _log(data: Data, table: Table) -> None:
     for k, u in enumerate(data.setup.options.quantiles):
         row = {name: column[k] for name, column in table.items()}
-        if data.setup.censored:
+        if data.setup.limits:
             log.info(
                 "Quantile %g, step 1: k0 = %.6g selects %d rows as J0.",
                 *(u, row["k0"], row["n_j0"]),
@@ -96,7 +117,7 @@ def _log(data: Data, table: Table) -> None:
                 *(u, row["objective_step2"], row["varsigma1"], row["n_j1"]),
             )
         if row["complete"]:
-            step = "step 3" if data.setup.censored else "all rows"
+            step = "step 3" if data.setup.limits else "all rows"
             log.info(
                 "Quantile %g, %s: objective %.6g.", u, step, row["objective_step3"]
             )
@@ -107,7 +128,7 @@ def _log(data: Data, table: Table) -> None:
 def censored(data: Data, u: Floats, trace: Trace) -> Table:
     """Describe steps 1 to 3; what a failed quantile did not reach is NaN."""
     j0, j1 = trace.j0, trace.j1
-    above = steps.above_censoring(data, trace.beta0.fitted(data.x))
+    above = steps.off_limits(data, trace.beta0)
 
     def percent(rows: Mask) -> Floats:
         return 100 * np.array([data.w[line].sum() for line in rows]) / data.w.sum()
@@ -121,8 +142,11 @@ def censored(data: Data, u: Floats, trace: Trace) -> Table:
         "complete": trace.estimate.solved,
         "reason": _reasons(data, trace, above),
         "unique": np.all(unique, axis=0),
-        "k0": trace.k0,
-        "varsigma1": after_step2(trace.varsigma1),
+        **{f"k0{end}": k0 for end, k0 in zip(_ENDS, trace.k0, strict=False)},
+        **{
+            f"varsigma1{end}": after_step2(cutoff)
+            for end, cutoff in zip(_ENDS, trace.varsigma1, strict=False)
+        },
         "n_j0": j0.sum(axis=1),
         "pct_j0": pct_j0,
         "n_j1": after_step2(j1.sum(axis=1)),
@@ -139,7 +163,7 @@ def uncensored(data: Data, u: Floats, beta: Fits) -> Table:
     """Describe plain quantile regressions, which select no rows."""
     return {
         "complete": beta.solved,
-        "reason": np.where(beta.solved, "", _UNSOLVED),
+        "reason": np.where(beta.solved, "", UNSOLVED),
         "unique": data.regression.unique(u, None, beta),
         **{name: np.full(u.size, np.nan) for name in _SELECTION_COLUMNS},
         "objective_step3": powell(data, u, beta),
@@ -158,10 +182,10 @@ def _reasons(data: Data, trace: Trace, above: Mask) -> NDArray[np.str_]:
     causes = [
         (trace.estimate.solved, ""),
         (~steps.enough(data, trace.j0), too_few("the first selection (J0)", trace.j0)),
-        (~trace.beta0.solved, _UNSOLVED),
+        (~trace.beta0.solved, UNSOLVED),
         (~steps.enough(data, above), _ON_CENSORING_POINT),
         (~steps.enough(data, trace.j1), too_few("the second selection (J1)", trace.j1)),
-        (~trace.beta1.solved, _UNSOLVED),
+        (~trace.beta1.solved, UNSOLVED),
         (~data.setup.identifies(trace.beta1), "the selected rows identify no term"),
     ]
     conditions, reasons = zip(*causes, strict=True)

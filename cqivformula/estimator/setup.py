@@ -1,7 +1,8 @@
-"""The arrays that the estimator is given, turned so that censoring is from the left."""
+"""The arrays that the estimator is given, and what all of its draws share."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,54 +18,71 @@ from cqivformula.solvers.scaling import Scaling
 _CELLS = 3 * 2**20
 
 
+class Limit(NamedTuple):
+    """Each row's censoring point C: a floor if `sign` is 1, and a ceiling if -1."""
+
+    c: Floats
+    sign: float
+
+    def margin(self, values: Floats) -> Floats:
+        """Return how far some values lie on the uncensored side."""
+        return values - self.c if self.sign > 0 else self.c - values
+
+
+def clipped(values: Floats, limits: Sequence[Limit]) -> Floats:
+    """Censor some values, whose last axis is the rows."""
+    for c, sign in limits:
+        values = np.maximum(values, c) if sign > 0 else np.minimum(values, c)
+    return values
+
+
 @dataclass(frozen=True)
 class Sample:
     """The complete rows of positive weight, all finite.
 
     Attributes
     ----------
-    y
-        The outcome Y.
-    c
-        The censoring point C of each row, or None for an uncensored fit. A
-        censored row has ``y == c`` exactly, or under Stata's conventions lies beyond
-        it, and at least one row is censored.
-    w
-        Sampling weights.
+    y, w
+        The outcome Y, and the sampling weights.
+    limits
+        None, one, or a floor and then a ceiling. Some row is at each: it has
+        ``y == c`` exactly, or under Stata's conventions lies beyond.
     d, r
-        The endogenous regressor D and the first-stage design R, of full column
-        rank and with the intercept first. None for an exogenous model.
+        The endogenous regressors, one line for each, and the first-stage design R, of
+        full column rank and with the intercept first. None for an exogenous model.
     cluster
         Codes 0, 1, ... of each row's cluster, or None.
     """
 
     y: Floats
-    c: Floats | None
+    limits: tuple[Limit, ...]
     w: Floats
     d: Floats | None = None
     r: Floats | None = None
     cluster: Ints | None = None
 
-    def censored(self, side: str) -> Mask:
-        """Mark the censored rows."""
-        if self.c is None:
-            return np.zeros(self.y.size, bool)
-        return self.y <= self.c if side == "left" else self.y >= self.c
+    @property
+    def censored(self) -> Mask:
+        """Which rows are censored."""
+        rows = np.zeros(self.y.size, bool)
+        for limit in self.limits:
+            rows |= limit.margin(self.y) <= 0
+        return rows
 
 
 @dataclass(frozen=True)
 class Design:
-    """A matrix such as x(D, W, V), which can be rebuilt for a new control term.
+    """A matrix such as x(D, W, V), which can be rebuilt for new control terms.
 
     Attributes
     ----------
     matrix
-        Rows by columns, in Fortran order, at the estimated control term.
+        Rows by columns, in Fortran order, at the estimated control terms.
     varying
-        The positions of the columns that depend on the control term.
+        The positions of the columns that depend on the control terms.
     rebuild
-        Maps the control terms to those columns. Threads share it
-        and clusters receive it, so it is thread-safe and can be pickled.
+        Maps the control terms to those columns. Threads share it and clusters
+        receive it, so it is thread-safe and can be pickled.
     """
 
     matrix: Floats
@@ -72,7 +90,7 @@ class Design:
     rebuild: Callable[[Floats], Floats] | None = None
 
     def at(self, control: Floats | None) -> Floats:
-        """Return the matrix for another control term."""
+        """Return the matrix for other control terms."""
         if control is None or self.rebuild is None:
             return self.matrix
         matrix = np.array(self.matrix, order="F")
@@ -83,50 +101,47 @@ class Design:
 class Setup:
     """What the estimate and all of its draws share.
 
-    Right censoring is left censoring of -Y at -C, at the quantile 1 - u. `sign`
-    turns coefficients back.
+    A ceiling alone is a floor of -Y at -C, at the quantile 1 - u. `sign` turns
+    coefficients back.
     """
 
     def __init__(
         self, sample: Sample, x: Design, extra: Design | None, options: Options
     ) -> None:
         self.options, self.rules = options, conventions(options.compat)
-        self.censored = sample.c is not None
-        self.sign = -1.0 if self.censored and options.censor_side == "right" else 1.0
-        u = np.array(options.quantiles)
+        self.sign = sample.limits[0].sign if sample.limits else 1.0
+        u = np.array([0.5] if options.of_mean else options.quantiles)
         self.u = u if self.sign > 0 else 1 - u
         self.y = Outcome.of(self.sign * sample.y)
-        self.c = (
-            np.full(sample.y.size, -np.inf)
-            if sample.c is None
-            else self.sign * sample.c
+        self.limits = [Limit(self.sign * c, self.sign * s) for c, s in sample.limits]
+        margins = [limit.margin(self.y.y) for limit in self.limits]
+        self.uncensored = [margin > 0 for margin in margins]
+        s_y = [float(np.median(margin[margin > 0])) for margin in margins]
+        # A fit within its floor of a limit is on it; two fits within `tie` are equal.
+        self.floors, self.tie = (
+            [1e-9 * s for s in s_y],
+            1e-10 * min([*s_y, self.y.scale]),
         )
-        self.uncensored = self.y.y > self.c
-        s_y = np.median((self.y.y - self.c)[self.uncensored]) if self.censored else 0.0
-        # A fit within `floor` of C is on C, and two fits within `tie` are equal.
-        self.floor, self.tie = 1e-9 * float(s_y), 1e-10 * min(float(s_y), self.y.scale)
 
-        self.x, self.x_scaling = x, Scaling.of(x.matrix, sample.w)
-        self.extra = extra
-        self.c_predicts = (
-            self.censored and self.rules.censor_in_selection and np.ptp(self.c) > 0
-        )
+        self.x, self.extra = x, extra
+        self.x_scaling = Scaling.of(x.matrix, sample.w, robust=not options.of_mean)
+        self.predictive = [
+            c
+            for c, _ in self.limits
+            if self.rules.censor_in_selection and np.ptp(c) > 0
+        ]
         self.s_scaling = None
-        if self.censored and (extra is not None or self.c_predicts):
+        if self.limits and not options.of_mean and (extra or self.predictive):
             self.s_scaling = Scaling.of(self.s(None), sample.w)
 
     def s(self, control: Floats | None) -> Floats:
         """Return the regressors of the model of censoring."""
-        columns = [self.x.at(control)]
-        if self.c_predicts:
-            columns.append(self.c[:, None])
-        if self.extra is not None:
-            columns.append(self.extra.at(control))
-        return np.hstack(columns)
+        extra = [] if self.extra is None else [self.extra.at(control)]
+        return np.column_stack([self.x.at(control), *self.predictive, *extra])
 
     def groups(self, quantiles: Ints) -> list[Ints]:
         """Split positions of quantiles into groups that are worked on together."""
-        size = max(_CELLS // self.c.size, 1)
+        size = max(_CELLS // self.y.y.size, 1)
         return [quantiles[k : k + size] for k in range(0, quantiles.size, size)]
 
     def coefficients(self, fits: Fits) -> Floats:
@@ -140,8 +155,8 @@ class Setup:
         return np.isfinite(self.coefficients(fits)).sum(axis=1) > 0
 
     def under(self, w: Floats, control: Floats | None) -> "Data":
-        """Return the data for some weights and the control term that they gave."""
-        if control is not None and np.isnan(control).any():
+        """Return the data for some weights and the control terms that they gave."""
+        if control is not None and np.isnan(control[0]).any():
             w, control = w * ~np.isnan(control[0]), np.nan_to_num(control)
         return Data(self, w, control, self.x_scaling.apply(self.x.at(control)))
 

@@ -3,7 +3,14 @@
 Each works on several quantiles u at once: a set of rows such as J0 is a mask with
 one line for each u. A quantile that fails has no rows from then on, and a NaN fit.
 `start` is a nearby answer, which saves time and changes no result.
+
+With two limits, each selects rows by the paper's rule, and a set is the rows that both
+keep. Cut-offs have a line for each limit.
 """
+
+from collections.abc import Iterator
+from functools import reduce
+from operator import and_
 
 import numpy as np
 
@@ -30,14 +37,16 @@ def step0(
     return v.with_residual(w) if residual else v
 
 
-def step1(data: Data, u: Floats, index: Floats) -> tuple[Mask, Floats]:
+def step1(data: Data, u: Floats, indices: Floats) -> tuple[Mask, Floats]:
     """Select J0: the rows whose probability of being uncensored exceeds 1 - u + k0."""
-    options, rules = data.setup.options, data.setup.rules
-    floor = INVERSE_CDF[options.selection_link](1 - u)
-    j0 = (index > floor[:, None] + _INDEX_TIE) & (data.w > 0)
-    cutoff = rules.trim(index, j0, data.w, options.drop1, _INDEX_TIE)
-    k0 = np.maximum(CDF[options.selection_link](cutoff) - (1 - u), 0)
-    return j0, k0
+    options, rules, sets, k0 = data.setup.options, data.setup.rules, [], []
+    for limit, index in zip(data.setup.limits, indices, strict=True):
+        share = 1 - u if limit.sign > 0 else u
+        floor = INVERSE_CDF[options.selection_link](share)
+        sets.append((index > floor[:, None] + _INDEX_TIE) & (data.w > 0))
+        cutoff = rules.trim(index[None], sets[-1], data.w, options.drop1, _INDEX_TIE)
+        k0.append(np.maximum(CDF[options.selection_link](cutoff) - share, 0))
+    return reduce(and_, sets), np.array(k0)
 
 
 def step2(
@@ -55,33 +64,54 @@ def step3(data: Data, u: Floats, j1: Mask, start: Floats) -> Fits:
 
 
 def censoring_model(data: Data, start: Floats | None) -> tuple[Floats, Floats]:
-    """Fit the probit or logit of step 1, and return delta and the index S'delta."""
+    """Fit step 1's probit or logit for each limit; return delta, and S'delta."""
     s, link = data.s(), data.setup.options.selection_link
-    delta = fit_binary(s, data.setup.uncensored, data.w, link, start)
-    return delta, fitted_values(s, delta[None])
+    delta = np.array(
+        [
+            fit_binary(s, uncensored, data.w, link, None if start is None else start[k])
+            for k, uncensored in enumerate(data.setup.uncensored)
+        ]
+    )
+    return delta, fitted_values(s, delta)
 
 
 def update(data: Data, beta: Fits) -> tuple[Mask, Floats]:
     """Select the rows that a fit puts clear of C, and return them with the cut-off."""
-    setup = data.setup
-    fitted = beta.fitted(data.x)
-    rows = above_censoring(data, fitted)
-    scores = fitted - setup.c if setup.rules.score_is_margin else fitted
-    cutoff = setup.rules.trim(scores, rows, data.w, setup.options.drop2, setup.tie)
-    return rows, np.where(cutoff > -np.inf, cutoff, setup.floor)
+    setup, sets, varsigma1 = data.setup, [], []
+    for (scores, rows), floor in zip(
+        _candidates(data, beta), setup.floors, strict=True
+    ):
+        cutoff = setup.rules.trim(scores, rows, data.w, setup.options.drop2, setup.tie)
+        sets.append(rows)
+        varsigma1.append(np.where(cutoff > -np.inf, cutoff, floor))
+    return reduce(and_, sets), np.array(varsigma1)
 
 
 def reapply(data: Data, beta: Fits, varsigma1: Floats) -> Mask:
     """Select rows with a given fit and cut-off, as the one-step bootstrap does."""
-    setup = data.setup
-    fitted = beta.fitted(data.x)
-    scores = fitted - setup.c if setup.rules.score_is_margin else fitted
-    return above_censoring(data, fitted) & (scores > varsigma1[:, None] + setup.tie)
+    sets = (
+        rows & (scores > cutoff[:, None] + data.setup.tie)
+        for (scores, rows), cutoff in zip(
+            _candidates(data, beta), varsigma1, strict=True
+        )
+    )
+    return reduce(and_, sets)
 
 
-def above_censoring(data: Data, fitted: Floats) -> Mask:
+def off_limits(data: Data, beta: Fits) -> Mask:
     """Return the rows with X'beta > C, by more than rounding."""
-    return (fitted > data.setup.c + data.setup.floor) & (data.w > 0)
+    return reduce(and_, (rows for _, rows in _candidates(data, beta)))
+
+
+def _candidates(data: Data, beta: Fits) -> Iterator[tuple[Floats, Mask]]:
+    """Yield, for each limit, the rows' scores and the rows that are clear of it."""
+    setup, fitted = data.setup, beta.fitted(data.x)
+    for limit, floor in zip(setup.limits, setup.floors, strict=True):
+        margin = limit.margin(fitted)
+        yield (
+            margin if setup.rules.score_is_margin else fitted,
+            (margin > floor) & (data.w > 0),
+        )
 
 
 def enough(data: Data, rows: Mask) -> Mask:

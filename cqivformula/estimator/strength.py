@@ -8,7 +8,7 @@ import numpy as np
 from cqivformula.arrays import Floats, packed
 from cqivformula.estimator.setup import Sample
 from cqivformula.solvers.least_squares import least_squares
-from cqivformula.solvers.matrix import fitted_values
+from cqivformula.solvers.matrix import Matrix, fitted_values
 from cqivformula.solvers.scaling import Scaling
 
 _ROWS_AT_ONCE = 2**15
@@ -18,7 +18,8 @@ class Strength(NamedTuple):
     """The regression of D on R, with the instruments' partial F and their share.
 
     Its variance is robust, and clustered if the sample is, with the usual small-sample
-    factors (HC1 and CR1). F is NaN if there are too few clusters or rows for it.
+    factors (HC1 and CR1). F is NaN if there are too few clusters or rows for it. With
+    several regressors it is the conditional F of Sanderson and Windmeijer (2016).
     """
 
     coef: Floats
@@ -27,28 +28,57 @@ class Strength(NamedTuple):
     share: float
 
 
-def strength(sample: Sample, instruments: Sequence[int], control: Floats) -> Strength:
-    """Describe the first stage; the share is of what `control` leaves of D."""
+def strength(
+    sample: Sample, instruments: Sequence[int], controls: Sequence[Floats]
+) -> list[Strength]:
+    """Describe each regressor's first stage, given the control terms that it has."""
     assert sample.d is not None and sample.r is not None
-    w, d, q = packed(sample.w), np.array(sample.d), len(instruments)
+    w, q = packed(sample.w), len(instruments)
+    pairs = zip(sample.d, controls, strict=True)
+    shares = [_share(sample, d, instruments, control) for d, control in pairs]
     scaling = Scaling.of(sample.r, w, robust=False)
-    scaled = scaling.apply(sample.r)
-    gamma = least_squares(scaled, d, w)
-    variance = _sandwich(
-        sample, scaling.transform, d - fitted_values(scaled, gamma[None])[0]
-    )
-    del scaled
-    coef, t = scaling.restore(gamma[None])[0], scaling.transform
+    r, t = scaling.apply(sample.r), scaling.transform
     # An orthonormal basis of the restrictions frees the test from the columns' units.
     restricted = np.linalg.qr(t[list(instruments)].T)[0].T
-    f = np.nan
-    if np.isfinite(variance).all() and (
-        sample.cluster is None or sample.cluster.max() >= q
-    ):
-        moment, spread = restricted @ gamma, restricted @ variance @ restricted.T
-        f = float(moment @ np.linalg.pinv(spread, hermitian=True) @ moment / q)
-    se = np.sqrt(np.maximum(np.einsum("ij,ij->i", t @ variance, t), 0))
-    return Strength(coef, se, f, _share(sample, instruments, control))
+
+    def regress(d: Floats) -> tuple[Floats, Floats]:
+        gamma = least_squares(r, d, w)
+        return gamma, _sandwich(sample, t, d - fitted_values(r, gamma[None])[0])
+
+    found = []
+    for j, d in enumerate(sample.d):
+        gamma, variance = regress(d)
+        coef, se = t @ gamma, np.sqrt(np.maximum(np.sum(t @ variance * t, axis=1), 0))
+        if len(sample.d) > 1:
+            gamma, variance = regress(_conditional(sample, r, instruments, j))
+        f, few = np.nan, sample.cluster is not None and sample.cluster.max() < q
+        if np.isfinite(variance).all() and not few:
+            moment, spread = restricted @ gamma, restricted @ variance @ restricted.T
+            wald = moment @ np.linalg.pinv(spread, hermitian=True) @ moment
+            f = float(wald) / (q - len(sample.d) + 1)
+        found.append(Strength(coef, se, f, shares[j]))
+    return found
+
+
+def _conditional(
+    sample: Sample, r: Matrix, instruments: Sequence[int], j: int
+) -> Floats:
+    """Return what 2SLS on the other regressors leaves of the j-th, but for controls."""
+    assert sample.d is not None and sample.r is not None
+    w, controls = packed(sample.w), np.delete(sample.r, instruments, axis=1)
+    fitted = fitted_values(r, np.array([least_squares(r, d, w) for d in sample.d]))
+    moved = _residuals(controls, fitted, w) * np.sqrt(w)
+    others = np.delete(moved, j, axis=0).T
+    lengths = np.linalg.norm(others, axis=0) + 1e-300
+    delta = np.linalg.lstsq(others / lengths, moved[j], 1e-10)[0] / lengths
+    return sample.d[j] - delta @ np.delete(sample.d, j, axis=0)
+
+
+def _residuals(x: Floats, ys: Floats, w: Floats) -> Floats:
+    scaled = Scaling.of(x, w, robust=False).apply(x)
+    return ys - fitted_values(
+        scaled, np.array([least_squares(scaled, y, w) for y in ys])
+    )
 
 
 def _sandwich(sample: Sample, transform: Floats, residual: Floats) -> Floats:
@@ -72,14 +102,13 @@ def _sandwich(sample: Sample, transform: Floats, residual: Floats) -> Floats:
     return bread @ meat @ bread * factor
 
 
-def _share(sample: Sample, instruments: Sequence[int], control: Floats) -> float:
-    assert sample.d is not None and sample.r is not None
-    w, d = packed(sample.w * ~np.isnan(control[0])), np.array(sample.d)
-    left = []
-    for r in (np.delete(sample.r, instruments, axis=1), sample.r):
-        x = np.asfortranarray(np.hstack([r, np.nan_to_num(control.T)]))
-        scaled = Scaling.of(x, w, robust=False).apply(x)
-        left.append(
-            w @ (d - fitted_values(scaled, least_squares(scaled, d, w)[None])[0]) ** 2
-        )
-    return float(np.clip(1 - left[1] / left[0], 0, 1))
+def _share(
+    sample: Sample, d: Floats, instruments: Sequence[int], control: Floats
+) -> float:
+    assert sample.r is not None
+    w, terms = packed(sample.w * ~np.isnan(control[0])), np.nan_to_num(control.T)
+    without, within = (
+        w @ _residuals(np.asfortranarray(np.hstack([r, terms])), d[None], w)[0] ** 2
+        for r in (np.delete(sample.r, instruments, axis=1), sample.r)
+    )
+    return float(np.clip(1 - within / without, 0, 1))

@@ -1,15 +1,17 @@
-"""The censoring point, and which rows are at it."""
+"""The censoring points, and which rows are at them."""
 
+from collections.abc import Mapping
 from contextlib import suppress
 from decimal import Decimal
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from cqivformula.arrays import Floats, Ints, Mask
-from cqivformula.errors import AN_ARRAY, CQIVError, Notes, count, shown
+from cqivformula.errors import AN_ARRAY, CQIVError, Notes, count
+from cqivformula.estimator.setup import Limit
 from cqivformula.formula.data import Table
 from cqivformula.formula.sample import Given, given
 from cqivformula.options import Options
@@ -22,8 +24,71 @@ _NOT_A_FLAG = (
 )
 
 
+class Point(NamedTuple):
+    """A limit as the user gave it, and as results report it."""
+
+    sign: float  # 1 for a floor, and -1 for a ceiling
+    value: float | str  # the number if there is just one, and otherwise `name`
+    name: str | None  # a column's name, "an array", or None
+
+
+def censoring_points(
+    censor: Any, options: Options, table: Table, notes: Notes
+) -> dict[float, float | Given]:
+    """Read the `censor` argument, as its floor under 1 and its ceiling under -1."""
+    limits = {1.0 if options.censor_side == "left" else -1.0: censor}
+    if isinstance(censor, list | tuple) and len(censor) == 2:
+        limits = dict(zip((1.0, -1.0), censor, strict=True))
+        if options.censor_side != "left":
+            notes.warn("censor_side has no effect with censor=(low, high).")
+    # An infinite limit is no limit.
+    points = {
+        sign: censoring_point(point, table)
+        for sign, point in limits.items()
+        if not (
+            len(limits) == 2 and isinstance(point, float) and point == -sign * np.inf
+        )
+    }
+    return {sign: point for sign, point in points.items() if point is not None}
+
+
+def apply_limits(
+    y: Floats,
+    points: Mapping[float, float | Given],
+    rows: Ints,
+    name: str,
+    options: Options,
+    notes: Notes,
+) -> tuple[Floats, dict[Point, Limit | None]]:
+    """Return Y, equal to C in the censored rows, and each limit that a row is at."""
+    values = {sign: values_of(point, rows) for sign, point in points.items()}
+    if len(values) == 2 and (wrong := values[1] >= values[-1]).any():
+        low, high = (c[wrong][0] for c in values.values())
+        raise CQIVError(
+            "In censor=(low, high), low must be below high, but in "
+            f"{count(int(wrong.sum()))} it is not, as in ({low:.8g}, {high:.8g}). Swap "
+            "the limits, or correct them."
+        )
+    found: dict[Point, Limit | None] = {}
+    for sign, c in values.items():
+        column = own.name if isinstance(own := points[sign], Given) else None
+        point = Point(sign, column if column and np.ptp(c) else float(c[0]), column)
+        y, reached = _apply_limit(y, c, sign, name, len(values) > 1, options, notes)
+        found[point] = Limit(c, sign) if reached else None
+    limits = [limit for limit in found.values() if limit]
+    inside = np.all([limit.margin(y) > 0 for limit in limits], axis=0)
+    if not inside.any():
+        raise CQIVError(
+            f"Every row is censored: {name} is at a limit in all {count(y.size)}. "
+            "Check censor= and the outcome."
+        )
+    if len(found) == len(limits) == 1:
+        _warn_of_second_limit(y[inside], y.size, point.sign, name, point.value, notes)
+    return y, found
+
+
 def censoring_point(censor: Any, table: Table) -> float | Given | None:
-    """Read the `censor` argument."""
+    """Read one limit."""
     if isinstance(censor, np.ndarray) and censor.ndim == 0:
         censor = censor[()]
     if isinstance(censor, bool | np.bool_):
@@ -36,11 +101,6 @@ def censoring_point(censor: Any, table: Table) -> float | Given | None:
     if isinstance(censor, str) and censor not in table and censor in ("left", "right"):
         raise CQIVError(
             f"censor={censor!r} is not valid. {_GIVE}; the side is censor_side."
-        )
-    if isinstance(censor, list | tuple) and len(censor) == 2 != len(table):
-        raise CQIVError(
-            f"censor={shown(censor)} has length 2, but censoring is on one side only. "
-            f"{_GIVE} with a value for each row, and its side as censor_side."
         )
     point = given(censor, "censor", table)
     if point and point.values.dtype.kind == "b":
@@ -55,12 +115,16 @@ def values_of(point: float | Given, rows: Ints) -> Floats:
     return np.full(rows.size, point)
 
 
-def apply_limit(
-    y: Floats, c: Floats, options: Options, name: str, limit: float | str, notes: Notes
-) -> tuple[Floats, Floats | None]:
-    """Return Y, equal to C in the censored rows, and C, or None if there are none."""
-    side = options.censor_side
-    sign = 1.0 if side == "left" else -1.0
+def _apply_limit(
+    y: Floats,
+    c: Floats,
+    sign: float,
+    name: str,
+    of_two: bool,
+    options: Options,
+    notes: Notes,
+) -> tuple[Floats, bool]:
+    side = "left" if sign > 0 else "right"
     at = _at_limit(y, c, sign)
     moved = int((at & ~np.isclose(y, c, rtol=1e-14, atol=0) & (c != 0)).sum())
     if moved:
@@ -98,8 +162,11 @@ def apply_limit(
             "Check censor= and the outcome."
         )
     if at.any():
-        _warn_of_second_limit(y[~at], y.size, sign, name, limit, notes)
-        return y, c
+        return y, True
+    if of_two:
+        which = "lower" if sign > 0 else "upper"
+        notes.append(f"No row is at the {which} limit, so the fit is as without it.")
+        return y, False
     uncensored = (
         f"No row is censored: {name} is never at {point}, so the fit is as with "
         "censor=None."
@@ -108,7 +175,7 @@ def apply_limit(
         notes.warn(uncensored + pile)
     else:
         notes.append(uncensored)
-    return y, None
+    return y, False
 
 
 def _warn_of_second_limit(

@@ -70,8 +70,8 @@ def _find(
     stage: SecondStage, name: Any, factors: dict[Expression, Factor]
 ) -> Expression:
     rows, d = stage.model.data, stage.model.spec.endogenous
-    if name is None and d is not None:
-        return d
+    if name is None and d:
+        return d[0]
     single = [e for e, f in factors.items() if len(f.names) == 1 and not e.uses_control]
     columns = [Expression.of_column(c, quoted(c)) for c in columns_of(tuple(factors))]
     usable = [e for e in columns if is_numeric(rows.columns[e.name])]
@@ -194,7 +194,8 @@ def refuse_hidden_dependence(
     columns = candidates(plain, model.data)
     z = None if model.sample.r is None else model.sample.r[:, model.instruments]
     found = functions_of(x, columns, z)
-    plain = [e for e in plain if e != model.spec.endogenous]  # D is a cause, not a copy
+    if variable not in model.spec.endogenous:  # D may follow a control, but is no copy
+        plain = [e for e in plain if e not in model.spec.endogenous]
     names = list(dict.fromkeys(key for e in plain for key in sources(e, found)))
     if not names:
         return

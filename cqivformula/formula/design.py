@@ -52,6 +52,11 @@ class Column:
         return ":".join(piece.name for piece in self.pieces) or "Intercept"
 
     @property
+    def is_dummy(self) -> bool:
+        """Whether it comes from a category."""
+        return any(piece.factor.levels for piece in self.pieces)
+
+    @property
     def uses_control(self) -> bool:
         """Whether it depends on the control term."""
         return any(piece.factor.expression.uses_control for piece in self.pieces)

@@ -245,9 +245,13 @@ Term = tuple[Expression, ...]
 CONTROL_TERMS = ("control", "residual")
 
 
-def control_term(kind: str, d: Expression) -> Expression:
-    """Return control(d) or residual(d)."""
-    return Expression.of_control(CONTROL_TERMS.index(kind), f"{kind}({d.text})")
+def control_terms(kind: str, endogenous: Sequence[Expression]) -> list[Expression]:
+    """Return control(d), or residual(d), for each endogenous regressor."""
+    first = CONTROL_TERMS.index(kind) * len(endogenous)
+    return [
+        Expression.of_control(line, f"{kind}({d.text})")
+        for line, d in enumerate(endogenous, first)
+    ]
 
 
 def term_name(term: Term) -> str:

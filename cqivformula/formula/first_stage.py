@@ -1,11 +1,12 @@
 """The first stage's design R: an intercept, the instruments and the controls."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from cqivformula.arrays import Floats
-from cqivformula.errors import CQIVError, Notes, listing
+from cqivformula.errors import CQIVError, Notes, count, listing
 from cqivformula.formula.dependence import candidates, functions_of, sources
 from cqivformula.formula.design import Column, Factors, Rank, build, lay_out, rank
 from cqivformula.formula.expressions import Expression, Term, term_name
@@ -36,8 +37,8 @@ def first_stage(
 ) -> FirstStage:
     """Choose R's columns. Controls that depend on D are left out, unless `keep`."""
     d = spec.endogenous
-    assert d is not None
-    second = [t for t in spec.regressors if t not in ((), (d,)) and not uses_control(t)]
+    own = [(), *((e,) for e in d)]
+    second = [t for t in spec.regressors if t not in own and not uses_control(t)]
     included = {frozenset(term) for term in second}
     excluded = [term for term in spec.instruments if frozenset(term) not in included]
     repeated = [term for term in spec.instruments if frozenset(term) in included]
@@ -55,19 +56,21 @@ def first_stage(
     if kept := [term for term in suspect if term not in left_out]:
         remedy = "with compat=None" if chosen is None else "of first_stage_controls"
         notes.warn(
-            f"The first stage keeps {_functions(kept, d)}. That explains {d.text} by "
-            f"itself, and can bias every estimate. Leave such terms out {remedy}."
+            f"The first stage keeps {_functions(kept, d)}. That explains {_names(d)} "
+            f"by itself, and can bias every estimate. Leave such terms out {remedy}."
         )
     controls = [term for term in controls if term not in left_out]
-    columns, found = _identify(d, controls, excluded, factors, rows)
+    ranked = [_identify(e, controls, excluded, factors, rows) for e in d]
+    columns, found = ranked[0]
+    _check_excluded(d, columns, found, excluded)
     is_instrument = np.array([column.term in excluded for column in columns])
     if lost := [columns[j].name for j in found.relations if is_instrument[j]]:
         notes.warn(
             f"Dropped the redundant instrument {listing(lost)}: the controls and the "
             "earlier instruments already span it."
         )
-    if not kept:
-        _warn_if_explained(d, found, int(is_instrument[found.kept].sum()), notes)
+    for e, (_, with_e) in zip(d, ranked, strict=True) if not kept else ():
+        _warn_if_explained(e, with_e, int(is_instrument[found.kept].sum()), notes)
     columns = [columns[j] for j in found.kept[:-1]]
     instruments = [column for column in columns if column.term in excluded]
     if chosen is not None:
@@ -83,21 +86,30 @@ def first_stage(
 
 
 def _dependent(
-    d: Expression, terms: list[Term], rows: Rows, instruments: Floats | None
+    d: Sequence[Expression], terms: list[Term], rows: Rows, instruments: Floats | None
 ) -> set[frozenset[Expression]]:
     """Return the terms that depend on D, by what they say or by what the data show."""
-    plain = dict.fromkeys(e for term in terms for e in term if not mentions((e,), d))
-    found = functions_of(rows.values[d][:, 0], candidates(plain, rows), instruments)
-    return {
-        frozenset(term)
-        for term in terms
-        if mentions(term, d) or any(sources(e, found) for e in term)
-    }
+    dependent = set()
+    for one in d:
+        # Another regressor can be the other half of a stored product.
+        used = dict.fromkeys([*(e for term in terms for e in term), *d])
+        plain = candidates((e for e in used if not mentions((e,), one)), rows)
+        found = functions_of(rows.values[one][:, 0], plain, instruments)
+        dependent |= {
+            frozenset(term)
+            for term in terms
+            if mentions(term, one) or any(sources(e, found) for e in term)
+        }
+    return dependent
 
 
-def _functions(terms: list[Term], d: Expression) -> str:
+def _names(d: Sequence[Expression]) -> str:
+    return " or ".join(e.text for e in d)
+
+
+def _functions(terms: list[Term], d: Sequence[Expression]) -> str:
     what = "a function" if len(terms) == 1 else "functions"
-    return f"{listing(map(term_name, terms))}, {what} of the endogenous {d.text}"
+    return f"{listing(map(term_name, terms))}, {what} of the endogenous {_names(d)}"
 
 
 def _check_instruments(
@@ -116,8 +128,7 @@ def _check_instruments(
                     of_y.add(name)
     for term in excluded:
         if frozenset(term) in dependent:
-            assert spec.endogenous is not None
-            variable = f"the endogenous regressor {spec.endogenous.text}"
+            variable = f"the endogenous regressor {_names(spec.endogenous)}"
         elif any(sources(expression, of_y) for expression in term):
             variable = f"the outcome {spec.outcome.text}"
         else:
@@ -152,16 +163,23 @@ def _identify(
                 rows,
             )
         )
-    _check_excluded(d, columns, found, excluded)
     return columns, found
 
 
 def _check_excluded(
-    d: Expression, columns: list[Column], found: Rank, excluded: list[Term]
+    d: Sequence[Expression], columns: list[Column], found: Rank, excluded: list[Term]
 ) -> None:
-    if not any(columns[j].term in excluded for j in found.kept):
+    kept = [columns[j].name for j in found.kept if columns[j].term in excluded]
+    if not kept:
         names = listing(map(term_name, excluded))
         raise no_instrument(d, f"{names} is constant or a combination of the controls")
+    if len(kept) < len(d):
+        raise CQIVError(
+            f"The model is not identified: it has {len(d)} endogenous regressors, but "
+            f"only {count(len(kept), 'excluded instrument')}, {listing(kept)}. Give at "
+            "least one instrument for each. A function of an endogenous regressor "
+            "needs none, and goes before the bar."
+        )
 
 
 def _remedy(
@@ -175,7 +193,7 @@ def _remedy(
     ]
     if not (tied and any(term in excluded for term in using)):
         return "Remove the terms that it was computed from."
-    gone = {term for e in tied for term in _dependent(e, controls, rows, None)}
+    gone = {term for e in tied for term in _dependent([e], controls, rows, None)}
     kept = " + ".join(term_name(t) for t in controls if frozenset(t) not in gone) or "1"
     return (
         f"If {listing(e.text for e in tied)} was computed from it, leave that out of "

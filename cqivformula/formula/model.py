@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -10,11 +11,11 @@ import pandas as pd
 
 from cqivformula.arrays import Floats, Ints
 from cqivformula.errors import CQIVError, Notes, count, listing
-from cqivformula.estimator.setup import Sample
+from cqivformula.estimator.setup import Limit, Sample
 from cqivformula.formula.censoring import (
-    apply_limit,
-    censoring_point,
-    values_of,
+    Point,
+    apply_limits,
+    censoring_points,
     warn_if_all_dropped,
     warn_of_few_values,
 )
@@ -30,7 +31,6 @@ from cqivformula.formula.expressions import (
     Expression,
     Term,
     columns_of,
-    control_term,
     term_name,
 )
 from cqivformula.formula.factors import Factor, fit_factor
@@ -54,9 +54,9 @@ class Model:
     ----------
     data_index, rows
         The user's whole index, and the positions in it of the sample's rows.
-    censor
-        The censoring point if it is one number, and otherwise `censor_name`.
-    censor_name, weights_name, cluster_name
+    points
+        The limits that the user gave, each with its values if some row is at it.
+    weights_name, cluster_name
         A column's name, "an array", or None.
     factors, data
         The factors that do not use the control term, and the sample's columns.
@@ -66,8 +66,7 @@ class Model:
     formula: str
     data_index: pd.Index
     rows: Ints
-    censor: float | str | None
-    censor_name: str | None
+    points: dict[Point, Limit | None]
     weights_name: str | None
     cluster_name: str | None
     spec: Specification
@@ -82,48 +81,35 @@ class Model:
         return self.spec.outcome.name
 
     @property
-    def endogenous(self) -> str | None:
-        """The name of D."""
-        return self.spec.endogenous.name if self.spec.endogenous else None
+    def endogenous(self) -> list[str]:
+        """The names of the endogenous regressors."""
+        return [d.name for d in self.spec.endogenous]
 
     @property
-    def control_term(self) -> str | None:
-        """The name of the control term."""
-        return self.spec.control.name if self.spec.control else None
+    def has_residual(self) -> list[bool]:
+        """Whether each one's residual(d) is a regressor."""
+        return [term in self.spec.regressors for term in self.spec.terms_of("residual")]
 
-    @property
-    def residual_term(self) -> str:
-        """The name of residual(d)."""
-        return self._term("residual").name
+    def with_residuals(self, which: Sequence[bool]) -> "Model":
+        """Return the model with the term residual(d) of some regressors too."""
+        added = compress(self.spec.terms_of("residual"), which)
+        return self._with([*self.spec.regressors, *added])
 
-    @property
-    def has_residual(self) -> bool:
-        """Whether residual(d) is a regressor."""
-        d = self.spec.endogenous
-        return d is not None and (self._term("residual"),) in self.spec.regressors
+    def without_residuals(self) -> "Model":
+        """Return the model with no term that uses any residual(d)."""
+        own = set(range(len(self.endogenous)))
+        terms = self.spec.regressors
+        return self._with([t for t in terms if all(e.controls <= own for e in t)])
 
-    def with_residual(self, wanted: bool) -> "Model":
-        """Return the model with residual(d), or with no term that uses it."""
-        residual, terms = self._term("residual"), self.spec.regressors
-        if wanted:
-            return self._with([*terms, (residual,)])
-        return self._with(
-            [t for t in terms if not any(e.controls >= residual.controls for e in t)]
-        )
-
-    def with_squared_control(self) -> "Model":
-        """Return the model with the square of the control term too."""
-        v = self._term("control")
-        name = f"I({v.name} ** 2)"
-        square = replace(v, code=f"{v.code} ** 2", name=name, text=name)
-        known = {
-            e.name for term in self.spec.regressors if len(term) == 1 for e in term
-        }
-        return self if name in known else self._with([*self.spec.regressors, (square,)])
-
-    def _term(self, kind: str) -> Expression:
-        assert self.spec.endogenous is not None
-        return control_term(kind, self.spec.endogenous)
+    def with_squared_controls(self) -> "Model":
+        """Return the model with the square of each control term too."""
+        known, squares = {term_name(term) for term in self.spec.regressors}, []
+        for (v,) in self.spec.terms_of("control"):
+            if (name := f"I({v.name} ** 2)") not in known:
+                squares.append(
+                    (replace(v, code=f"{v.code} ** 2", name=name, text=name),)
+                )
+        return self._with([*self.spec.regressors, *squares]) if squares else self
 
     def _with(self, regressors: list[Term]) -> "Model":
         spec, before = self.spec.with_regressors(regressors), self.spec.regressors
@@ -153,34 +139,36 @@ def build_model(
     censor: Any,
     weights: Any,
     cluster: Any,
-    keep_functions_of_d: bool,
     context: Mapping[str, Any],
     notes: Notes,
 ) -> Model:
     """Read the formula, choose the sample, and build all that step 0 needs."""
     parts, table = split(formula), Table(data)
+    given_points = censoring_points(censor, options, table, notes)
     check_effect(
         options, notes, endogenous=bool(parts.endogenous),
-        censored=censor is not None, clustered=cluster is not None,
+        censored=bool(given_points), clustered=cluster is not None,
     )  # fmt: skip
-    if censor is None:  # or their missing values would still cost rows
+    if not given_points:  # or their missing values would still cost rows
         options = replace(options, selection_terms=None)
+    weights = given(weights, "weights", table)
+    cluster = given(cluster, "cluster", table)
+    others = [
+        x for x in (*given_points.values(), weights, cluster) if isinstance(x, Given)
+    ]
     scope = Scope(table, context)
-    reserved = [name for name in (censor, weights, cluster) if isinstance(name, str)]
-    spec = specify(parts, scope, options, reserved, notes)
+    spec = specify(parts, scope, options, [other.name for other in others], notes)
+    if options.compat == "stata":
+        _refuse_beyond_stata(spec, len(given_points))
     _check_size(spec, {})
     if scope.borrowed:
         notes.append(
             f"Took {listing(scope.borrowed)} from your variables, not from the data."
         )
 
-    point = censoring_point(censor, table)
-    weights = given(weights, "weights", table)
-    cluster = given(cluster, "cluster", table)
-    varying = point if isinstance(point, Given) else None
     names = columns_of(spec.expressions)
     _refuse_filling(spec.expressions, table)
-    positions = choose_rows(table, names, [varying, weights, cluster], notes)
+    positions = choose_rows(table, names, others, notes)
     positions, w = weigh(weights, positions, notes)
     if positions.size <= len(spec.regressors):
         raise too_few_rows(positions.size, len(spec.regressors), "model")
@@ -190,15 +178,15 @@ def build_model(
     factors = fit_factors(spec, rows, notes)
     _check_size(spec, factors)
 
-    y, c, name = rows.values[spec.outcome][:, 0], None, spec.outcome.text
-    limit: float | str | None = None
-    if point is not None:
-        c = values_of(point, positions)
-        limit = varying.name if varying and np.ptp(c) else float(c[0])
-        y, c = apply_limit(y, c, options, name, limit, notes)
-    if c is None and isinstance(limit, float) and spec.outcome.is_column:
-        warn_if_all_dropped(table[spec.outcome.name], limit, notes)
-    if c is None and np.ptp(y) == 0:
+    name = spec.outcome.text
+    y, points = apply_limits(
+        rows.values[spec.outcome][:, 0], given_points, positions, name, options, notes
+    )
+    limits = tuple(limit for limit in points.values() if limit)
+    for point, limit in points.items() if spec.outcome.is_column else ():
+        if limit is None and isinstance(point.value, float):
+            warn_if_all_dropped(table[spec.outcome.name], point.value, notes)
+    if np.ptp(y) == 0 and not limits:
         raise CQIVError(f"The outcome {name} is constant, at {y[0]:g}. Check the data.")
 
     warn_of_few_values(y, name, notes)
@@ -208,15 +196,15 @@ def build_model(
 
     first = d = r = None
     if spec.endogenous:
-        first = first_stage(spec, factors, rows, keep_functions_of_d, notes)
-        d, r = rows.values[spec.endogenous][:, 0], build(first.columns, rows)
+        first = first_stage(spec, factors, rows, options.compat == "stata", notes)
+        d = np.array([rows.values[e][:, 0] for e in spec.endogenous])
+        r = build(first.columns, rows)
     return Model(
-        sample=Sample(y, c, w, d, r, clusters),
+        sample=Sample(y, limits, w, d, r, clusters),
         formula=formula,
         data_index=index,
         rows=positions,
-        censor=limit,
-        censor_name=varying.name if varying else None,
+        points=points,
         weights_name=weights and weights.name,
         cluster_name=cluster and cluster.name,
         spec=spec,
@@ -225,6 +213,18 @@ def build_model(
         first_stage=first,
         notes=tuple(notes),
     )
+
+
+def _refuse_beyond_stata(spec: Specification, limits: int) -> None:
+    for used, what in (
+        (limits > 1, "two censoring limits"),
+        (len(spec.endogenous) > 1, "several endogenous regressors"),
+    ):
+        if used:
+            raise CQIVError(
+                f"The Stata command cannot fit {what}, so it has no conventions for "
+                'that. Leave out compat="stata".'
+            )
 
 
 def _check_size(spec: Specification, factors: Factors) -> None:
@@ -248,7 +248,7 @@ def fit_factors(
     """Fit each factor that does not use the control term; `rows` keeps the values."""
     _refuse_log_of_zero(spec.outcome, rows)
     factors = {spec.outcome: _single(spec.outcome, rows, "The outcome", notes)}
-    if d := spec.endogenous:
+    for d in spec.endogenous:
         role = "One continuous endogenous regressor is needed. It"
         factors[d] = _single(d, rows, role, notes)
         _check_continuous(rows.values[d][:, 0], d.text, notes)

@@ -10,7 +10,7 @@ import math
 import re
 import unicodedata
 import warnings
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from itertools import permutations
 from types import ModuleType
 from typing import Any
@@ -27,7 +27,7 @@ from cqivformula.formula.expressions import (
     BUILT_IN,
     Captured,
     Expression,
-    control_term,
+    control_terms,
 )
 from cqivformula.formula.syntax import QUOTED, Token
 
@@ -111,7 +111,7 @@ class Scope:
 
     def __init__(self, table: Table, context: Mapping[str, Any]) -> None:
         self.table, self.context = table, context
-        self.endogenous: Expression | None = None
+        self.endogenous: Sequence[Expression] = ()
         self.borrowed: list[str] = []  # the caller's arrays that stand as columns
         # Python normalises the names in code: the micro sign becomes a Greek mu.
         self._normalised = {unicodedata.normalize("NFKC", c): c for c in table.names}
@@ -315,19 +315,20 @@ class _Rewriter(ast.NodeTransformer):
         return getattr(function, "__module__", None) == "math"
 
     def _control(self, node: ast.Call, kind: str) -> ast.expr:
-        d = self.scope.endogenous
-        if d is None:
+        terms = control_terms(kind, self.scope.endogenous)
+        if not terms:
             self.token.refuse(
                 f"{kind}(...) is a control term of an endogenous regressor, and goes "
                 f'among the controls: "y ~ {kind}(d):x | d ~ z".'
             )
         given = self.python.source(node)[len(kind) + 1 : -1].replace("`", "")
-        if d.name.replace("`", "") not in (given, f"I({given})", given.strip("{}")):
-            self.token.refuse(
-                f"The endogenous regressor is {d.text}, so write {kind}({d.text})."
-            )
-        self.controls.append(control_term(kind, d))
-        return ast.Name(self.controls[-1].code)
+        for d, term in zip(self.scope.endogenous, terms, strict=True):
+            if d.name.replace("`", "") in (given, f"I({given})", given.strip("{}")):
+                self.controls.append(term)
+                return ast.Name(term.code)
+        self.token.refuse(
+            f"{given} is not endogenous, so write {' or '.join(t.text for t in terms)}."
+        )
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
         if isinstance(node.op, ast.BitXor):

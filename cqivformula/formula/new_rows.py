@@ -8,13 +8,13 @@ import pandas as pd
 
 from cqivformula.arrays import Floats, Ints
 from cqivformula.errors import AN_ARRAY, CQIVError, count, listing, shown, warn
-from cqivformula.formula.censoring import censoring_point, values_of
+from cqivformula.estimator.setup import Limit
+from cqivformula.formula.censoring import Point, censoring_point, values_of
 from cqivformula.formula.columns import clean, is_numeric, like, spread_out
 from cqivformula.formula.data import Table
 from cqivformula.formula.design import build, factors_of, filled
 from cqivformula.formula.expressions import columns_of
 from cqivformula.formula.factors import Factor
-from cqivformula.formula.model import Model
 from cqivformula.formula.rows import Rows
 from cqivformula.formula.sample import Given, complete_rows
 from cqivformula.formula.second_stage import SecondStage
@@ -35,7 +35,7 @@ class NewRows:
         Those rows. If they are not the sample's, one row of the sample precedes them.
     data_index, rows
         The data's whole index, and the positions in it of the complete rows.
-    d, r, c
+    d, r, limits
         D, R and C for those rows, where they were asked for and the model has them.
     """
 
@@ -45,7 +45,7 @@ class NewRows:
     rows: Ints
     d: Floats | None = None
     r: Floats | None = None
-    c: Floats | None = None
+    limits: tuple[Limit, ...] = ()
 
     def x(self, control: Floats | None) -> Floats:
         """Return X for these rows, given their control terms."""
@@ -76,8 +76,8 @@ def new_rows(
     ]
     if data is None:
         d, r = (sample.d, sample.r) if first else (None, None)
-        c = sample.c if censor else None
-        return NewRows(stage, model.data, model.data_index, model.rows, d, r, c)
+        limits = sample.limits if censor else ()
+        return NewRows(stage, model.data, model.data_index, model.rows, d, r, limits)
 
     table = Table(data)
     in_x = columns_of(*(column.term for column in [*stage.columns, *stage.dropped]))
@@ -86,20 +86,23 @@ def new_rows(
         if name not in table:
             unknown = table.unknown(name)
             raise unknown if name in in_x else CQIVError(f"{unknown} {_OTHER_WAY}")
-    point = _censoring_point(model, table) if censor and sample.c is not None else None
+    reached = [point for point, limit in model.points.items() if limit and censor]
+    points = {point.sign: _censoring_point(point, table) for point in reached}
     needed = [(name, table[name]) for name in names]
-    needed += [(point.name, point.values)] if isinstance(point, Given) else []
+    needed += [(p.name, p.values) for p in points.values() if isinstance(p, Given)]
     positions = complete_rows(len(table), needed)[0]
     for note in table.notes():
         warn(note)
     rows = _after_sample(model.data, table, names, positions, indexed)
     _refuse_unplaced_labels(rows, model.data, factors, stage.control)
     d = r = None
-    if first and model.spec.endogenous:
-        d = model.factors[model.spec.endogenous].checked(rows)[1:, 0]
+    if first:
+        d = np.array(
+            [model.factors[e].checked(rows)[1:, 0] for e in model.spec.endogenous]
+        )
         r = np.asfortranarray(build(first.columns, rows)[1:])
-    c = None if point is None else values_of(point, positions)
-    return NewRows(stage, rows, table.index, positions, d, r, c)
+    limits = tuple(Limit(values_of(p, positions), sign) for sign, p in points.items())
+    return NewRows(stage, rows, table.index, positions, d, r, limits)
 
 
 def _after_sample(
@@ -164,12 +167,12 @@ def _refuse_unplaced_labels(
                 )
 
 
-def _censoring_point(model: Model, table: Table) -> float | Given | None:
-    name = model.censor_name
+def _censoring_point(point: Point, table: Table) -> Any:
+    name = point.name
     if name is not None and name in table:
         return censoring_point(name, table)
-    if isinstance(model.censor, float):
-        return model.censor
+    if isinstance(point.value, float):
+        return point.value
     remedy = "Refit with censor= naming a column" if name == AN_ARRAY else "Add it"
     where = "was given as an array" if name == AN_ARRAY else f"is the column {name!r}"
     raise CQIVError(

@@ -65,13 +65,13 @@ def complete_rows(
 
 
 def choose_rows(
-    table: Table, names: Sequence[str], others: Sequence[Given | None], notes: Notes
+    table: Table, names: Sequence[str], others: Sequence[Given], notes: Notes
 ) -> Ints:
     """Return the complete rows, and say how many others there are."""
     if not len(table):
         raise CQIVError("The data has no rows. Check how it was read or filtered.")
     columns = [(name, table[name]) for name in names]
-    columns += [(other.label, other.values) for other in others if other]
+    columns += [(other.label, other.values) for other in others]
     rows, counts = complete_rows(len(table), columns)
     worst = sorted(counts, key=lambda name: -counts[name])
     where = listing(f"{name} ({counts[name]:,})" for name in worst)

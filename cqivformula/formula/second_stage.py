@@ -50,22 +50,12 @@ class SecondStage:
         return tuple(column.name for column in self.columns)
 
     @property
-    def dummies(self) -> frozenset[str]:
-        """The names of the columns that come from categories."""
-        return frozenset(
-            column.name
-            for column in self.columns
-            if any(piece.factor.levels for piece in column.pieces)
-        )
-
-    @property
     def endogenous_is_linear(self) -> bool:
-        """Whether D enters through its own column alone."""
-        d, first = self.model.spec.endogenous, self.model.first_stage
-        if d is None or first is None:
-            return True
+        """Whether each D enters through its own column alone."""
+        first = self.model.first_stage
         return not any(
-            column.term in first.functions_of_d or mentions(column.term, d)
+            (first and column.term in first.functions_of_d) or mentions(column.term, d)
+            for d in self.model.spec.endogenous
             for column in self.columns
             if column.term != (d,)
         )
@@ -98,10 +88,10 @@ class SecondStage:
 def second_stage(model: Model, control: Floats | None, notes: Notes) -> SecondStage:
     """Build X and the extra selection terms, without their redundant columns."""
     spec, rows, factors = model.spec, model.data, dict(model.factors)
-    terms = distinct(spec.regressors + spec.selection * (model.sample.c is not None))
+    terms = distinct(spec.regressors + spec.selection * bool(model.sample.limits))
     known, sample = np.arange(rows.size), rows
     if control is not None:
-        terms = _without_idle(terms, control, notes)
+        terms = _without_idle(terms, control, len(spec.endogenous), notes)
         # Stata's conventions give some rows no control term. They have no say here.
         if np.isnan(control[0]).any():
             known = np.flatnonzero(~np.isnan(control[0]))
@@ -117,6 +107,7 @@ def second_stage(model: Model, control: Floats | None, notes: Notes) -> SecondSt
         raise too_few_rows(known.size, width, "model")
     matrix = build(columns, rows, control)
     kept, relations, _ = rank(matrix if sample is rows else matrix[known])
+    relations = _without_shared_controls(model, columns, relations, notes)
     _check(model, terms, columns, matrix, relations, notes)
 
     def design(positions: Sequence[int]) -> Design:
@@ -136,9 +127,11 @@ def second_stage(model: Model, control: Floats | None, notes: Notes) -> SecondSt
     )
 
 
-def _without_idle(terms: list[Term], control: Floats, notes: Notes) -> list[Term]:
+def _without_idle(
+    terms: list[Term], control: Floats, first: int, notes: Notes
+) -> list[Term]:
     """Drop the functions of residual(d) where the first stage has made it zero."""
-    zero = set(np.flatnonzero(~control.any(axis=1)).tolist()) - {0}
+    zero = {k for k in range(first, len(control)) if not control[k].any()}
     idle = [
         term
         for term in terms
@@ -150,6 +143,24 @@ def _without_idle(terms: list[Term], control: Floats, notes: Notes) -> list[Term
             "control term is the residual already."
         )
     return [term for term in terms if term not in idle]
+
+
+def _without_shared_controls(
+    model: Model, columns: list[Column], relations: dict[int, Floats], notes: Notes
+) -> dict[int, Floats]:
+    """Excuse a control term that the others span, as when regressors share an error."""
+    terms = [*model.spec.terms_of("control"), *model.spec.terms_of("residual")]
+    others = {}
+    for j, weights in relations.items():
+        using = [columns[k] for k in np.flatnonzero(weights) if columns[k].term]
+        if using and all(column.term in terms for column in [columns[j], *using]):
+            notes.append(
+                f"Dropped {columns[j].name}, which is redundant with "
+                f"{listing(column.name for column in using)}."
+            )
+        else:
+            others[j] = weights
+    return others
 
 
 def _check(
@@ -179,11 +190,15 @@ def _check(
         reason = f"a combination of {listing(others, 4)}"
         if others in ([], ["Intercept"]):
             reason = "constant in the sample"
-        if columns[j].term in ((spec.endogenous,), (spec.control,)):
+        if columns[j].term in [
+            *((d,) for d in spec.endogenous),
+            *spec.terms_of("control"),
+        ]:
             raise CQIVError(
                 f"The model is not identified: {columns[j].name} is {reason}. The "
-                f"instruments must move {model.endogenous} in a way that the controls "
-                "do not: remove a control, or find another instrument."
+                f"instruments must move {listing(model.endogenous)} in a way that the "
+                f"controls do not{', and not all alike' * (len(spec.endogenous) > 1)}: "
+                "remove a control, or find another instrument."
             )
         reasons[columns[j].name] = reason + _hint(model, columns, matrix, j, weights)
     if reasons:
@@ -199,7 +214,8 @@ def _hint(
     model: Model, columns: list[Column], matrix: Floats, j: int, weights: Floats
 ) -> str:
     """Say what to write, where a column is redundant by accident."""
-    for name in columns_of(columns[j].term):
+    plain = [p.factor.expression for p in columns[j].pieces if not p.factor.levels]
+    for name in columns_of(tuple(plain)):
         column = model.data.columns[name]
         if column.dtype.kind == "O" and not np.ptp(matrix[:, j]):
             return f". {name} holds the labels {listing(map(shown, column.unique()))}"

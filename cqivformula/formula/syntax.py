@@ -211,8 +211,8 @@ def _refuse_layout(formula: str, marks: str, parts: list[Tokens]) -> NoReturn:
         raise CQIVError(f"{after_bar} {advice}")
     if marks.count("~") > 2 and "|" in marks:
         raise CQIVError(
-            "The formula has several first stages, but the estimator needs one "
-            f"continuous endogenous regressor. {_FORM}"
+            "The formula has several first stages, but they share their instruments. "
+            'Write "y ~ controls | d1 + d2 ~ z1 + z2".'
         )
     problem = "has no ~" if "~" not in marks else "has a ~ or a | out of place"
     raise CQIVError(f"The formula {shorten(formula)!r} {problem}. {_FORM}")

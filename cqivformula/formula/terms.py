@@ -1,5 +1,6 @@
 """The terms of each part of the model, before any row is looked at."""
 
+import re
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
@@ -14,7 +15,7 @@ from cqivformula.formula.expressions import (
     Expression,
     Term,
     columns_of,
-    control_term,
+    control_terms,
     term_name,
 )
 from cqivformula.formula.limits import MAX_COLUMNS, check_width
@@ -33,15 +34,14 @@ class Specification:
     Attributes
     ----------
     regressors
-        The whole second stage in order: the intercept, the endogenous regressor, the
-        controls, the control term, residual(d), and the other terms that use those.
+        The whole second stage in order: the intercept, the endogenous regressors, the
+        controls, each control(d), any residual(d), and the other terms that use those.
     first_stage_controls
         None unless the user chose them.
     """
 
     outcome: Expression
-    endogenous: Expression | None
-    control: Expression | None
+    endogenous: tuple[Expression, ...]
     regressors: list[Term]
     instruments: list[Term]
     first_stage_controls: list[Term] | None
@@ -58,8 +58,13 @@ class Specification:
     def uses_residual(self) -> bool:
         """Whether step 0 must give residual(d) too."""
         return any(
-            CONTROL_TERMS.index("residual") in e.controls for e in self.expressions
+            max(e.controls, default=-1) >= len(self.endogenous)
+            for e in self.expressions
         )
+
+    def terms_of(self, kind: str) -> list[Term]:
+        """Return the term control(d), or residual(d), of each endogenous regressor."""
+        return [(e,) for e in control_terms(kind, self.endogenous)]
 
     def with_regressors(self, terms: Sequence[Term]) -> "Specification":
         """Return the model with another second stage."""
@@ -85,26 +90,26 @@ def specify(
 ) -> Specification:
     """Expand each part. A dot stands for the columns that have no other role."""
     y = _single(parts.outcome, scope, "one outcome")
-    d, instruments, chosen = None, [], None
+    d: tuple[Expression, ...] = ()
+    instruments, chosen = [], None
     if parts.endogenous:
-        d = _single(parts.endogenous, scope, "one continuous endogenous regressor")
+        d = _endogenous(parts, scope)
         instruments = _terms(parts.instruments, scope)
         if options.first_stage_controls is not None:
             chosen = _terms(read(options.first_stage_controls), scope)
         if () not in instruments or (chosen is not None and () not in chosen):
             notes.warn("The first stage always has an intercept, so it was kept.")
     scope.endogenous = d
-    taken = {*reserved, *columns_of((y, d) if d else (y,), *instruments)}
+    taken = {*reserved, *columns_of((y, *d), *instruments)}
     spare = [name for name in scope.table.names if name not in taken]
     regressors = _in_order(_terms(parts.controls, scope, spare), d)
-    control = None if d is None else control_term("control", d)
     if not regressors:
         raise CQIVError("The formula has no regressors. Keep at least the intercept.")
     selection = []
     if options.selection_terms is not None:
         selection = _terms(read(options.selection_terms), scope)
     spec = Specification(
-        y, d, control, regressors,
+        y, d, regressors,
         [term for term in instruments if term],
         None if chosen is None else [term for term in chosen if term],
         [term for term in selection if term],
@@ -113,21 +118,60 @@ def specify(
     return spec
 
 
-def _in_order(terms: Sequence[Term], d: Expression | None) -> list[Term]:
-    """Add the endogenous regressor and its control term, each in its place."""
-    if d is None:
-        return list(terms)
-    control, residual = ((control_term(kind, d),) for kind in CONTROL_TERMS)
+def _in_order(terms: Sequence[Term], d: Sequence[Expression]) -> list[Term]:
+    """Add the endogenous regressors and their control terms, each in its place."""
+    controls, residuals = ([(e,) for e in control_terms(k, d)] for k in CONTROL_TERMS)
     return distinct(
         [
             *(term for term in terms if not term),
-            (d,),
+            *((e,) for e in d),
             *(term for term in terms if not uses_control(term)),
-            control,
-            *(term for term in terms if term == residual),
+            *controls,
+            *(term for term in residuals if term in terms),
             *terms,
         ]
     )
+
+
+def _endogenous(parts: Parts, scope: Scope) -> Term:
+    """Read the endogenous variables. Functions of them belong among the controls."""
+    if not any(t.text in ("+", "*", ":") for t in parts.endogenous):
+        return (
+            _single(parts.endogenous, scope, "one continuous endogenous regressor"),
+        )
+    terms = [term for term in _terms(parts.endogenous, scope) if term]
+    plain = sorted((t[0] for t in terms if len(t) == 1), key=lambda e: len(e.code))
+    exogenous = set(
+        re.findall(r"\w+", f"{written(parts.controls)} {written(parts.instruments)}")
+    )
+    found: list[Expression] = []
+    for e in plain:
+        own, known = set(e.columns), set(columns_of(tuple(found)))
+        of_one = any(len(d.columns) == 1 and own & set(d.columns) for d in found)
+        if not (
+            (of_one and own <= known | exogenous)
+            or any(d.name in e.name and not d.is_column for d in found)
+        ):
+            found.append(e)
+    extra = [term for term in terms if len(term) > 1 or term[0] not in found]
+    if not found or not all(e.columns for e in found):
+        raise CQIVError(
+            f"{shorten(written(parts.endogenous))!r} is not a sum of endogenous "
+            "variables. Write d1 + d2 for two, or I(...) if arithmetic is meant."
+        )
+    endogenous = tuple(term[0] for term in terms if term not in extra)
+    if extra:
+        controls = [written(parts.controls), *map(term_name, extra)]
+        formula = (
+            f"{written(parts.outcome)} ~ {' + '.join(controls).removeprefix('1 + ')} | "
+            f"{' + '.join(e.text for e in endogenous)} ~ {written(parts.instruments)}"
+        )
+        raise CQIVError(
+            f"{listing(map(term_name, extra))} needs no first stage of its own: one "
+            "control term serves every function of an endogenous variable. Put such "
+            f'terms before the bar: "{formula}".'
+        )
+    return endogenous
 
 
 def _single(tokens: Tokens, scope: Scope, wanted: str) -> Expression:
@@ -171,18 +215,19 @@ def _check_roles(spec: Specification) -> None:
                 f"The outcome {y.text} appears {role}, in {listing(found)}. A function "
                 "of the outcome cannot explain it: remove it there."
             )
-    if d is None:
-        return
-    if all(term in spec.regressors and term != (d,) for term in spec.instruments):
+    exogenous = [
+        term for term in spec.regressors if not (len(term) == 1 and term[0] in d)
+    ]
+    if d and all(term in exogenous for term in spec.instruments):
         raise no_instrument(d, "every instrument is also a regressor")
 
 
-def no_instrument(d: Expression, reason: str) -> CQIVError:
+def no_instrument(d: Sequence[Expression], reason: str) -> CQIVError:
     """Return the error for a model that nothing identifies."""
     return CQIVError(
         f"The model is not identified: there is no excluded instrument, as {reason}. "
-        f"After the second ~, name a variable that moves {d.text} and is not among "
-        "the controls."
+        f"After the second ~, name a variable that moves {listing(e.text for e in d)} "
+        "and is not among the controls."
     )
 
 

@@ -5,7 +5,7 @@ from cqivformula.estimates.estimates import Estimates
 from cqivformula.estimates.inference import JointTest
 from cqivformula.results.effects import MarginalEffects
 from cqivformula.results.first_stage import FirstStageResults
-from cqivformula.results.fit import CQIVResults, load
+from cqivformula.results.fit import CQIVResults, TobitResults, load
 
 __all__ = [
     "CQIVResults",
@@ -14,6 +14,7 @@ __all__ = [
     "FirstStageResults",
     "JointTest",
     "MarginalEffects",
+    "TobitResults",
     "compare",
     "load",
 ]

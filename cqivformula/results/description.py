@@ -10,6 +10,7 @@ import pandas as pd
 
 from cqivformula.errors import AN_ARRAY
 from cqivformula.estimates.record import FirstStageRecord, Origin, Record
+from cqivformula.formula.censoring import Point
 from cqivformula.formula.design import Column, Piece
 from cqivformula.formula.expressions import Expression, columns_of
 from cqivformula.formula.model import Model
@@ -17,12 +18,18 @@ from cqivformula.report import numbers
 from cqivformula.report.terms import Part, Term
 from cqivformula.results.fitted import Fitted
 
+# By whether it is of the mean, is censored, and has an endogenous regressor.
 _ESTIMATORS = {
-    (True, True): ("CQIV", "Censored quantile IV regression"),
-    (False, True): ("QIV", "Quantile IV regression"),
-    (True, False): ("CQR", "Censored quantile regression"),
-    (False, False): ("QR", "Quantile regression"),
+    (False, True, True): ("CQIV", "Censored quantile IV regression"),
+    (False, False, True): ("QIV", "Quantile IV regression"),
+    (False, True, False): ("CQR", "Censored quantile regression"),
+    (False, False, False): ("QR", "Quantile regression"),
+    (True, True, True): ("Tobit IV", "Tobit with a control function"),
+    (True, True, False): ("Tobit", "Censored normal regression"),
+    (True, False, True): ("2SLS", "Control-function regression"),
+    (True, False, False): ("OLS", "Least squares"),
 }
+_SIDES: dict[Any, str] = {(1,): "left", (-1,): "right", (1, -1): "both"}
 _GRID = ("first_stage_rank", "n_grid")
 _FIRST_STAGE = ("first_stage", "first_stage_controls", "first_stage_link", *_GRID)
 _SELECTION = ("selection_link", "selection_terms", "drop1", "drop2", "extra_steps")
@@ -32,12 +39,14 @@ _DRAWS = ("reps", "reselect", "seed", "level", "ci_method")
 def describe(fitted: Fitted, notes: Sequence[str]) -> Record:
     """Return the record of a fit's coefficients."""
     model, fit, options = fitted.model, fitted.fit, fitted.options
-    short, long = _ESTIMATORS[model.sample.c is not None, model.sample.d is not None]
+    short, long = _ESTIMATORS[
+        options.of_mean, bool(model.sample.limits), bool(model.endogenous)
+    ]
     first_stages = _first_stages(fitted)
     glance = _glance(fitted, short, first_stages)
     values, draws = fitted.coefficients
     return Record(
-        kind="fit",
+        kind="tobit" if options.of_mean else "fit",
         terms=tuple(map(term_of_column, fitted.stage.columns)),
         quantiles=options.quantiles,
         values=values,
@@ -52,7 +61,11 @@ def describe(fitted: Fitted, notes: Sequence[str]) -> Record:
         glance=glance,
         notes=tuple(notes),
         origin=_origin(model, options.bootstrap, options.seed),
-        diagnostics={name: tuple(c.tolist()) for name, c in fit.diagnostics.items()},
+        diagnostics={
+            name: tuple(c.tolist())
+            for name, c in fit.diagnostics.items()
+            if not options.of_mean
+        },
         first_stages=first_stages,
     )
 
@@ -79,7 +92,7 @@ def term_of_column(column: Column) -> Term:
         column.name,
         tuple(map(part, column.pieces)),
         tuple(columns_of(column.term)),
-        any(piece.factor.levels for piece in column.pieces),
+        column.is_dummy,
         column.uses_control,
     )
 
@@ -89,36 +102,38 @@ def _clusters(model: Model) -> int | None:
 
 
 def _first_stages(fitted: Fitted) -> tuple[FirstStageRecord, ...]:
-    model, first = fitted.model, fitted.fit.first_stage
-    if first is None or model.first_stage is None or model.spec.endogenous is None:
-        return ()
-    link, size = fitted.options.first_stage_link, first.grid.size
-    descriptions = {
-        "quantile": f"quantile regression at {size:,} quantiles",
-        "distribution": f"{link} distribution regression at {size:,} thresholds",
-        "ols": "OLS",
-    }
-    grid = first.grid.tolist()
-    if first.method == "distribution":
-        grid = [float(f"{t:.4g}") for t in grid]  # each is some row's own value
-    strength = fitted.strength
-    assert strength is not None
-    record = FirstStageRecord(
-        endogenous=term_of(model.spec.endogenous),
-        method=first.method,
-        description=descriptions[first.method],
-        terms=tuple(map(term_of_column, model.first_stage.columns)),
-        instruments=len(model.instruments),
-        grid=tuple(grid),
-        coef=first.pi,
-        linear=strength.coef,
-        linear_se=strength.se,
-        f_statistic=strength.f,
-        instrument_share=strength.share,
-        nobs=len(model.rows),
-        clusters=_clusters(model),
-    )
-    return (record,)
+    model, link, records = fitted.model, fitted.options.first_stage_link, []
+    columns = model.first_stage.columns if model.first_stage else []
+    for d, first, strength in zip(
+        model.spec.endogenous, fitted.fit.first_stages, fitted.strengths, strict=True
+    ):
+        grid = first.grid.tolist()
+        size = f"{len(grid):,}"
+        descriptions = {
+            "quantile": f"quantile regression at {size} quantiles",
+            "distribution": f"{link} distribution regression at {size} thresholds",
+            "ols": "OLS",
+        }
+        if first.method == "distribution":
+            grid = [float(f"{t:.4g}") for t in grid]  # each is some row's own value
+        record = FirstStageRecord(
+            endogenous=term_of(d),
+            method=first.method,
+            description=descriptions[first.method],
+            terms=tuple(map(term_of_column, columns)),
+            instruments=len(model.instruments),
+            grid=tuple(grid),
+            coef=first.pi,
+            linear=strength.coef,
+            linear_se=strength.se,
+            f_statistic=strength.f,
+            is_conditional=len(model.endogenous) > 1,
+            instrument_share=strength.share,
+            nobs=len(model.rows),
+            clusters=_clusters(model),
+        )
+        records.append(record)
+    return tuple(records)
 
 
 def _glance(
@@ -133,23 +148,28 @@ def _glance(
         (["first_stage_link"], chosen.first_stage != "distribution"),
         (_GRID, chosen.first_stage == "ols"),
         (["first_stage_rank"], chosen.compat == "stata"),
-        (["censor_side"], model.censor is None),
-        (_SELECTION, sample.c is None),
+        (_SELECTION, not sample.limits or chosen.of_mean),
+        (["reselect", "solver"], chosen.of_mean),
         (_DRAWS, chosen.bootstrap is None),
     ):
         options |= dict.fromkeys(names if idle else ())
-    censored = np.average(
-        sample.censored(chosen.censor_side)[used], weights=sample.w[used]
-    )
+    censored = np.average(sample.censored[used], weights=sample.w[used])
+    points = [point.value for point in model.points]
+    options["censor_side"] = _SIDES.get(tuple(point.sign for point in model.points))
+    if chosen.of_mean:
+        options = {
+            "sigma": fitted.fit.estimate.sigma,
+            "loglik": fitted.fit.loglik,
+        } | options
     return {
         "estimator": estimator,
         "formula": model.formula,
         "outcome": model.outcome,
-        "endogenous": model.endogenous,
+        "endogenous": ", ".join(model.endogenous) or None,
         "nobs": int(used.sum()),
         "n_dropped": len(model.data_index) - int(used.sum()),
         "pct_censored": 100 * float(censored),
-        "censor": model.censor,
+        "censor": tuple(points) if len(points) > 1 else next(iter(points), None),
         "weights": model.weights_name,
         "cluster": model.cluster_name,
         "n_clusters": _clusters(model),
@@ -169,17 +189,18 @@ def _head(
     head = {"Formula": model.formula, "Observations": foot["Observations"] + total}
     if model.weights_name is not None:
         head["Weights"] = model.weights_name
-    if model.sample.c is not None:
-        point = model.censor if isinstance(model.censor, str) else f"{model.censor:.6g}"
-        point = "points given as an array" if point == AN_ARRAY else point
-        head["Censoring"] = (
-            f"{options.censor_side} at {point}; {foot['Censored']} censored"
+    if model.sample.limits:
+        ends = [_end(point) for point, limit in model.points.items() if limit]
+        head["Censoring"] = f"{' and '.join(ends)}; {foot['Censored']} censored"
+    if first_stages:
+        shares = ", ".join(numbers.number(s.instrument_share, 2) for s in first_stages)
+        f = (
+            "conditional " * (len(first_stages) > 1)
+            + f"F statistic {foot['First-stage F']}"
         )
-    for stage in first_stages:
-        share = numbers.number(stage.instrument_share, 2)
-        head["First stage"] = stage.description
-        f = numbers.number(stage.f_statistic, 1)
-        head["Instruments"] = f"F statistic {f}; share of the variation in use {share}"
+        head["First stage"] = "; ".join({s.description: 0 for s in first_stages})
+        head["Instruments"] = f"{f}; share of the variation in use {shares}"
+    head |= {key: foot[key] for key in ("Sigma", "Log likelihood") if key in foot}
     head["Bootstrap"] = "none"
     if options.bootstrap is not None:
         head["Bootstrap"] = f"{foot['Bootstrap'].lower()}, {options.reps:,} draws"
@@ -188,19 +209,31 @@ def _head(
     return head
 
 
+def _end(point: Point) -> str:
+    value = point.value if isinstance(point.value, str) else f"{point.value:.6g}"
+    return f"{_SIDES[point.sign,]} at {'points given as ' * (value == AN_ARRAY)}{value}"
+
+
 def _foot(fitted: Fitted, glance: dict[str, Any]) -> dict[str, str]:
     model, options = fitted.model, fitted.options
     foot = {"Observations": f"{glance['nobs']:,}"}
     if model.weights_name is not None:
         foot["Sampling weights"] = "Yes"
-    if model.sample.c is not None:
+    if model.sample.limits:
         foot["Censored"] = f"{numbers.number(glance['pct_censored'], 1)}%"
-    if model.endogenous is not None:
+    if model.endogenous:
         ols = options.first_stage == "ols"
         foot["First stage"] = "OLS" if ols else options.first_stage.capitalize()
-        foot["First-stage F"] = numbers.number(glance["f_statistic"], 1)
+        foot["First-stage F"] = ", ".join(
+            numbers.number(s.f, 1) for s in fitted.strengths
+        )
+    if options.of_mean and model.sample.limits:
+        foot["Sigma"] = numbers.number(
+            glance["sigma"], numbers.decimals([glance["sigma"]], [], None, 4)
+        )
+        foot["Log likelihood"] = numbers.number(glance["loglik"], 1)
     if options.bootstrap is not None:
-        one_step = not options.reselect and model.sample.c is not None
+        one_step = not options.reselect and bool(model.sample.limits)
         foot["Bootstrap"] = options.bootstrap.capitalize() + ", one-step" * one_step
         foot["Draws"] = f"{options.reps:,}"
         if glance["n_clusters"] is not None:

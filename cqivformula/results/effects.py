@@ -2,11 +2,13 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from cqivformula.errors import CQIVError
 from cqivformula.estimates.derived import with_gaps_noted
 from cqivformula.estimates.estimates import Estimates
 from cqivformula.estimates.record import Record
-from cqivformula.estimator import average_effects
+from cqivformula.estimator.effects import Slopes, with_draws
 from cqivformula.formula.derivative import derivative
 from cqivformula.options import check_flag
 from cqivformula.report.terms import Part, Term
@@ -23,24 +25,25 @@ def marginal_effects(
 ) -> MarginalEffects:
     """Average the derivative of the fitted quantiles, in the estimate and each draw."""
     latent, model = check_flag("latent", latent), fitted.model
-    name = model.endogenous if variable is None else variable
-    if not isinstance(name, str):
+    names = model.endogenous if variable is None else [variable]
+    if not (names and all(isinstance(name, str) for name in names)):
         raise CQIVError(
             "Name one continuous regressor, as in marginal_effects('x'). Only a model "
             "with an endogenous regressor has a default."
         )
     with one_blas_thread():
-        dx = derivative(fitted.stage, variable)
-        values, draws = average_effects(fitted.fit, dx, latent=latent, total=True)
-    values, draws = settled(values, draws, fitted.resolution @ largest(dx.matrix))
-    kind = "" if model.sample.c is None else "latent" if latent else "observed"
+        dx = [derivative(fitted.stage, name) for name in names]
+        values, draws = with_draws(fitted.fit, Slopes(dx, latent))
+    within = np.array([fitted.resolution @ largest(d.matrix) for d in dx])
+    values, draws = settled(values, draws, within)
+    kind = "" if not model.sample.limits else "latent" if latent else "observed"
     outcome = f"{kind} {model.outcome}".strip()
     effects = replace(
         record,
         kind="effects",
-        terms=(Term(name, (Part(name, name not in model.data.columns),)),),
-        values=values[:, None],
-        draws=None if draws is None else draws[..., None],
+        terms=tuple(Term(n, (Part(n, n not in model.data.columns),)) for n in names),
+        values=values,
+        draws=draws,
         title=f"Average marginal effect on {outcome} ({record.glance['estimator']})",
         measure="Average marginal effect",
         foot={"Effect on": kind.capitalize() or "Outcome", **record.foot},

@@ -26,6 +26,7 @@ class FirstStageResults(Tables):
     """
 
     _record: FirstStageRecord
+    _line: int  # its place among the endogenous regressors
     _level: float
     _fitted: Fitted | None
 
@@ -36,11 +37,14 @@ class FirstStageResults(Tables):
         It is NaN in rows that the fit left out.
         """
         fitted = with_data(self._fitted, "The control term")
-        model, first = fitted.model, fitted.fit.first_stage
-        assert first is not None
+        model, first = fitted.model, fitted.fit.first_stages[self._line]
         values = np.full(len(model.data_index), np.nan)
         values[model.rows] = first.control
-        return pd.Series(values, model.data_index.copy(), name=model.control_term)
+        return pd.Series(
+            values,
+            model.data_index.copy(),
+            name=model.spec.terms_of("control")[self._line][0].name,
+        )
 
     @property
     def terms(self) -> list[str]:
@@ -51,7 +55,8 @@ class FirstStageResults(Tables):
     def f_statistic(self) -> float:
         """The robust partial F of the instruments in a linear first stage.
 
-        It is clustered if the fit is.
+        It is clustered if the fit is. With several endogenous regressors it is the
+        conditional F of Sanderson and Windmeijer (2016).
         """
         return self._record.f_statistic
 
@@ -67,8 +72,8 @@ class FirstStageResults(Tables):
     def coef(self) -> pd.DataFrame:
         """Return terms by quantiles or thresholds, or one column for OLS."""
         r, grid = self._record, self._record.grid
-        if self._fitted and self._fitted.fit.first_stage:
-            grid = tuple(self._fitted.fit.first_stage.grid)  # with all their digits
+        if self._fitted:  # thresholds with all their digits
+            grid = tuple(self._fitted.fit.first_stages[self._line].grid)
         name = "quantile" if r.method == "quantile" else "threshold"
         columns = ["ols"] if r.method == "ols" else pd.Index(grid, name=name)
         return pd.DataFrame(
@@ -79,11 +84,12 @@ class FirstStageResults(Tables):
         """Describe the first stage, with coefficients at a few grid points."""
         r, coef = self._record, self.coef()
         kind = "robust" if r.clusters is None else "clustered"
+        f = f"{numbers.number(self.f_statistic, 1)} ({kind}, from OLS)"
         facts = {
             "Method": r.description,
             "Observations": f"{r.nobs:,}",
             "Instruments": ", ".join(self.terms[1 : 1 + r.instruments]),
-            "Partial F": f"{numbers.number(self.f_statistic, 1)} ({kind}, from OLS)",
+            "Conditional F" if r.is_conditional else "Partial F": f,
             "Share in use": numbers.number(self.instrument_share, 2),
         }
         size, notes = coef.shape[1], []
@@ -115,7 +121,9 @@ class FirstStageResults(Tables):
         }
         foot = {
             STATS["nobs"]: f"{r.nobs:,}",
-            STATS["f_statistic"]: numbers.number(r.f_statistic, 1),
+            "Conditional F"
+            if r.is_conditional
+            else STATS["f_statistic"]: numbers.number(r.f_statistic, 1),
             STATS["instrument_share"]: numbers.number(r.instrument_share, 2),
         }
         if r.clusters is not None:

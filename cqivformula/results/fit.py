@@ -1,11 +1,13 @@
 """What `cqiv()` returns, and `load()` brings back."""
 
 import os
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from cqivformula.errors import CQIVError
 from cqivformula.estimates import storage
 from cqivformula.estimates.comparison import Comparison
 from cqivformula.estimates.estimates import Estimates
@@ -32,8 +34,23 @@ class CQIVResults(Estimates):
     @property
     def first_stage(self) -> FirstStageResults | None:
         """The first stage, or None if no regressor is endogenous."""
-        records, level = self._record.first_stages, self._record.level
-        return FirstStageResults(records[0], level, self._fitted) if records else None
+        stages = self.first_stages
+        if len(stages) > 1:
+            raise CQIVError(
+                f"This model has {len(stages)} first stages. Choose one from "
+                f"first_stages, as in first_stages[{next(iter(stages))!r}]."
+            )
+        return next(iter(stages.values()), None)
+
+    @property
+    def first_stages(self) -> dict[str, FirstStageResults]:
+        """The first stage of each endogenous regressor, by its name."""
+        return {
+            stage.endogenous.name: FirstStageResults(
+                stage, k, self._record.level, self._fitted
+            )
+            for k, stage in enumerate(self._record.first_stages)
+        }
 
     def glance(self) -> pd.DataFrame:
         """Return one row with the estimator, the sample and the options.
@@ -64,7 +81,7 @@ class CQIVResults(Estimates):
         data: Any = None,
         *,
         latent: bool = False,
-        control: float | None = None,
+        control: float | Mapping[str, float] | None = None,
         rearrange: bool = False,
     ) -> pd.DataFrame:
         """Predict the quantiles of the outcome.
@@ -75,11 +92,11 @@ class CQIVResults(Estimates):
             New rows; by default the data that was fitted.
         latent : bool
             Whether to give X'beta itself, rather than censor it.
-        control : float, optional
-            A rank between 0 and 1 at which to hold the control variable V. Give
-            0.5 for a structural curve. By default V is estimated for each row,
-            which needs the instruments, and lets V move with the endogenous
-            regressor.
+        control : float or dict, optional
+            A rank between 0 and 1 at which to hold the control variable V, or one
+            for each endogenous regressor. Give 0.5 for a structural curve. By default
+            V is estimated for each row, which needs the instruments, and lets V move
+            with the endogenous regressor.
         rearrange : bool
             Whether to sort each row, so that quantiles do not cross.
 
@@ -136,6 +153,32 @@ class CQIVResults(Estimates):
         return sensitivity(with_data(self._fitted, "sensitivity()"), self._record, reps)
 
 
+class TobitResults(CQIVResults):
+    """A fit of the mean, as `tobit` returns it. Its one "quantile" is ``"mean"``.
+
+    Predictions and effects are those of the mean. ``glance()`` also gives ``sigma``
+    and ``loglik``. What belongs to quantile regression alone raises an error.
+    """
+
+    def diagnostics(self) -> pd.DataFrame:
+        """Raise an error: no rows are selected."""
+        raise _of_quantiles("diagnostics()", "selects no rows")
+
+    def problem(self, quantile: float) -> "cvxpy.Problem":
+        """Raise an error: there is no linear program."""
+        raise _of_quantiles("problem()", "solves no linear program")
+
+    def sensitivity(self, reps: int | None = None) -> Comparison:
+        """Raise an error: there is no grid or selection to vary."""
+        raise _of_quantiles(
+            "sensitivity()", "has no first-stage grid or selection to vary"
+        )
+
+
+def _of_quantiles(what: str, reason: str) -> CQIVError:
+    return CQIVError(f"{what} is for fits of cqiv(), since tobit() {reason}.")
+
+
 def load(path: str | os.PathLike[str]) -> Any:
     """Read a file that ``save`` wrote, in this version or any earlier one.
 
@@ -159,5 +202,5 @@ def load(path: str | os.PathLike[str]) -> Any:
     if contents.names is not None:
         records = dict(zip(contents.names, contents.records, strict=True))
         return Comparison(records, contents.notes, contents.focus)
-    kinds = {"fit": CQIVResults, "effects": MarginalEffects}
+    kinds = {"fit": CQIVResults, "tobit": TobitResults, "effects": MarginalEffects}
     return kinds.get(contents.records[0].kind, Estimates)(contents.records[0])

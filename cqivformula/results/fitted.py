@@ -8,7 +8,14 @@ import numpy as np
 from cqivformula.arrays import Floats
 from cqivformula.errors import CQIVError, Notes
 from cqivformula.estimates.record import check_drawn_values
-from cqivformula.estimator import Fit, Strength, estimate, estimate_control, strength
+from cqivformula.estimator import (
+    Fit,
+    Strength,
+    estimate,
+    estimate_controls,
+    stacked,
+    strength,
+)
 from cqivformula.formula import Model, SecondStage, second_stage
 from cqivformula.options import Options
 from cqivformula.solvers.scaling import spread
@@ -27,19 +34,20 @@ class Fitted:
     options: Options
 
     @cached_property
-    def strength(self) -> Strength | None:
-        """The linear first stage, with the instruments' F and share."""
-        model, first = self.model, self.fit.first_stage
-        if first is None:
-            return None
-        terms = first.terms[: 1 + model.has_residual]
-        return strength(model.sample, model.instruments, terms)
+    def strengths(self) -> list[Strength]:
+        """Each linear first stage, with the instruments' F and share."""
+        model, pairs = (
+            self.model,
+            zip(self.fit.first_stages, self.model.has_residual, strict=True),
+        )
+        terms = [v.terms[: 1 + has_residual] for v, has_residual in pairs]
+        return strength(model.sample, model.instruments, terms) if terms else []
 
     @cached_property
     def resolution(self) -> Floats:
         """The size of each coefficient that moves no fitted value beyond rounding."""
         sample = self.model.sample
-        y = sample.y if sample.c is None else sample.y[sample.y != sample.c]
+        y = sample.y[~sample.censored]
         unit = _OF_LEVEL * np.median(np.abs(y)) + _OF_SPREAD * spread(y)
         return unit / np.maximum(
             largest(self.stage.x.matrix), np.finfo(float).tiny ** 0.5
@@ -53,8 +61,8 @@ class Fitted:
 
 def fit_model(model: Model, options: Options, notes: Notes) -> Fitted:
     """Run step 0, build X, and run steps 1 to 3 and the bootstrap."""
-    first = estimate_control(model.sample, options, residual=model.spec.uses_residual)
-    stage = second_stage(model, None if first is None else first.terms, notes)
+    first = estimate_controls(model.sample, options, residual=model.spec.uses_residual)
+    stage = second_stage(model, stacked([v.terms for v in first]), notes)
     if options.bootstrap is not None:
         size = options.reps * len(options.quantiles) * len(stage.columns)
         check_drawn_values(size, "Lower reps, or fit fewer quantiles at a time.")

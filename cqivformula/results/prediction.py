@@ -1,14 +1,18 @@
 """Predicted quantiles of the outcome."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from cqivformula.arrays import Floats
-from cqivformula.errors import warn
+from cqivformula.errors import CQIVError, warn
+from cqivformula.estimator import stacked
+from cqivformula.estimator.effects import observed
 from cqivformula.formula.new_rows import new_rows
 from cqivformula.options import check_flag, check_share
+from cqivformula.report.terms import spelling
 from cqivformula.results.fitted import Fitted
 
 
@@ -16,34 +20,27 @@ def predict(
     fitted: Fitted,
     data: Any,
     latent: bool,
-    control: float | None,
+    control: Any,
     rearrange: bool,
 ) -> pd.DataFrame:
     """Give max(X'beta, C), or X'beta if `latent`, as rows by quantiles."""
-    fit, options, first = fitted.fit, fitted.options, fitted.fit.first_stage
-    censored = not check_flag("latent", latent) and fitted.model.sample.c is not None
+    fit, options, first = fitted.fit, fitted.options, fitted.fit.first_stages
+    censored = not check_flag("latent", latent)
     check_flag("rearrange", rearrange)
-    rank = None if control is None else check_share("control", control)
-    if first is None and rank is not None:
-        warn("control has no effect, as this model has no endogenous regressor.")
-
-    estimated = first is not None and rank is None and data is not None
+    terms = fixed_control(fitted, control)
+    estimated = bool(first) and terms is None and data is not None
     new = new_rows(fitted.stage, data, first_stage=estimated, censor=censored)
-    if first is None:
-        term = None
-    elif rank is not None:
-        term = first.at_rank(rank).repeat(len(new.rows), axis=1)
+    if terms is not None:
+        terms = terms.repeat(len(new.rows), axis=1)
     elif new.d is not None and new.r is not None:
-        term = first.evaluate(new.d, new.r)
+        terms = stacked(
+            [v.evaluate(d, new.r) for v, d in zip(first, new.d, strict=True)]
+        )
     else:
-        term = first.terms
-    values = np.array(fit.fitted(new.x(term)))
-    if term is not None:
-        values[np.isnan(term[0])] = np.nan
-
-    if new.c is not None:
-        limit = np.maximum if options.censor_side == "left" else np.minimum
-        values = limit(values, new.c[:, None])
+        terms = stacked([v.terms for v in first])
+    values = observed(fit.fitted(new.x(terms)), new.limits, fit.estimate.sigma).T
+    if terms is not None:
+        values[np.isnan(terms[0])] = np.nan
     if rearrange:
         values = _rearranged(values)
     table = np.full((len(new.data_index), len(options.quantiles)), np.nan)
@@ -52,6 +49,29 @@ def predict(
         _say_what_is_missing(len(table), values[:, fit.diagnostics["complete"]])
     columns = pd.Index(options.quantiles, name="quantile")
     return pd.DataFrame(table, new.data_index.copy(), columns)
+
+
+def fixed_control(fitted: Fitted, control: Any) -> Floats | None:
+    """Return the control terms of a row whose ranks are given, or None if none are."""
+    names = fitted.model.endogenous
+    if control is None:
+        return None
+    ranks = [control] * max(len(names), 1)
+    if isinstance(control, Mapping) and names:
+        spelt = {spelling(str(name)): rank for name, rank in control.items()}
+        spelt |= {spelling(name): control[name] for name in names if name in control}
+        if spelt.keys() != set(map(spelling, names)):
+            raise CQIVError(
+                "control must give a rank for each endogenous regressor, and for no "
+                f"other, as in control={dict.fromkeys(names, 0.5)}."
+            )
+        ranks = [spelt[spelling(name)] for name in names]
+    ranks = [check_share("control", rank) for rank in ranks]
+    if not names:
+        warn("control has no effect, as this model has no endogenous regressor.")
+    return stacked(
+        [v.at_rank(r) for v, r in zip(fitted.fit.first_stages, ranks, strict=False)]
+    )
 
 
 def _rearranged(values: Floats) -> Floats:

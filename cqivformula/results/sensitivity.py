@@ -58,16 +58,19 @@ def _refit(model: Model, options: Options) -> Record:
 def _changes(model: Model, o: Options) -> Iterator[tuple[str, Model, dict[str, Any]]]:
     if model.spec.endogenous:
         if o.first_stage != "ols":
-            name = f"With{'out' * model.has_residual} the residual term"
-            yield name, model.with_residual(not model.has_residual), {}
-        if (squared := model.with_squared_control()) is not model:
+            if any(model.has_residual):
+                yield "Without the residual term", model.without_residuals(), {}
+            if not all(model.has_residual):
+                every = [True] * len(model.endogenous)
+                yield "With the residual term", model.with_residuals(every), {}
+        if (squared := model.with_squared_controls()) is not model:
             yield "With the squared control term", squared, {}
         for method, name in _FIRST_STAGES.items():
             if method != o.first_stage:
                 yield f"{name} first stage", model, {"first_stage": method}
         if o.first_stage != "ols" and 2 * o.n_grid <= MAX_REPEATS:
             yield f"Grid of {2 * o.n_grid:,} points", model, {"n_grid": 2 * o.n_grid}
-    if model.sample.c is not None:
+    if model.sample.limits:
         for name, factor in ("Trimming halved", 0.5), ("Trimming doubled", 2):
             if 0 < factor * max(o.drop1, o.drop2) < 1:
                 yield (

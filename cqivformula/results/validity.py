@@ -3,11 +3,12 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from cqivformula.arrays import Floats
 from cqivformula.errors import CQIVError, Notes
 from cqivformula.estimates.inference import standard_errors
-from cqivformula.estimator import estimate
+from cqivformula.estimator import estimate, stacked
 from cqivformula.formula import second_stage
 from cqivformula.results.fitted import Fitted
 
@@ -20,26 +21,30 @@ _FEW_DRAWS = 10
 
 def judge_first_stage(fitted: Fitted, notes: Notes) -> None:
     """Warn of weak instruments, and of a regressor whose ranks are unknown."""
-    model, options, sample = fitted.model, fitted.options, fitted.model.sample
-    if sample.d is None or fitted.strength is None:
-        return
-    f = fitted.strength.f
-    if f < _WEAK_F:
-        notes.warn(
-            f"The instruments are weak: their first-stage F statistic is {f:.3g}, "
-            f"below {_WEAK_F}. Estimates may be biased and intervals too narrow."
-        )
+    model, options, w = fitted.model, fitted.options, fitted.model.sample.w
+    for name, strength in zip(model.endogenous, fitted.strengths, strict=True):
+        if strength.f < _WEAK_F:
+            what = "first-stage F statistic"
+            if len(model.endogenous) > 1:
+                what = f"conditional F statistic for {name}"
+            notes.warn(
+                f"The instruments are weak: their {what} is {strength.f:.3g}, below "
+                f"{_WEAK_F}. Estimates may be biased and intervals too narrow."
+                + " Instruments that move the regressors alike cannot tell them apart."
+                * (len(model.endogenous) > 1)
+            )
     if options.first_stage == "ols" or options.compat == "stata":
         return
-    values, codes = np.unique(sample.d, return_inverse=True)
-    shares = np.bincount(codes, sample.w) / sample.w.sum()
-    if shares.max() > _HEAPED * (1 + 1e-12):
-        notes.warn(
-            f"{model.endogenous} is {values[shares.argmax()]:.6g} in "
-            f"{shares.max():.0%} of the sample. Rows tied at one value have no known "
-            "rank in the first stage, which can bias every estimate. Compare with "
-            'first_stage="ols", which needs no ranks.'
-        )
+    for name, first in zip(model.endogenous, fitted.fit.first_stages, strict=True):
+        codes, values = pd.factorize(first.model.d.y)
+        shares = np.bincount(codes, w) / w.sum()
+        if shares.max() > _HEAPED * (1 + 1e-12):
+            notes.warn(
+                f"{name} is {values[shares.argmax()]:.6g} in {shares.max():.0%} of the "
+                "sample. Rows tied at one value have no known rank in the first stage, "
+                'which can bias every estimate. Compare with first_stage="ols", which '
+                "needs no ranks."
+            )
 
 
 def judge_estimate(fitted: Fitted, notes: Notes) -> None:
@@ -49,46 +54,48 @@ def judge_estimate(fitted: Fitted, notes: Notes) -> None:
     se, draws = None, fitted.fit.draws
     if draws is not None and len(draws) >= _FEW_DRAWS:
         se = np.maximum(standard_errors(draws), fitted.resolution)
-    _judge_share(fitted, se, notes)
-    if se is not None and fitted.model.sample.c is not None:
+    _judge_shares(fitted, se, notes)
+    if se is not None and fitted.model.sample.limits:
         _judge_selection(fitted, se, notes)
 
 
-def _judge_share(fitted: Fitted, se: Floats | None, notes: Notes) -> None:
-    model, stage, fit, options = fitted.model, fitted.stage, fitted.fit, fitted.options
-    if fitted.strength is None or not (share := fitted.strength.share) < _LOW_SHARE:
-        return
-    d, term = str(model.endogenous), model.residual_term
-    note = (
-        f"The instruments' share is {share:.2f}: the rest of the variation in {d} "
-        "that the estimate uses leans on the shape of the control term. To rely on "
-        f"the instruments alone, add {term} to the controls."
-    )
-    if se is not None:
-        j = stage.terms.index(d)
-        other = _slope_with_residual(fitted)
-        moves = np.nan_to_num(np.abs(other - fit.beta[:, j]) / se[:, j])
-        if moves[k := moves.argmax()] > 1:
-            notes.warn(
-                f"{note} At quantile {options.quantiles[k]:g}, that moves its "
-                f"coefficient from {fit.beta[k, j]:.4g} to {other[k]:.4g}, or by "
-                f"{moves[k]:.1f} standard errors."
-            )
-            return
-    notes.append(note)
+def _judge_shares(fitted: Fitted, se: Floats | None, notes: Notes) -> None:
+    model, beta, quantiles = fitted.model, fitted.fit.beta, fitted.options.quantiles
+    low = [strength.share < _LOW_SHARE for strength in fitted.strengths]
+    other = _slopes_with_residuals(fitted, low) if se is not None and any(low) else None
+    for line in np.flatnonzero(low):
+        d, (term,) = model.endogenous[line], model.spec.terms_of("residual")[line]
+        note = (
+            f"The instruments' share is {fitted.strengths[line].share:.2f}: the rest "
+            f"of the variation in {d} that the estimate uses leans on the shape of the "
+            f"control term. To rely on the instruments alone, add {term.text} to the "
+            "controls."
+        )
+        if other is not None and se is not None:
+            j = fitted.stage.terms.index(d)
+            moves = np.nan_to_num(np.abs(other[:, line] - beta[:, j]) / se[:, j])
+            if moves[k := moves.argmax()] > 1:
+                notes.warn(
+                    f"{note} At quantile {quantiles[k]:g}, that moves its coefficient "
+                    f"from {beta[k, j]:.4g} to {other[k, line]:.4g}, or by "
+                    f"{moves[k]:.1f} standard errors."
+                )
+                continue
+        notes.append(note)
 
 
-def _slope_with_residual(fitted: Fitted) -> Floats:
-    model, fit, options = fitted.model, fitted.fit, fitted.options
-    assert fit.first_stage is not None
-    first = fit.first_stage.with_residual(fit.bootstrap.w)
+def _slopes_with_residuals(fitted: Fitted, which: list[bool]) -> Floats | None:
+    model, fit = fitted.model.with_residuals(which), fitted.fit
+    first = tuple(v.with_residual(fit.bootstrap.w) for v in fit.first_stages)
     try:
-        stage = second_stage(model.with_residual(True), first.terms, Notes(quiet=True))
+        stage = second_stage(
+            model, stacked([v.terms for v in first]), Notes(quiet=True)
+        )
     except CQIVError:
-        return np.full(len(fit.beta), np.nan)
-    options = replace(options, bootstrap=None)
+        return None
+    options = replace(fitted.options, bootstrap=None)
     beta = estimate(model.sample, first, stage.x, stage.selection, options).beta
-    return beta[:, stage.terms.index(str(model.endogenous))]
+    return beta[:, [stage.terms.index(d) for d in model.endogenous]]
 
 
 def _judge_selection(fitted: Fitted, se: Floats, notes: Notes) -> None:

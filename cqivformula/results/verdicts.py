@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from cqivformula.arrays import Floats, Mask
-from cqivformula.errors import CQIVError, Notes, count, listing
+from cqivformula.errors import CQIVError, Notes, at, count, listing
 from cqivformula.estimates.inference import standard_errors
 from cqivformula.estimator import Fit
 from cqivformula.formula import Model, SecondStage
@@ -22,17 +22,46 @@ def judge(fitted: Fitted, notes: Notes) -> None:
     """Say what the data could not answer; raise if it answered nothing."""
     model, stage, fit, options = fitted.model, fitted.stage, fitted.fit, fitted.options
     u = np.array(options.quantiles)
+    if options.of_mean:
+        _refuse_separation(stage, fit)
     judge_first_stage(fitted, notes)
     _stata_conventions(model, fit, options, notes)
-    _failed_quantiles(model, fit, options, notes)
-    _thin_quantiles(u, fit, notes)
+    if not options.of_mean:
+        _failed_quantiles(model, fit, options, notes)
+        _thin_quantiles(u, fit, notes)
+        _on_limits(u, fitted, notes)
     _unidentified_terms(u, stage, fit, notes)
     _failed_draws(u, stage, fit, notes)
     _draws_that_never_vary(u, fitted, notes)
-    if (tied := fit.diagnostics["complete"] & ~fit.diagnostics["unique"]).any():
+    unique = fit.diagnostics.get("unique", fit.diagnostics["complete"])
+    if (tied := fit.diagnostics["complete"] & ~unique).any():
         notes.append(
-            f"At {_at(u[tied])}, a linear program has several equally good answers. "
+            f"At {at(u[tied])}, a linear program has several equally good answers. "
             "The estimate rests on one of them, the same on every run."
+        )
+
+
+def _refuse_separation(stage: SecondStage, fit: Fit) -> None:
+    """Refuse an infinite Tobit coefficient, unless it is only a category's level."""
+    free = [c for c, b in zip(stage.columns, fit.beta[0], strict=True) if np.isnan(b)]
+    if names := [c.name for c in free if c.term and not c.is_dummy]:
+        raise CQIVError(
+            f"The likelihood has no maximum: {listing(names)} sets apart rows that are "
+            "all censored, so its coefficient grows without end. Leave out that term, "
+            "with those rows."
+        )
+
+
+def _on_limits(u: Floats, fitted: Fitted, notes: Notes) -> None:
+    if not fitted.model.sample.limits or fitted.options.compat == "stata":
+        return
+    rows, p = fitted.fit.rows_on_limits(), fitted.fit.beta.shape[1]
+    if (rows > p).any():
+        notes.warn(
+            f"At {at(u[rows > p])}, the estimate lies on a censoring point in up to "
+            f"{rows.max():,} distinct rows that it was fitted to. For those rows it "
+            "only restates the limit, and a slope can be exactly 0. Use quantiles "
+            "further from that limit."
         )
 
 
@@ -42,7 +71,7 @@ def _stata_conventions(model: Model, fit: Fit, options: Options, notes: Notes) -
             f"Dropped {count(dropped)} at the edges of the first stage, where "
             "the Stata command has no control term. compat=None keeps them."
         )
-    mirrored = options.censor_side == "right" and model.censor is not None
+    mirrored = any(point.sign < 0 for point in model.points)
     if options.compat == "stata" and mirrored:
         u = options.quantiles[0]
         notes.append(
@@ -57,14 +86,15 @@ def _failed_quantiles(model: Model, fit: Fit, options: Options, notes: Notes) ->
         return
     u, reasons = np.array(options.quantiles), fit.diagnostics["reason"]
     causes = list(dict.fromkeys(reasons[failed]))
-    why = "; ".join(f"at {_at(u[reasons == r])}, {r}" for r in causes[:_SHOWN])
+    why = "; ".join(f"at {at(u[reasons == r])}, {r}" for r in causes[:_SHOWN])
     why += "; and more like these" * (len(causes) > _SHOWN)
     sample = model.sample
-    if sample.c is None:
+    if not sample.limits:
         advice = "Look for extreme values in the data, or try another solver."
     else:
-        share = np.average(sample.censored(options.censor_side), weights=sample.w)
-        way = "higher" if options.censor_side == "left" else "lower"
+        share = np.average(sample.censored, weights=sample.w)
+        way = "higher" if sample.limits[0].sign > 0 else "lower"
+        way = "more central" if len(sample.limits) > 1 else way
         advice = (
             f"With {share:.0%} of the sample censored, too few rows are predicted to "
             f"be uncensored there. Use {way} quantiles, or fewer terms."
@@ -85,7 +115,7 @@ def _thin_quantiles(u: Floats, fit: Fit, notes: Notes) -> None:
     thin = table["complete"] & (rows < _THIN_ROWS_PER_COEFFICIENT * p)
     if thin.any():
         notes.warn(
-            f"At {_at(u[thin])}, the fit rests on as few as {rows[thin].min():.0f} "
+            f"At {at(u[thin])}, the fit rests on as few as {rows[thin].min():.0f} "
             f"rows for {count(p, 'coefficient')}. Estimates and standard errors are "
             f"fragile with under {_THIN_ROWS_PER_COEFFICIENT} rows for each."
         )
@@ -98,9 +128,10 @@ def _unidentified_terms(u: Floats, stage: SecondStage, fit: Fit, notes: Notes) -
     affected = missing.any(axis=1)
     outside = fit.unidentified_rows()[affected]
     how_many = "" if np.ptp(outside) == 0 else "up to "
-    base = stage.dummies and stage.terms[0] == "Intercept" and missing[:, 0].any()
+    base = any(c.is_dummy for c in stage.columns) and not stage.columns[0].term
+    base &= bool(missing[:, 0].any())
     notes.warn(
-        f"At {_at(u[affected])}, the rows selected as uncensored do not identify "
+        f"At {at(u[affected])}, the rows selected as uncensored do not identify "
         f"{_named(stage.terms, missing)}. Such coefficients are NaN, and "
         f"the others stand. This leaves {how_many}{count(outside.max())} with "
         "no fitted value, and out of the objective, effects and predictions."
@@ -116,7 +147,10 @@ def _failed_draws(u: Floats, stage: SecondStage, fit: Fit, notes: Notes) -> None
     failed = np.where(fit.diagnostics["complete"], failed, 0)
     if failed.any():
         say = notes.warn if failed.max() > _FAILED_SHARE * reps else notes.append
-        counts = listing(f"{failed[k]} at {u[k]:g}" for k in np.flatnonzero(failed))
+        counts = listing(
+            f"{failed[k]} at {at([u[k]]).removeprefix('quantile ')}"
+            for k in np.flatnonzero(failed)
+        )
         say(
             f"Of {reps} bootstrap draws, some have no estimate: {counts}. Inference "
             "there uses the other draws, and can understate the uncertainty."
@@ -125,7 +159,7 @@ def _failed_draws(u: Floats, stage: SecondStage, fit: Fit, notes: Notes) -> None
     if gaps.any():
         say = notes.warn if gaps.max() > _FAILED_SHARE * reps else notes.append
         say(
-            f"At {_at(u[gaps.any(axis=1)])}, some bootstrap draws do not identify "
+            f"At {at(u[gaps.any(axis=1)])}, some bootstrap draws do not identify "
             f"{_named(stage.terms, gaps > 0)}: at most {gaps.max()} of {reps}. "
             "Inference on such a term uses the other draws."
         )
@@ -135,15 +169,11 @@ def _draws_that_never_vary(u: Floats, fitted: Fitted, notes: Notes) -> None:
     _, draws = fitted.coefficients
     if draws is not None and (stuck := standard_errors(draws) == 0).any():
         notes.warn(
-            f"At {_at(u[stuck.any(axis=1)])}, every draw gives the same estimate of "
+            f"At {at(u[stuck.any(axis=1)])}, every draw gives the same estimate of "
             f"{_named(fitted.stage.terms, stuck)}. Ties in the outcome cause this, as "
             "with a count, and the method assumes a continuous one. Do not publish "
             "those standard errors."
         )
-
-
-def _at(u: Floats) -> str:
-    return f"quantile{'s' * (u.size > 1)} {listing((f'{v:g}' for v in u), _SHOWN)}"
 
 
 def _named(terms: Sequence[str], cells: Mask) -> str:

@@ -41,3 +41,10 @@ class Fits(NamedTuple):
     def solved(self) -> Mask:
         """Which LPs have an answer."""
         return ~np.isnan(self.beta[:, 0])
+
+
+class Draw(NamedTuple):
+    """The second stage under one set of weights."""
+
+    fits: Fits
+    sigma: float = 0.0  # the spread of a mean's errors; a quantile is its own fit

@@ -44,17 +44,24 @@ def substitute(factor: Floats, b: Floats) -> Floats:
 
 
 @kernel
-def least_squares(x: Matrix, y: Floats, w: Floats) -> Floats:
-    """Solve the normal equations; further rounds remove the first one's rounding."""
-    gram, beta, work = np.zeros((x.width, x.width)), np.zeros(x.width), np.empty(y.size)
-    for start in range(0, y.size, BLOCK):
+def solve_normal(x: Matrix, w: Floats, a: Floats) -> Floats:
+    """Solve X'WX b = X'a_k for each k; further rounds remove the first's rounding."""
+    gram, work = np.zeros((x.width, x.width)), np.empty(w.size)
+    for start in range(0, w.size, BLOCK):
         add_gram(gram, w[start : start + BLOCK], x, start)
     factorise(gram)
-    for _ in range(3):
-        product(x, ZERO, beta, work)
-        for i in range(y.size):
-            work[i] = w[i] * (y[i] - work[i])
-        score = np.zeros(x.width)
-        add_rows(score, work, x, ZERO)
-        add(beta, 1.0, substitute(gram, score))
-    return beta
+    b = np.zeros((len(a), x.width))
+    for k in range(len(a)):
+        for _ in range(3):
+            product(x, ZERO, b[k], work)
+            for i in range(w.size):
+                work[i] = a[k, i] - w[i] * work[i]
+            score = np.zeros(x.width)
+            add_rows(score, work, x, ZERO)
+            add(b[k], 1.0, substitute(gram, score))
+    return b
+
+
+def least_squares(x: Matrix, y: Floats, w: Floats) -> Floats:
+    """Regress y on X. A redundant column gets a coefficient of zero."""
+    return solve_normal(x, w, (w * y)[None])[0]

@@ -10,7 +10,8 @@ import pandas as pd
 
 from cqivformula.arrays import Floats
 from cqivformula.estimates.inference import intervals, standard_errors
-from cqivformula.estimator import Design, average_effects
+from cqivformula.estimator import Design
+from cqivformula.estimator.effects import Slopes, with_draws
 from cqivformula.report.text import WIDTH, wrap
 from cqivformula.results.fitted import Fitted
 from cqivformula.stata.call import Call
@@ -78,7 +79,7 @@ def _results(command: Command, fitted: Fitted, percents: pd.Index) -> pd.DataFra
 
     names = ["_cons", *map(_stata_name, fitted.stage.terms[1:])]
     order = [*range(1, len(names)), 0]
-    if fitted.model.endogenous is not None:
+    if fitted.model.endogenous:
         names[-1] = "ehat"
         order[-2:] = order[-1], order[-2]
     index = pd.MultiIndex.from_product(
@@ -90,15 +91,15 @@ def _results(command: Command, fitted: Fitted, percents: pd.Index) -> pd.DataFra
 
 def _corner(command: Command, fitted: Fitted) -> tuple[Floats, Floats | None]:
     """Scale every coefficient by the share of rows whose quantile is uncensored."""
-    endogenous = fitted.model.endogenous
-    if endogenous is not None and not fitted.stage.endogenous_is_linear:
+    if not fitted.stage.endogenous_is_linear:
+        (endogenous,) = fitted.model.endogenous
         raise command.given["corner"].error(
             f"The option corner needs a model that is linear in {endogenous!r}, but "
             "another regressor is a function of it. Call cqiv() with that function "
             f"written out, as in I({endogenous}**2), and then fit.marginal_effects()."
         )
     ones = np.broadcast_to(1.0, fitted.stage.x.matrix.shape)
-    return average_effects(fitted.fit, Design(ones), latent=False)
+    return with_draws(fitted.fit, Slopes([Design(ones)], latent=False, total=False))
 
 
 def _stata_name(term: str) -> str:
@@ -108,10 +109,10 @@ def _stata_name(term: str) -> str:
 
 
 def _robustcheck(command: Command, fitted: Fitted, percents: pd.Index) -> pd.DataFrame:
-    table, c, options = fitted.fit.diagnostics, fitted.model.sample.c, command.options
+    table, options = fitted.fit.diagnostics, command.options
     point = options["censorpt"]
     if options["censorvar"]:
-        point = np.nan if c is None else np.median(c)
+        point = next((np.median(c) for c, _ in fitted.model.sample.limits), np.nan)
     before, after = table["objective_step2"], table["objective_step3"]
     side = "below" if options["top"] else "above"
     columns = {

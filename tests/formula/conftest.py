@@ -35,7 +35,7 @@ def model():
         return build_model(
             formula, data, Options(**options),
             censor=censor, weights=None, cluster=None,
-            keep_functions_of_d="compat" in options, context=context or {},
+            context=context or {},
             notes=Notes() if notes is None else notes,
         )  # fmt: skip
 

@@ -33,7 +33,9 @@ def test_new_rows_are_coded_as_in_the_sample(df, stage, form, rows):
     new = new_rows(ours, form(df.iloc[rows]), first_stage=True, censor=True)
     np.testing.assert_allclose(new.x(df.v.to_numpy()[rows]), ours.x.matrix[rows])
     np.testing.assert_allclose(new.r, ours.model.sample.r[rows])
-    np.testing.assert_array_equal([new.d, new.c], [df.d[rows], np.zeros(len(rows))])
+    np.testing.assert_array_equal(
+        [new.d[0], new.limits[0].c], [df.d[rows], np.zeros(len(rows))]
+    )
 
 
 def test_only_the_columns_that_are_needed_count(df, stage):
@@ -101,9 +103,9 @@ def test_a_censoring_point_that_varies(df, stage):
     df["c"] = 0.1 * df.k
     df["y"] = np.maximum(df.y, df.c)
     named, array = stage("y ~ w", df, censor="c"), stage("y ~ w", df, censor=df.c)
-    np.testing.assert_array_equal(read(named, df.assign(c=df.x))[0].c, df.x)
+    np.testing.assert_array_equal(read(named, df.assign(c=df.x))[0].limits[0].c, df.x)
     for ours in (named, array):
-        assert read(ours, df[["w"]], censor=False)[0].c is None
+        assert read(ours, df[["w"]], censor=False)[0].limits == ()
         with pytest.raises(CQIVError, match="latent=True"):
             read(ours, df[["w"]])
 

@@ -45,7 +45,7 @@ def test_the_order_of_terms(df, stage):
         "Intercept", "log(d)", "w", "w:k", "control(log(d))", "I(control(log(d)) ** 2)",
         "control(log(d)):g[T.b]", "control(log(d)):g[T.c]",
     )  # fmt: skip
-    assert ours.dummies == set(ours.terms[-2:])
+    assert {c.name for c in ours.columns if c.is_dummy} == set(ours.terms[-2:])
 
 
 def test_a_draw_rebuilds_the_columns_that_use_the_control_term(df, stage):

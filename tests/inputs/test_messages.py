@@ -128,8 +128,7 @@ def test_labels_that_differ_only_in_case_or_spaces(df, fit):
         ("y ~ C(g, levels=['east'])", ["leave out 'north' and 'south'"]),
         ("y + w ~ d", ["exactly one outcome"]),
         ("g ~ d", ["outcome must be numeric"]),
-        ("y ~ 1 | d + w ~ z + k", ["one continuous endogenous regressor"]),
-        ("y ~ 1 | d ~ z | w ~ k", ["one continuous endogenous regressor"]),
+        ("y ~ 1 | d ~ z | w ~ k", ["d1 + d2 ~ z1 + z2"]),
         ("y ~ 1 | bs(d, df=4) ~ z", ["One continuous", "4 columns"]),
         ("y ~ 1 | g ~ z", ["One continuous"]),
         ("y ~ 1 | C(age) ~ z", ["One continuous", "categorical"]),
@@ -259,7 +258,6 @@ def test_arguments_in_the_wrong_order(df, refused):
         ({"censor": True}, ["a number, a column name or an array"]),
         ({"censor": np.ones(400, bool)}, ["not a flag"]),
         ({"censor": "left"}, ["censor_side"]),
-        ({"censor": (0, 1)}, ["one side only"]),
         (
             {"first_stage_controls": "w + y"},
             ["outcome y appears in first_stage_controls"],

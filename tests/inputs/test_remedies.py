@@ -29,6 +29,8 @@ def test_a_pile_at_the_other_extreme(df, fit, sign):
     side, limits = ("left", "0, 2.5") if sign > 0 else ("right", "-2.5, 0")
     with pytest.warns(CQIVWarning, match=rf"also piles up.*censor=\({limits}\)"):
         fit(df, censor_side=side, quantiles=0.5)
+    found = fit(df, censor=eval(limits), quantiles=0.5)
+    assert found.coef().loc["d", 0.5] == pytest.approx(sign, abs=0.25)
 
 
 def test_an_outcome_with_very_few_values(df, fit):

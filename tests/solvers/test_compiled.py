@@ -12,11 +12,12 @@ from cqivformula.solvers.compiled import kernel
 # The mean of 1, 2 and 6, by a kernel that calls others in matrix.py.
 MEAN = """
 import numpy as np
-from cqivformula.solvers.least_squares import least_squares as f
+from cqivformula.solvers.least_squares import least_squares as f, solve_normal
 from cqivformula.solvers.matrix import Matrix
 {}
 x = Matrix(np.ones((1, 3)), np.empty((0, 3), np.int64), np.ones(3), 1)
-print(round(f(x, np.array([1.0, 2, 6]), np.ones(3))[0], 9), len(f.stats.cache_hits))
+print(round(f(x, np.array([1.0, 2, 6]), np.ones(3))[0], 9))
+print(len(solve_normal.stats.cache_hits))
 """
 FULL_DISK = """
 import resource, signal

@@ -1,0 +1,111 @@
+"""Weighted Tobit, by Newton's method on the concave form of Olsen (1978).
+
+With gamma = beta / sigma, theta = 1 / sigma and t = x'gamma - theta y, an uncensored
+row adds log theta - t**2 / 2 to the log likelihood, and a censored one log Phi(side t).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import log_ndtr
+
+from cqivformula.arrays import Floats, Mask
+from cqivformula.solvers.fits import Draw, Fits
+from cqivformula.solvers.least_squares import least_squares, solve_normal
+from cqivformula.solvers.matrix import Matrix, fitted_values
+from cqivformula.solvers.quantile import Outcome
+
+_LOG_ROOT_2PI = 0.9189385332046727
+_MAX_EVALUATIONS = 500
+# A censored row this many sigmas beyond its limit says nothing of the coefficients.
+_CERTAIN = 8.0
+_LEAP = 100.0
+
+
+class Maximum(NamedTuple):
+    """An estimate, which is NaN if sigma goes to zero, and its log likelihood."""
+
+    draw: Draw
+    loglik: float
+
+
+def fit_tobit(
+    x: Matrix, outcome: Outcome, side: Floats, w: Floats, start: Draw | None
+) -> Maximum:
+    """Fit rows that are uncensored (`side` 0), or at a floor (-1) or a ceiling (1).
+
+    A direction along which the likelihood rises for ever is reported as not identified.
+    """
+    y, censored = outcome.y, np.flatnonzero(side)
+    if start is None or not censored.size:
+        beta = least_squares(x, y, w)
+        sigma = np.sqrt(np.average((y - _index(x, beta)) ** 2, weights=w))
+    else:
+        beta, sigma = start.fits.beta[0], start.sigma
+    failed = Maximum(Draw(Fits.unsolved(1, x.width)), np.nan)
+    total, inside, least = w.sum(), w @ (side == 0), 1e-9 * outcome.scale
+    if not (sigma > least and inside > 0):
+        return failed
+
+    point = np.append(beta, 1.0) / sigma
+    best, step, length, leap = -np.inf, np.zeros(point.size), 1.0, _LEAP
+    for _ in range(_MAX_EVALUATIONS):
+        theta = point[-1]
+        t = _index(x, point[:-1]) - theta * y
+        value, slope, curvature = _rows(t, side[censored], censored)
+        loglik = w @ value + inside * np.log(theta) if theta > 0 else -np.inf
+        if not loglik >= best - 1e-10 * total:
+            length /= 2
+            point = point - length * step
+            continue
+        if theta * least > 1:
+            return failed
+        best, length = loglik, 1.0
+        step, gain = _newton_step(x, y, w * slope, w * curvature, inside, theta)
+        is_short = step[:-1] @ step[:-1] < 1e-4 * max(1.0, point @ point * 1e-8)
+        if gain <= 1e-13 * total and not is_short:
+            # A long step that gains nothing runs along a separating direction.
+            length, leap = leap, 0.0
+        point = point + length * step
+        if gain <= 1e-13 * total and length <= 1:
+            null = _null(x, w, (side * t < _CERTAIN) & (w > 0))
+            fits = Fits(point[None, :-1] / point[-1], null[None])
+            return Maximum(Draw(fits, 1 / float(point[-1])), float(best + gain / 2))
+    return failed
+
+
+def _index(x: Matrix, beta: Floats) -> Floats:
+    return fitted_values(x, beta[None])[0]
+
+
+def _rows(t: Floats, side: Floats, censored: np.ndarray) -> tuple[Floats, ...]:
+    """Return each row's log likelihood less log theta, its slope and its curvature."""
+    value, slope, curvature = -0.5 * t**2 - _LOG_ROOT_2PI, -t, np.ones(t.size)
+    index = side * t[censored]
+    log_probability = log_ndtr(index)
+    mills = np.exp(np.minimum(value[censored] - log_probability, 100))
+    value[censored], slope[censored] = log_probability, side * mills
+    curvature[censored] = np.clip(mills * (mills + index), 0, 1)
+    return value, slope, curvature
+
+
+def _newton_step(
+    x: Matrix, y: Floats, slope: Floats, curvature: Floats, inside: float, theta: float
+) -> tuple[Floats, float]:
+    """Return the step in (gamma, theta), by eliminating gamma, and twice its gain."""
+    solved = solve_normal(x, curvature, np.array([slope, curvature * y]))
+    moves = fitted_values(x, solved)
+    left = y - moves[1]
+    information = curvature @ left**2 + inside / theta**2
+    change = (inside / theta - slope @ left) / information
+    gain = slope @ moves[0] + information * change**2
+    return np.append(solved[0] + change * solved[1], change), float(gain)
+
+
+def _null(x: Matrix, w: Floats, informative: Mask) -> Floats:
+    """Return zero, or a direction in which no informative row moves."""
+    if informative.all():
+        return np.zeros(x.width)
+    mix = 2 + np.sin(np.arange(1.0, x.width + 1))
+    null = mix - least_squares(x, _index(x, mix), w * informative)
+    return null if np.abs(null).max() > 1e-4 else np.zeros(x.width)
