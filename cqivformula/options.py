@@ -242,6 +242,15 @@ def _changed(options: Options, names: str) -> list[str]:
     ]
 
 
+def check_joint(value: Any) -> bool | str:
+    """Check for a flag, or "all"."""
+    if isinstance(value, str) and value != "all":
+        raise CQIVError(
+            f'joint={brief(value)} is not valid. Give True or False, or "all".'
+        )
+    return value if isinstance(value, str) else check_flag("joint", value)
+
+
 def several(name: str, value: Any) -> list[Any]:
     """Check for one value or several, and return them as a list."""
     many = np.iterable(value) and not isinstance(value, str)

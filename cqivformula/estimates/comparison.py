@@ -120,7 +120,7 @@ class Comparison(Displays):
     def __repr__(self) -> str:
         return f"<Comparison of {', '.join(name for name, _ in self._fits)}>"
 
-    def _sheets(self, joint: bool = False) -> list[Sheet]:
+    def _sheets(self, joint: bool | str = False) -> list[Sheet]:
         return [
             replace(fit._sheets(joint)[0], name=Label(name)) for name, fit in self._fits
         ]

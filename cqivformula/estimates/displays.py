@@ -9,7 +9,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from cqivformula.errors import CQIVError, warn
-from cqivformula.options import check_flag, check_path
+from cqivformula.options import check_flag, check_joint, check_path
 from cqivformula.report import html, latex, latex_text, markdown
 from cqivformula.report.grid import Table
 from cqivformula.report.sheet import (
@@ -37,7 +37,7 @@ class Tables(ABC):
     """Something to put in a paper as a table."""
 
     @abstractmethod
-    def _sheets(self, joint: bool = False) -> list[Sheet]: ...
+    def _sheets(self, joint: bool | str = False) -> list[Sheet]: ...
 
     def _default_terms(self) -> Sequence[str]:
         """Name the terms that variants of one model show, or none for all."""
@@ -172,10 +172,12 @@ class Displays(Tables):
         drop: Terms = None,
         labels: Mapping[str, str] | None = None,
         quantiles: Quantiles = None,
-        joint: bool = False,
+        joint: bool | str = False,
         ax: Any = None,
     ) -> "Figure":
         """Plot each term across quantiles, with its pointwise band.
+
+        A curve has its variable across instead, and a line for each quantile.
 
         Parameters
         ----------
@@ -186,8 +188,9 @@ class Displays(Tables):
             Names to print for terms, variables and models, in which ``$...$`` is maths.
         quantiles : float or sequence of float, optional
             Those to show; all by default.
-        joint : bool
-            Whether to add the band that covers all quantiles at once.
+        joint : bool or "all"
+            Whether to add the band that covers all quantiles at once, or with "all"
+            every term too.
         ax : Axes or sequence of Axes, optional
             Where to draw, one for each panel.
 
@@ -197,9 +200,11 @@ class Displays(Tables):
         """
         from cqivformula.report import plot
 
-        sheets = at_quantiles(self._sheets(check_flag("joint", joint)), quantiles)
+        sheets = at_quantiles(self._sheets(check_joint(joint)), quantiles)
         focus = self._default_terms()
         shown = chosen_terms(sheets, focus or None if terms is None else terms, drop)
+        if len(shown) > 1 and all(term.given and not term.parts for term in shown):
+            return plot.by_value(sheets, shown, labels_for(sheets, labels), ax)
         if terms is None and (total := len(shown)) > _PANELS:
             shown = main_terms(shown, _PANELS)
             # The endogenous regressor comes early, and the control term last.

@@ -20,7 +20,7 @@ from cqivformula.options import (
     CI_METHODS,
     MEAN,
     check_choice,
-    check_flag,
+    check_joint,
     check_share,
     check_whole,
 )
@@ -95,7 +95,10 @@ class Estimates(Displays):
         return pd.DataFrame(draws, index, self._index(), copy=True)
 
     def confint(
-        self, level: float | None = None, method: str | None = None, joint: bool = False
+        self,
+        level: float | None = None,
+        method: str | None = None,
+        joint: bool | str = False,
     ) -> pd.DataFrame:
         """Return confidence intervals.
 
@@ -105,8 +108,9 @@ class Estimates(Displays):
             The coverage, such as 0.9; the fit's by default.
         method : {"normal", "symmetric", "percentile"}, optional
             The kind of pointwise interval; the fit's by default.
-        joint : bool
-            Whether each term gets a band that covers it at all quantiles at once.
+        joint : bool or "all"
+            Whether each term gets a band that covers it at all quantiles at once. With
+            "all", one band covers every term too, such as all points of a curve.
 
         Returns
         -------
@@ -117,8 +121,9 @@ class Estimates(Displays):
         level = r.level if level is None else check_share("level", level)
         if method is not None:
             check_choice("method", method, CI_METHODS)
-        if check_flag("joint", joint):
-            low, high = inference.band(r.values, self._draws("A joint band"), level)
+        if joint := check_joint(joint):
+            draws = self._draws("A joint band")
+            low, high = inference.band(r.values, draws, level, all_terms=joint == "all")
             if method is not None:
                 warn("method has no effect with joint=True: there is one kind of band.")
         else:
@@ -301,10 +306,10 @@ class Estimates(Displays):
             if reason and not any(str(reason) in note for note in self.notes)
         ]
 
-    def _sheets(self, joint: bool = False) -> list[Sheet]:
+    def _sheets(self, joint: bool | str = False) -> list[Sheet]:
         r, tidy, foot = self._record, self.tidy(), dict(self._record.foot)
         if joint:
-            tidy[["joint_low", "joint_high"]] = self.confint(joint=True).to_numpy()
+            tidy[["joint_low", "joint_high"]] = self.confint(joint=joint).to_numpy()
         if r.draws is not None:
             absent = np.isnan(r.draws)
             tidy["used"] = (~absent).sum(axis=0).ravel()
@@ -324,5 +329,6 @@ class Estimates(Displays):
             instruments=[t for s in r.first_stages[:1] for t in s.excluded],
             diagnostics=pd.DataFrame(r.diagnostics, index) if r.diagnostics else None,
             measure=r.measure,
+            joint=joint,
         )
         return [sheet]

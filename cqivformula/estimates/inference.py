@@ -133,10 +133,14 @@ class JointTest:
         )
 
 
-def band(estimates: Floats, draws: Floats, level: float) -> tuple[Floats, Floats]:
-    """Give each term a band that covers it at all quantiles with chance `level`."""
+def band(
+    estimates: Floats, draws: Floats, level: float, *, all_terms: bool = False
+) -> tuple[Floats, Floats]:
+    """Give a band that covers each term, or `all_terms`, at all quantiles at once."""
     se = standard_errors(draws)
     largest = np.fmax.reduce(np.abs(studentise(draws - estimates, se)), axis=1)
+    if all_terms:
+        largest = np.fmax.reduce(largest, axis=1, keepdims=True)
     with np.errstate(invalid="ignore"):
         half = np.where(se == 0, 0.0, quantile(largest, level) * se)
     return estimates - half, estimates + half

@@ -25,6 +25,7 @@ _SELECTION_COLUMNS = (
 # What the columns of the first and of the second limit end in.
 _ENDS = ("", "_high")
 UNSOLVED = "the linear program could not be solved"
+UNIDENTIFIED = "the selected rows identify no term"
 _ON_CENSORING_POINT = "the fit lies on the censoring point"
 
 
@@ -186,7 +187,7 @@ def _reasons(data: Data, trace: Trace, above: Mask) -> NDArray[np.str_]:
         (~steps.enough(data, above), _ON_CENSORING_POINT),
         (~steps.enough(data, trace.j1), too_few("the second selection (J1)", trace.j1)),
         (~trace.beta1.solved, UNSOLVED),
-        (~data.setup.identifies(trace.beta1), "the selected rows identify no term"),
+        (~data.setup.identifies(trace.beta1), UNIDENTIFIED),
     ]
     conditions, reasons = zip(*causes, strict=True)
     return np.select(conditions, reasons, _ON_CENSORING_POINT)

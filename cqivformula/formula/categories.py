@@ -35,7 +35,7 @@ class Levels:
         position = {label: j for j, label in enumerate(self.labels)}
         codes, found = pd.factorize(values)
         return np.array(
-            [position.get(label, -1) for label in _plain_labels(found)], np.int64
+            [position.get(label, -1) for label in plain_labels(found)], np.int64
         )[codes]
 
     def unseen(self, values: pd.Series, text: str) -> CQIVError:
@@ -91,7 +91,7 @@ def find_levels(
         if typed
         else values.unique()
     )
-    labels = _plain_labels(found)
+    labels = plain_labels(found)
     if declared is None:
         _refuse_accidental(values, labels, expression)
     check_width(len(labels), f"{name}, with {len(labels):,} levels,")
@@ -107,7 +107,8 @@ def find_levels(
     return Levels(tuple(labels), None if declared is None else declared.contrasts)
 
 
-def _plain_labels(labels: Any) -> list[Any]:
+def plain_labels(labels: Any) -> list[Any]:
+    """Return labels as plain Python values."""
     is_float = np.asarray(labels).dtype.kind == "f"
     return [_plain(label) for label in (np.asarray(labels) if is_float else labels)]
 

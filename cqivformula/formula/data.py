@@ -96,6 +96,12 @@ class Table:
         labelled = isinstance(self.data, pd.DataFrame)
         return self._decoded(aligned(values, what, self.index, labelled=labelled), what)
 
+    def snapshot(self) -> "Table":
+        """Return the table as it is now, whatever is later added, dropped or sorted."""
+        if isinstance(self.data, pd.DataFrame):
+            return Table(self.data.copy(deep=False))
+        return Table(self.data.select(nw.all()))
+
     def add(self, name: str, values: pd.Series) -> None:
         """Let one of the caller's arrays stand as a column."""
         self._known.add(name)

@@ -1,41 +1,32 @@
 """The derivative of X in one variable, with the control term held fixed."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from cqivformula.arrays import Floats
-from cqivformula.errors import CQIVError, listing, quoted, shown
+from cqivformula.errors import CQIVError, listing
+from cqivformula.estimator.effects import Moved
 from cqivformula.estimator.setup import Design
 from cqivformula.formula.columns import is_numeric
-from cqivformula.formula.dependence import (
-    EXACT,
-    FORMS,
-    candidates,
-    functions_of,
-    sources,
-    thin,
-)
 from cqivformula.formula.design import Column, filled
 from cqivformula.formula.evaluation import Memory
 from cqivformula.formula.expressions import Expression, columns_of
 from cqivformula.formula.factors import Factor
-from cqivformula.formula.rows import Rows, Values
+from cqivformula.formula.hidden import refuse_hidden_dependence
+from cqivformula.formula.rows import Rows
 from cqivformula.formula.second_stage import SecondStage
-from cqivformula.formula.syntax import split
 from cqivformula.formula.terms import mentions
 from cqivformula.solvers.scaling import spread
 
 
-def derivative(stage: SecondStage, name: Any) -> Design:
+def derivative(stage: SecondStage, variable: Expression) -> Moved:
     """Return dX / d variable, for a column or a regressor such as log(spend)."""
     rows = stage.model.data
     stage.check_control_terms()
     factors = {p.factor.expression: p.factor for c in stage.columns for p in c.pieces}
-    variable = _find(stage, name, factors)
     own = factors.get(variable, Factor(variable, Memory(), (variable.name,)))
     moving = [column for column in stage.columns if mentions(column.term, variable)]
     others = {e for column in moving for e in column.term if e != variable}
@@ -49,7 +40,7 @@ def derivative(stage: SecondStage, name: Any) -> Design:
     fixed = columns_of(*(c.term for c in stage.columns if c not in moving))
     numeric = [c for c in variable.columns if is_numeric(rows.columns[c])]
     routes = [c for c in numeric if c not in fixed] or numeric or variable.columns
-    slopes = [_Slopes(stage.columns, rows, own, route) for route in routes]
+    slopes = [_Slopes(moving, rows, own, route) for route in routes]
     matrix = slopes[0](stage.control)
     scale = np.abs(matrix).max(axis=0)
     if any(
@@ -61,42 +52,16 @@ def derivative(stage: SecondStage, name: Any) -> Design:
         )
     if not matrix.any():
         raise _categorical(variable.text)
-    varying = [j for j, c in enumerate(stage.columns) if c.uses_control and c in moving]
-    rebuild = replace(slopes[0], columns=[stage.columns[j] for j in varying])
-    return Design(matrix, tuple(varying), rebuild if varying else None)
-
-
-def _find(
-    stage: SecondStage, name: Any, factors: dict[Expression, Factor]
-) -> Expression:
-    rows, d = stage.model.data, stage.model.spec.endogenous
-    if name is None and d:
-        return d[0]
-    single = [e for e, f in factors.items() if len(f.names) == 1 and not e.uses_control]
-    columns = [Expression.of_column(c, quoted(c)) for c in columns_of(tuple(factors))]
-    usable = [e for e in columns if is_numeric(rows.columns[e.name])]
-    for expression in [*columns, *single, *factors] if isinstance(name, str) else []:
-        if name.replace(" ", "") in (
-            expression.name.replace(" ", ""),
-            expression.text.replace(" ", ""),
-        ) and (name == expression.name or not expression.is_column or "`" in name):
-            if expression in usable or expression in single:
-                return expression
-            if expression in columns or factors[expression].levels:
-                raise _categorical(expression.text)
-    problem = (
-        "The model has no endogenous regressor, so name the variable"
-        if name is None
-        else f"{shown(name)} is not a continuous regressor of this model"
-    )
-    choices = listing((repr(e.name) for e in usable), 12)
-    raise CQIVError(f"{problem}. The choices are: {choices or 'none'}.")
+    varying = tuple(j for j, column in enumerate(moving) if column.uses_control)
+    rebuild = replace(slopes[0], columns=[moving[j] for j in varying])
+    design = Design(matrix, varying, rebuild if varying else None)
+    return Moved(tuple(map(stage.columns.index, moving)), design.at)
 
 
 def _categorical(text: str) -> CQIVError:
     return CQIVError(
-        f"{text} is categorical, or enters the model only in steps, so it has no "
-        "marginal effect. Compare predict() at two of its values instead."
+        f"{text} enters the model in steps, so it has no derivative. Compare two of "
+        "its values instead, with change=(low, high)."
     )
 
 
@@ -115,8 +80,6 @@ class _Slopes:
         slopes = {variable: np.ones((rows.size, 1))}
         matrix = np.zeros((rows.size, len(self.columns)), order="F")
         for j, column in enumerate(self.columns):
-            if not mentions(column.term, variable):
-                continue
             for piece in column.pieces:  # the product rule
                 expression = piece.factor.expression
                 if self.route not in expression.columns:
@@ -143,7 +106,7 @@ class _Slopes:
         raise CQIVError(
             f"{factor.expression.text} has no derivative in "
             f"{self.variable.expression.text} at some rows of the sample. Use a smooth "
-            "term, or compare predict() at two values instead."
+            "term, or compare two values with change=(low, high)."
         )
 
 
@@ -164,9 +127,7 @@ def slope(factor: Factor, rows: Rows, name: str, control: Floats | None) -> Floa
     step = 1e-5 * np.clip(np.abs(x), (1e-7 if low > 0 else 1e-3) * scale, scale)
 
     def at(moved: Floats) -> Floats:
-        values = factor.values(
-            rows.setting(name, pd.Series(moved), exact=True), control
-        )
+        values = factor.values(rows.setting(name, pd.Series(moved)), control)
         return values if values.ndim == 2 else values[:, None].astype(float)
 
     centre = at(x)
@@ -182,61 +143,3 @@ def slope(factor: Factor, rows: Rows, name: str, control: Floats | None) -> Floa
         total += np.where(sound, coarse, 0)
         sides += sound
     return np.where(sides > 0, total / np.maximum(sides, 1), np.nan)
-
-
-def refuse_hidden_dependence(
-    stage: SecondStage, variable: Expression, x: Floats
-) -> None:
-    """Refuse if a regressor moves with the variable, but the formula hides that."""
-    used = dict.fromkeys(e for column in stage.columns for e in column.term)
-    model = stage.model
-    plain = [e for e in used if not mentions((e,), variable)]
-    columns = candidates(plain, model.data)
-    z = None if model.sample.r is None else model.sample.r[:, model.instruments]
-    found = functions_of(x, columns, z)
-    if variable not in model.spec.endogenous:  # D may follow a control, but is no copy
-        plain = [e for e in plain if e not in model.spec.endogenous]
-    names = list(dict.fromkeys(key for e in plain for key in sources(e, found)))
-    if not names:
-        return
-    better = {name: _guess(variable.text, x, name, columns) for name in names}
-    formula = model.formula
-    for token in reversed(split(formula).controls):
-        if token.text in better:
-            formula = (
-                formula[: token.start] + better[token.text] + formula[token.stop :]
-            )
-    swaps = listing(f"{term} in place of {name}" for name, term in better.items())
-    shown = f': "{formula}"' if formula != stage.model.formula else ""
-    raise CQIVError(
-        f"{listing(names)} {'is' if len(names) == 1 else 'are'} stored in the data "
-        f"but computed from {variable.text}, so the effect of {variable.text} would "
-        f"leave part of it out. Refit with {swaps}{shown}."
-    )
-
-
-def _guess(text: str, x: Floats, name: str, columns: Mapping[str, Values]) -> str:
-    """Return a term that gives the same fit as the stored column, or much the same."""
-    t = columns[name]
-    if t.dtype.kind != "f":
-        return f"C(pd.cut({text}, [...]))"
-    few = np.argsort(x)[thin(x.size)]
-    on = t != 0
-    with np.errstate(all="ignore"):
-        forms = {form.format(text): f(x[few]) for form, f in FORMS.items()}
-        forms[f"I({text} >= {x[on].min():.8g})"] = x[few] >= x[on].min()
-        forms[f"I({text} <= {x[on].max():.8g})"] = x[few] <= x[on].max()
-        terms = forms | {
-            f"{form}:{other}": values * w[few]
-            for other, w in list(columns.items())[:50]
-            if other != name and w.dtype.kind == "f"
-            for form, values in forms.items()
-        }
-        errors = {
-            term: 1 - np.corrcoef(values, t[few])[0, 1] ** 2
-            for term, values in terms.items()
-        }
-    best = min(errors, key=lambda term: round(np.nan_to_num(errors[term], nan=1), 9))
-    if errors[best] < EXACT:
-        return best
-    return f"bs({text}, df=5)"

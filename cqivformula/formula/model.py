@@ -46,6 +46,16 @@ from cqivformula.options import Options, check_effect
 _FEW_VALUES = 10
 
 
+class Source:
+    """The user's table, for columns that are asked for later. Pickles leave it out."""
+
+    def __init__(self, table: Table | None = None) -> None:
+        self.table = table
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Source, ()
+
+
 @dataclass(frozen=True, eq=False)
 class Model:
     """The sample as arrays, and what it takes to name them and to build X.
@@ -74,6 +84,7 @@ class Model:
     data: Rows
     first_stage: FirstStage | None
     notes: tuple[str, ...]
+    source: Source
 
     @property
     def outcome(self) -> str:
@@ -212,6 +223,7 @@ def build_model(
         data=rows,
         first_stage=first,
         notes=tuple(notes),
+        source=Source(table.snapshot()),
     )
 
 

@@ -86,20 +86,23 @@ class Rows:
         """Return the same rows without the user's index."""
         return replace(self, index=pd.RangeIndex(len(self.index)), values={})
 
-    def setting(self, name: str, values: pd.Series, *, exact: bool = False) -> "Rows":
-        """Return the rows with other values in one column.
+    def fixing(self, name: str, value: pd.Series) -> "Rows":
+        """Return the rows with one value throughout a column, read at its precision."""
+        whole = pd.Series(value.array.repeat(len(self.index)), dtype=value.dtype)
+        dtypes = {name: self.columns[name].dtype, **self.dtypes}
+        return self._with(name, whole, whole.iloc[: self.size], dtypes)
 
-        Unless they are `exact`, terms read them at the column's own precision.
-        """
-        dtypes = {**self.dtypes, name: self.dtypes.get(name, self.columns[name].dtype)}
-        if exact:
-            del dtypes[name]
-        frame = {
-            **self.frame,
-            name: spread_out(values, self.positions, len(self.index)),
-        }
+    def setting(self, name: str, values: pd.Series) -> "Rows":
+        """Return the rows with other values in one column, read just as they are."""
+        whole = spread_out(values, self.positions, len(self.index))
+        dtypes = {other: dtype for other, dtype in self.dtypes.items() if other != name}
+        return self._with(name, whole, values, dtypes)
+
+    def _with(
+        self, name: str, whole: pd.Series, used: pd.Series, dtypes: Mapping[str, Any]
+    ) -> "Rows":
         known = {e: v for e, v in self.values.items() if name not in e.columns}
-        columns = {**self.columns, name: values}
+        frame, columns = {**self.frame, name: whole}, {**self.columns, name: used}
         return Rows(frame, self.index, self.positions, columns, dtypes, known)
 
     def needed_by(self, expressions: Iterable[Expression]) -> "Rows":

@@ -19,6 +19,9 @@ from cqivformula.report.terms import Term, matching, select
 # What `stats` calls each fact. It takes labels and the columns of glance() too.
 STATS = {
     "effect_on": "Effect on",
+    "change": "Change",
+    "prediction_of": "Prediction of",
+    "control": "Control variable",
     "nobs": "Observations",
     "weights": "Sampling weights",
     "pct_censored": "Censored",

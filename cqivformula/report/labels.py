@@ -121,7 +121,7 @@ class Labels:
         """Return a term's own label, or one made from its variables', or its name."""
         own = self._find(term.key)
         parts = [self._part(part) for part in term.parts]
-        given = [(self._part(Part(name)), value) for name, value in term.given]
+        given = [(self._part(Part.of(name)), value) for name, value in term.given]
         if term.name in self._named or own is not None:
             return self._named.get(term.name, own or "")
         if not any(labelled for _, labelled in [*parts, *(name for name, _ in given)]):

@@ -18,9 +18,9 @@ from matplotlib.patches import Patch
 
 from cqivformula.errors import CQIVError
 from cqivformula.report import latex_text, numbers
-from cqivformula.report.labels import Joined, Labels, render
+from cqivformula.report.labels import Joined, Labels, joined, render
 from cqivformula.report.sheet import Sheet, all_quantiles, coverage
-from cqivformula.report.terms import Term
+from cqivformula.report.terms import Part, Term
 
 _PANEL_INCHES = 3.1, 2.5
 _TITLE_LETTERS = 32
@@ -78,6 +78,91 @@ def by_quantile(
         if isinstance(sheet.quantiles[0], str):
             handle.set_marker("")
     return _with_legend(axes, [*keys, *_band_keys(sheets, bars)], ax is None)
+
+
+def by_value(
+    sheets: Sequence[Sheet], terms: Sequence[Term], labels: Labels, ax: Any
+) -> Figure:
+    """Draw curves: a variable across, and a line for each quantile or model."""
+    across, places, is_number = _across(terms)
+    cases: dict[tuple[tuple[str, str], ...], dict[float, str]] = {}
+    for term in terms:
+        rest = tuple(pair for pair in term.given if pair[0] != across)
+        cases.setdefault(rest, {})[places[dict(term.given)[across]]] = term.name
+    quantiles = numbers.quantile_names(all_quantiles(sheets))
+    by_line = len(sheets) > 1 and all(len(sheet.quantiles) == 1 for sheet in sheets)
+    models = [list(sheets)] if by_line else [[sheet] for sheet in sheets]
+    panels = [(case, some) for case in cases for some in models]
+    axes = _axes(ax, len(panels), (3.4, 3.0) if len(panels) > 1 else (5.2, 3.8))
+    keys: dict[str, Artist] = {}
+    for panel, (case, some) in zip(axes, panels, strict=False):
+        x, names = map(list, zip(*sorted(cases[case].items()), strict=True))
+        lines = [(sheet, u) for sheet in some for u in sheet.quantiles]
+        for k, (sheet, u) in enumerate(lines):
+            place = k if by_line else list(quantiles).index(u)
+            style = _line_style(
+                place, len(lines) if by_line else len(quantiles), len(x)
+            )
+            rows = sheet.tidy[sheet.tidy["quantile"] == u].set_index("term")
+            shift = 0.5 * (k + 0.5 - len(lines) / 2) / len(lines) * (not is_number)
+            style |= {} if is_number else {"linestyle": ""}
+            _curve(
+                panel, np.add(x, shift), rows.reindex(names), style, True, not is_number
+            )
+            name = quantiles[u] if isinstance(u, str) else f"Quantile {quantiles[u]}"
+            name = (
+                Joined(labels.name(sheet.name), f", {name.lower()}")
+                if by_line
+                else name
+            )
+            if len(quantiles) <= _FEW or place % math.ceil(len(quantiles) / _FEW) == 0:
+                keys[name] = Line2D([], [], **style)
+        title = [labels.name(some[0].name)] * (len(models) > 1)
+        title += [Joined(_variable(labels, n), " = ", value) for n, value in case]
+        subject = Joined(_measure(sheets), ": ", labels(some[0].outcome))
+        heading = _text(joined(", ", title), _TITLE_LETTERS)
+        _dress(panel, axes[0], heading, _variable(labels, across), subject)
+        if not is_number:
+            texts = [_text(value, 14)["text"] for value in places]
+            panel.set_xticks(list(places.values()), texts, parse_math=False)
+        if ax is None and panel is not axes[0]:
+            panel.sharey(axes[0])
+            panel.autoscale(axis="y")
+    named = [(handle, name) for name, handle in keys.items()]
+    return _with_legend(
+        axes, [*named, *_band_keys(sheets[:1], not is_number)], ax is None
+    )
+
+
+def _across(terms: Sequence[Term]) -> tuple[str, dict[str, float], bool]:
+    """Choose the variable with most values; place them, and say if they are numbers."""
+    values = {
+        name: list(dict.fromkeys(dict(term.given)[name] for term in terms))
+        for name, _ in terms[0].given
+        if all(name in dict(term.given) for term in terms)
+    }
+    if not values:
+        raise CQIVError(
+            "These curves share no variable to put across. Plot each on its own."
+        )
+    name = max(values, key=lambda name: len(values[name]))
+    x = pd.to_numeric(pd.Series(values[name]), errors="coerce")
+    is_number = bool(np.isfinite(x).all() and x.is_unique and set(x) != {0, 1})
+    places = x.tolist() if is_number else range(len(x))
+    return name, dict(zip(values[name], places, strict=True)), is_number
+
+
+def _variable(labels: Labels, name: str) -> str:
+    return labels(Term(name, (Part.of(name),)))
+
+
+def _line_style(i: int, lines: int, points: int) -> dict[str, Any]:
+    """Past a few lines, which lie in order, tell them apart by a scale of colour."""
+    style = _style(i) | ({"marker": ""} if points > _FEW else {})
+    if lines > len(_COLOURS):
+        colour = mpl.colormaps["viridis"](0.85 * i / (lines - 1))
+        style |= {"color": colour, "linestyle": "-", "linewidth": 1.1}
+    return style
 
 
 def by_model(
@@ -197,7 +282,12 @@ def _band_keys(
         joint.set(marker="x", linestyle="")
     outlined = ", shaded or outlined" * (len(sheets) > 1 and not bars)
     keys = [(band, f"{level} pointwise{outlined}")]
-    return [*keys, (joint, f"{level} joint")] if "joint_low" in sheets[0].tidy else keys
+    name = f"{level} joint"
+    if sheets[0].joint == "all":
+        name += " over all points"
+    elif any(term.given and not term.parts for term in sheets[0].terms):
+        name += " over quantiles"  # a reader would take it to be over the curve
+    return [*keys, (joint, name)] if sheets[0].joint else keys
 
 
 def _with_legend(

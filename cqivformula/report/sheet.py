@@ -49,6 +49,7 @@ class Sheet:
     diagnostics: pd.DataFrame | None = None
     name: str = ""
     measure: str = "Coefficient"
+    joint: bool | str = False  # the band in `tidy`, as `confint` names it
     is_cut: bool = False  # whether some of its quantiles are left out
 
     @property

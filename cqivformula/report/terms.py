@@ -38,6 +38,11 @@ class Part:
     level: str | None = None
     base: str | None = None
 
+    @classmethod
+    def of(cls, name: str) -> "Part":
+        """Return the variable that is known only by its name."""
+        return cls(name, name.endswith(")") and " (" not in name)
+
     @property
     def spelling(self) -> str:
         """The factor, in the one spelling that all of its spellings share."""

@@ -105,7 +105,7 @@ class FirstStageResults(Tables):
         r = self._record
         return f"<First stage for {r.endogenous.name}: {r.description}>"
 
-    def _sheets(self, joint: bool = False) -> list[Sheet]:
+    def _sheets(self, joint: bool | str = False) -> list[Sheet]:
         r = self._record
         freedom = max(
             r.nobs - len(r.terms) if r.clusters is None else r.clusters - 1, 1

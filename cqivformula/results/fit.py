@@ -1,7 +1,7 @@
 """What `cqiv()` returns, and `load()` brings back."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -12,7 +12,8 @@ from cqivformula.estimates import storage
 from cqivformula.estimates.comparison import Comparison
 from cqivformula.estimates.estimates import Estimates
 from cqivformula.report.sheet import known_quantile
-from cqivformula.results.effects import MarginalEffects, marginal_effects
+from cqivformula.results import effects
+from cqivformula.results.effects import MarginalEffects
 from cqivformula.results.first_stage import FirstStageResults
 from cqivformula.results.fitted import Fitted, with_data
 from cqivformula.results.prediction import predict
@@ -111,17 +112,29 @@ class CQIVResults(Estimates):
         )
 
     def marginal_effects(
-        self, variable: str | None = None, *, latent: bool = False
+        self,
+        variable: str | Sequence[str] | None = None,
+        *,
+        latent: bool = False,
+        change: tuple[Any, Any] | None = None,
+        by: Any = None,
     ) -> MarginalEffects:
         """Average a variable's effect on each quantile, with the control held fixed.
 
+        The effect is a derivative or, for a 0/1 variable or a category, the difference
+        that each level makes against the base.
+
         Parameters
         ----------
-        variable : str, optional
-            A continuous regressor; by default the endogenous one, as it is written.
+        variable : str or sequence of str, optional
+            A regressor, or several; by default the endogenous ones, as written.
         latent : bool
-            Whether to give the effect on the latent outcome. By default a row that
-            is predicted to be censored has an effect of zero.
+            Whether to give the effect on the latent outcome. By default predictions
+            are censored first, so a row that stays at a limit has an effect of zero.
+        change : tuple of two values, optional
+            Gives the effect of moving every row from the first value to the second.
+        by : str, sequence of str or array, optional
+            Columns of the data whose groups are averaged apart.
 
         Returns
         -------
@@ -129,7 +142,56 @@ class CQIVResults(Estimates):
             With the tables, tests and displays of a fit.
         """
         fitted = with_data(self._fitted, "marginal_effects()")
-        return marginal_effects(fitted, self._record, variable, latent)
+        return effects.marginal_effects(
+            fitted, self._record, variable, latent, change, by
+        )
+
+    def average_predictions(
+        self,
+        at: Mapping[str, Any],
+        *,
+        latent: bool = False,
+        control: float | Mapping[str, float] | None = None,
+    ) -> Estimates:
+        """Average each predicted quantile over the sample, with some variables set.
+
+        Parameters
+        ----------
+        at : dict
+            The values of each variable, as in ``{"d": [2, 3, 4]}``. Several variables
+            give every combination. Each row keeps its other variables.
+        latent : bool
+            Whether to average X'beta itself, rather than censor it first.
+        control : float or dict, optional
+            A rank at which to hold the control variable V, as in `predict`. By default
+            each row keeps its own.
+
+        Returns
+        -------
+        Estimates
+            With a term such as ``d=2`` for each point.
+        """
+        fitted = with_data(self._fitted, "average_predictions()")
+        return effects.average_predictions(fitted, self._record, at, latent, control)
+
+    def structural_quantiles(self, at: Mapping[str, Any]) -> Estimates:
+        """Give the quantiles of the observed outcome if everyone had the same values.
+
+        This is the quantile structural function of Imbens and Newey (2009). It needs a
+        fit at nine quantiles or more, with no gap over 0.15 between them or at an end.
+
+        Parameters
+        ----------
+        at : dict
+            The values of each variable, as in `average_predictions`.
+
+        Returns
+        -------
+        Estimates
+            With a term such as ``d=2`` for each point.
+        """
+        fitted = with_data(self._fitted, "structural_quantiles()")
+        return effects.structural_quantiles(fitted, self._record, at)
 
     def sensitivity(self, reps: int | None = None) -> Comparison:
         """Refit with one choice changed at a time, for a table of robustness checks.
@@ -167,6 +229,10 @@ class TobitResults(CQIVResults):
     def problem(self, quantile: float) -> "cvxpy.Problem":
         """Raise an error: there is no linear program."""
         raise _of_quantiles("problem()", "solves no linear program")
+
+    def structural_quantiles(self, at: Mapping[str, Any]) -> Estimates:
+        """Raise an error: there are no quantiles to pool."""
+        raise _of_quantiles("structural_quantiles()", "fits only the mean")
 
     def sensitivity(self, reps: int | None = None) -> Comparison:
         """Raise an error: there is no grid or selection to vary."""

@@ -1,5 +1,6 @@
 """A change of basis that frees the solvers' tolerances from the columns' units."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -81,9 +82,18 @@ class Scaling:
         free = np.abs(self.restore(null)) > 1e-8 * lengths
         return np.where(free, np.nan, self.restore(gamma))
 
-    def combination(self, a: Floats, gamma: Floats, null: Floats) -> Floats:
-        """Return a_k'beta_k for each k, with NaN where it moves along `null`."""
-        scaled = np.einsum("ki,ij->kj", a, self.transform)
+    def part(
+        self, positions: Sequence[int], gamma: Floats
+    ) -> Callable[[Floats], Floats]:
+        """Return the map from values of some columns of X to their part of each fit."""
+        beta = self.restore(gamma)[:, positions]
+        return lambda values: beta @ values.T
+
+    def combination(
+        self, positions: Sequence[int], a: Floats, gamma: Floats, null: Floats
+    ) -> Floats:
+        """Return a_k'beta_k over some columns, with NaN where it moves along `null`."""
+        scaled = np.einsum("ki,ij->kj", a, self.transform[list(positions)])
         free = np.abs(np.sum(scaled * null, axis=1)) > 1e-7 * np.linalg.norm(
             scaled, axis=1
         )

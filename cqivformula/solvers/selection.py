@@ -5,6 +5,8 @@ import numpy as np
 from cqivformula.arrays import Floats, Mask
 from cqivformula.solvers.compiled import kernel, subkernel
 
+_BINS = 1024
+
 
 @subkernel
 def scattered(k: int, n: int) -> int:
@@ -70,3 +72,45 @@ def drop_lowest(
                 highest = score[i]
         dropped[k] = highest
     return dropped
+
+
+@kernel
+def pooled_quantiles(values: Floats, mass: Floats, w: Floats, u: Floats) -> Floats:
+    """Return the lowest value whose CDF reaches each u; values[k, i] weighs mass_k w_i.
+
+    A histogram shows which bin holds each answer, and only those bins are searched.
+    """
+    low, high = np.inf, -np.inf
+    for line in values:
+        for i in range(line.size):
+            low, high = min(low, line[i]), max(high, line[i])
+    scale = (_BINS - 1) / (high - low) if high > low + 1e-300 else 0.0
+    weight, start = np.zeros(_BINS + 1), np.zeros(_BINS + 1, np.int64)
+    for k in range(len(values)):
+        for i in range(w.size):
+            b = int((values[k, i] - low) * scale) + 1
+            weight[b] += mass[k] * w[i]
+            start[b] += 1
+    for b in range(_BINS):
+        weight[b + 1] += weight[b]
+    target, bins = np.empty(u.size), np.zeros(u.size, np.int64)
+    wanted = np.zeros(_BINS, np.int64)
+    for j in range(u.size):
+        target[j] = u[j] * weight[_BINS] * (1 - 1e-12)
+        while weight[bins[j] + 1] <= target[j]:
+            bins[j] += 1
+        wanted[bins[j]] = 1
+    for b in range(_BINS):
+        start[b + 1] = start[b] + start[b + 1] * wanted[b]
+    keys, weights, end = np.empty(start[_BINS]), np.empty(start[_BINS]), start.copy()
+    for k in range(len(values)):
+        for i in range(w.size):
+            b = int((values[k, i] - low) * scale)
+            if wanted[b]:
+                keys[end[b]], weights[end[b]] = values[k, i], mass[k] * w[i]
+                end[b] += 1
+    result = np.empty(u.size)
+    for j in range(u.size):
+        some, budget = slice(start[bins[j]], end[bins[j]]), target[j] - weight[bins[j]]
+        result[j] = first_beyond(keys[some].copy(), weights[some].copy(), budget)
+    return result

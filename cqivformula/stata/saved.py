@@ -11,7 +11,7 @@ import pandas as pd
 from cqivformula.arrays import Floats
 from cqivformula.estimates.inference import intervals, standard_errors
 from cqivformula.estimator import Design
-from cqivformula.estimator.effects import Slopes, with_draws
+from cqivformula.estimator.effects import Moved, Slopes, with_draws
 from cqivformula.report.text import WIDTH, wrap
 from cqivformula.results.fitted import Fitted
 from cqivformula.stata.call import Call
@@ -99,7 +99,8 @@ def _corner(command: Command, fitted: Fitted) -> tuple[Floats, Floats | None]:
             f"written out, as in I({endogenous}**2), and then fit.marginal_effects()."
         )
     ones = np.broadcast_to(1.0, fitted.stage.x.matrix.shape)
-    return with_draws(fitted.fit, Slopes([Design(ones)], latent=False, total=False))
+    every = Moved(tuple(range(ones.shape[1])), Design(ones).at)
+    return with_draws(fitted.fit, Slopes(every, latent=False, total=False))
 
 
 def _stata_name(term: str) -> str:

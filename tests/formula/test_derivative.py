@@ -5,7 +5,17 @@ import pytest
 from scipy.interpolate import BSpline
 
 from cqivformula import CQIVError
-from cqivformula.formula.derivative import derivative
+from cqivformula.formula.derivative import derivative as of_expression
+from cqivformula.formula.variables import find_variable
+
+
+def derivative(stage, name, control=None):
+    """Return all of dX, after a pickle as for a cluster."""
+    variable = find_variable(stage, name or stage.model.endogenous[0])
+    dx = pickle.loads(pickle.dumps(of_expression(stage, variable.expression)))
+    matrix = np.zeros(stage.x.matrix.shape)
+    matrix[:, dx.positions] = dx.values(stage.control if control is None else control)
+    return matrix
 
 
 @pytest.mark.parametrize(
@@ -32,14 +42,12 @@ def test_derivatives_in_d(df, stage, term, by_hand):
     expected = np.zeros((len(df), 4))
     expected[:, 1] = 1
     expected[:, 3 if "control" in term else 2] = by_hand(df)
-    np.testing.assert_allclose(
-        derivative(ours, None).matrix, expected, rtol=1e-5, atol=1e-5
-    )
+    np.testing.assert_allclose(derivative(ours, None), expected, rtol=1e-5, atol=1e-5)
 
 
 def test_a_draw_uses_its_own_control_term(df, stage):
-    dx = derivative(stage("y ~ I(control(d) * d**2) + control(d):w | d ~ z", df), "d")
-    draw = pickle.loads(pickle.dumps(dx)).at(df.x.to_numpy()[None])
+    ours = stage("y ~ I(control(d) * d**2) + control(d):w | d ~ z", df)
+    draw = derivative(ours, "d", df.x.to_numpy()[None])
     np.testing.assert_allclose(draw[:, 3], 2 * df.d * df.x, rtol=1e-5)
     assert not draw[:, [0, 2, 4]].any()
 
@@ -48,21 +56,17 @@ def test_a_spline_up_to_its_edges(df, stage):
     knots = [df.w.min()] * 4 + [-0.5, 0.5] + [df.w.max()] * 4
     expected = BSpline(knots, np.eye(6), 3).derivative()(df.w)[:, 1:]
     dx = derivative(stage("y ~ bs(w, knots=[-0.5, 0.5])", df), "w")
-    np.testing.assert_allclose(dx.matrix[:, 1:], expected, atol=1e-4)
+    np.testing.assert_allclose(dx[:, 1:], expected, atol=1e-4)
 
 
 def test_d_as_written_or_its_column(df, stage):
     df["s"] = np.exp(8 * df.d - 48)  # over ten orders of magnitude
     ours = stage("y ~ I(log(s)**2) + np.sqrt(s) | log(s) ~ z", df)
     in_log = np.column_stack([df.s**0, 2 * np.log(df.s), np.sqrt(df.s) / 2])
-    np.testing.assert_allclose(derivative(ours, None).matrix[:, 1:4], in_log, rtol=1e-4)
-    np.testing.assert_allclose(
-        derivative(ours, "log(s)").matrix[:, 1:4], in_log, rtol=1e-4
-    )
+    np.testing.assert_allclose(derivative(ours, None)[:, 1:4], in_log, rtol=1e-4)
+    np.testing.assert_allclose(derivative(ours, "log(s)")[:, 1:4], in_log, rtol=1e-4)
     in_level = in_log / df.s.to_numpy()[:, None]
-    np.testing.assert_allclose(
-        derivative(ours, "s").matrix[:, 1:4], in_level, rtol=1e-4
-    )
+    np.testing.assert_allclose(derivative(ours, "s")[:, 1:4], in_level, rtol=1e-4)
 
 
 def test_a_ratio_moves_with_its_other_column_fixed(df, stage):
@@ -70,16 +74,12 @@ def test_a_ratio_moves_with_its_other_column_fixed(df, stage):
         "y ~ log(size) + I(log(d / size)**2) + I(d * size) | log(d / size) ~ z", df
     )
     expected = [0 * df.d, 2 * np.log(df.d / df["size"]), df.d * df["size"]]
-    np.testing.assert_allclose(
-        derivative(ours, None).matrix[:, 2:5].T, expected, atol=1e-3
-    )
+    np.testing.assert_allclose(derivative(ours, None)[:, 2:5].T, expected, atol=1e-3)
 
 
 def test_a_jump_at_a_whole_number_adds_nothing(df, stage):
     dx = derivative(stage("y ~ size + I(size > 3) + I(size * (size >= 5))", df), "size")
-    np.testing.assert_allclose(
-        dx.matrix[:, 2:].T, [0 * df.k, df["size"] >= 5], atol=1e-6
-    )
+    np.testing.assert_allclose(dx[:, 2:].T, [0 * df.k, df["size"] >= 5], atol=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -92,13 +92,10 @@ def test_a_jump_at_a_whole_number_adds_nothing(df, stage):
         ("y ~ w + dw | d ~ z", "w", "w:d in place of dw"),
         ("y ~ size + size2", "size", "I(size**2)"),
         ("y ~ high | d ~ z", None, "I(d >= 6.0"),
-        ("y ~ w + g", "g", "categorical"),
-        ("y ~ C(size)", "size", "categorical"),
         ("y ~ I(w > 0)", "w", "steps"),
-        ("y ~ w", None, "name the variable"),
         ("y ~ w | d ~ z", "z", "The choices are: 'd' and 'w'"),
-        ("y ~ w | d ~ z", "control(d)", "not a continuous regressor"),
-        ("y ~ w", ["w"], "not a continuous regressor"),
+        ("y ~ w | d ~ z", "control(d)", "not a regressor"),
+        ("y ~ w", ["w"], "not a regressor"),
         ("y ~ np.sqrt(size - 1)", "size", "no derivative"),
         ("y ~ w.rank()", "w", "whole sample"),
         ("y ~ I(d * size) | I(d / size) ~ z", None, "depends on which of d and size"),
@@ -116,4 +113,4 @@ def test_refusals(df, stage, formula, variable, words):
 
 def test_a_stored_function_does_not_block_other_variables(df, stage):
     dx = derivative(stage("y ~ d2 + w | d ~ z", df.assign(d2=df.d**2)), "w")
-    np.testing.assert_array_equal(dx.matrix[0], [0, 0, 0, 1, 0])
+    np.testing.assert_array_equal(dx[0], [0, 0, 0, 1, 0])

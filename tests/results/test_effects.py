@@ -162,7 +162,7 @@ def test_a_precomputed_square_is_refused_with_the_formula_to_write(engel):
 
 def test_an_exogenous_model_needs_the_variable_named():
     fit = cqiv("y ~ d + w", sample("left"), censor="c", bootstrap=None)
-    with pytest.raises(CQIVError, match="Name one continuous regressor"):
+    with pytest.raises(CQIVError, match="Name a regressor"):
         fit.marginal_effects()
     assert fit.marginal_effects("d").se().isna().all(axis=None)
     with pytest.raises(CQIVError, match="True or False"):

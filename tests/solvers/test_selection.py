@@ -1,8 +1,9 @@
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cqivformula.solvers.selection import drop_lowest
+from cqivformula.solvers.selection import drop_lowest, pooled_quantiles
 
 
 def trimmed(scores, w, share):
@@ -32,3 +33,19 @@ def test_trimming_matches_its_definition_in_whole_numbers(rows, percent):
     keep = [100 * w[scores <= s].sum() > percent * w.sum() for s in scores]
     cutoff = max(scores[np.logical_not(keep)], default=-np.inf)
     assert trimmed(scores, w, percent / 100) == (keep, cutoff)
+
+
+@pytest.mark.parametrize("kind", ["smooth", "tied", "outlier", "constant"])
+def test_pooled_quantiles_are_numpys(kind):
+    rng = np.random.default_rng(0)
+    values = rng.standard_normal((7, 500))
+    values = {
+        "smooth": values,
+        "tied": values.round().clip(0),
+        "outlier": np.where(values > 3, 1e12, values),
+        "constant": 0 * values + 2,
+    }[kind]
+    mass, w, u = rng.uniform(size=7), rng.poisson(1.0, 500) * 1.0, rng.uniform(size=30)
+    weights = np.outer(mass, w)
+    expected = np.quantile(values, u, weights=weights, method="inverted_cdf")
+    np.testing.assert_array_equal(pooled_quantiles(values, mass, w, u), expected)
