@@ -55,8 +55,9 @@ def cqiv(
     ----------
     formula : str
         ``"y ~ controls | endogenous ~ instruments"``, or ``"y ~ regressors"`` if
-        nothing is endogenous. Join several endogenous regressors with ``+``.
-        It can use the caller's variables and functions.
+        nothing is endogenous. Join several endogenous regressors with ``+``. Fixed
+        effects follow the controls, as in ``"y ~ w | firm + year | d ~ z"``. It can use
+        the caller's variables and functions.
     data : DataFrame
         A pandas or polars frame, a pyarrow table, or a dict of arrays.
     quantiles : float or sequence of float

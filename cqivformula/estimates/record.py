@@ -53,18 +53,20 @@ class FirstStageRecord:
     method, description
         The option `first_stage`, and the regressions in words.
     terms, instruments
-        The regressors: an intercept, that many instruments, then the controls.
+        The regressors, and the places of the instruments among them.
     coef
         Points of the `grid` by terms; one row for OLS, whose grid is empty.
     linear, linear_se
         The OLS coefficients, with their robust or clustered standard errors.
+    width
+        The number of coefficients, with those of the fixed effects.
     """
 
     endogenous: Term
     method: str
     description: str
     terms: tuple[Term, ...]
-    instruments: int
+    instruments: tuple[int, ...]
     grid: tuple[float, ...]
     coef: Floats
     linear: Floats
@@ -72,13 +74,15 @@ class FirstStageRecord:
     f_statistic: float
     is_conditional: bool
     instrument_share: float
+    fixed_effects: tuple[str, ...]
+    width: int
     nobs: int
     clusters: int | None
 
     @property
     def excluded(self) -> tuple[Term, ...]:
         """The instruments."""
-        return self.terms[1 : 1 + self.instruments]
+        return tuple(self.terms[j] for j in self.instruments)
 
 
 @dataclass(frozen=True, eq=False)

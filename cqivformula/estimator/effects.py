@@ -56,7 +56,8 @@ class _InDraws:
     def __call__(self, b: int) -> Floats:
         if (data := self.bootstrap.data(b)) is None:
             return np.full(self.shape, np.nan)
-        return self.average(data, self.draws[b])
+        draw = self.draws[b] if self.draws else self.bootstrap.point.redo(data)
+        return self.average(data, draw)
 
 
 class Moved(NamedTuple):

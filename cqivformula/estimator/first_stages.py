@@ -38,9 +38,11 @@ class FirstStage(ABC):
     grid: Floats
     _robust = True
 
-    def __init__(self, d: Floats, r: Floats, w: Floats, options: Options) -> None:
-        self._given = d, r, w
-        self.scaling = Scaling.of(r, w, robust=self._robust)
+    def __init__(
+        self, d: Floats, r: Floats, levels: int, w: Floats, options: Options
+    ) -> None:
+        self._given = d, r, levels, w
+        self.scaling = Scaling.of(r, w, levels, robust=self._robust)
         self.d, self.r = Outcome.of(d), self.scaling.apply(r)
         self.options, self.rules = options, conventions(options.compat)
         self.grid = self._grid(w)

@@ -2,9 +2,10 @@
 
 import logging
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from scipy import sparse
 
 from cqivformula.arrays import Floats, Ints, Mask, packed
 from cqivformula.errors import CQIVError
@@ -25,6 +26,9 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
+# Draws of fixed effects are kept up to this many values, and otherwise solved again.
+_KEPT = 10**7
+
 
 @dataclass(frozen=True)
 class Fit:
@@ -42,6 +46,9 @@ class Fit:
         One array for each column, with one value for each quantile.
     bootstrap, scaled_draws
         What it takes to revisit a draw: its data, and its fits as the solver gave them.
+        There are no fits if they would be too large to keep.
+    reported
+        The places of the terms among all of the coefficients, which have fixed effects.
     """
 
     beta: Floats
@@ -50,6 +57,7 @@ class Fit:
     diagnostics: Table
     bootstrap: Bootstrap
     scaled_draws: list[Draw]
+    reported: Ints
 
     @property
     def first_stages(self) -> tuple[ControlVariable, ...]:
@@ -66,6 +74,16 @@ class Fit:
         """The log likelihood of a Tobit or of least squares."""
         assert isinstance(self.bootstrap.point, MeanEstimate)
         return self.bootstrap.point.maximum.loglik
+
+    @property
+    def width(self) -> int:
+        """The number of coefficients, with any fixed effects."""
+        return self.estimate.fits.beta.shape[1]
+
+    def coefficients(self) -> tuple[Floats, Floats]:
+        """Return all of them, and a direction that is not identified, or zeros."""
+        setup, (beta, null) = self.bootstrap.setup, self.estimate.fits
+        return setup.sign * setup.x_scaling.restore(beta), setup.x_scaling.drift(null)
 
     def data(self) -> Data:
         """Return the sample under its own weights."""
@@ -102,7 +120,7 @@ class Fit:
         for k in data.setup.groups(np.flatnonzero(fits.solved)):
             rows, _ = update(data, fits.at(k))
             again = step3(data, data.setup.u[k], rows, fits.beta[k])
-            beta[k] = data.setup.coefficients(again)
+            beta[k] = data.setup.coefficients(again)[:, self.reported]
         return beta
 
     def problem(self, k: int) -> "cvxpy.Problem":
@@ -116,7 +134,17 @@ class Fit:
                 "quantile that diagnostics() shows as complete."
             )
         j = self._rows(k)
-        return lp.primal(setup.x.matrix[j], setup.sign * setup.y.y[j], w[j], u)
+        x: Any = setup.x.matrix[j]
+        if setup.x.levels:
+            places = np.arange(len(x)), x[:, 0].astype(np.int64)
+            dummies = sparse.csc_array(
+                (np.ones(len(x)), places), (len(x), setup.x.levels)
+            )
+            x[:, 0] = 1
+            x = sparse.hstack([sparse.csc_array(x), dummies[:, 1:]], format="csc")
+        effects = np.setdiff1d(np.arange(self.width), self.reported)
+        y = setup.sign * setup.y.y[j]
+        return lp.primal(x[:, self.reported], x[:, effects], y, w[j], u)
 
     def _rows(self, k: int) -> Mask:
         assert isinstance(self.bootstrap.point, PointEstimate)
@@ -131,7 +159,8 @@ def estimate_controls(
         return ()
     w, kind = packed(sample.w), FIRST_STAGES[options.first_stage]
     first = tuple(
-        step0(kind(d, sample.r, w, options), w, None, residual) for d in sample.d
+        step0(kind(d, sample.r, sample.levels, w, options), w, None, residual)
+        for d in sample.d
     )
     if not all(v.succeeded for v in first):
         raise CQIVError(
@@ -155,6 +184,7 @@ def estimate(
     first: tuple[ControlVariable, ...],
     x: Design,
     selection: Design | None,
+    reported: Ints,
     options: Options,
 ) -> Fit:
     """Run steps 1 to 3 at every quantile, or Tobit, and then the bootstrap."""
@@ -164,19 +194,23 @@ def estimate(
     used = data.w > 0
     del data  # each draw builds its own
     bootstrap = Bootstrap(setup, w, sample.cluster, first, point)
-    beta = setup.coefficients(point.estimate.fits)
+    beta = setup.coefficients(point.estimate.fits)[:, reported]
 
     scaled: list[Draw] = []
     draws, failed = None, np.zeros(len(beta), np.int64)
     if options.bootstrap is not None and point.estimate.fits.solved.any():
         log.info("Bootstrap: %d %s draws.", options.reps, options.bootstrap)
-        scaled = list(map_draws(bootstrap, options))
-        draws = np.array([setup.coefficients(draw.fits) for draw in scaled])
+        draws = np.empty((options.reps, *beta.shape))
+        keep = options.reps * point.estimate.fits.beta.size <= max(_KEPT, draws.size)
+        for b, draw in enumerate(map_draws(bootstrap, options)):
+            draws[b] = setup.coefficients(draw.fits)[:, reported]
+            failed += ~draw.fits.solved
+            scaled += [draw] * keep
         draws[:, np.isnan(beta)] = np.nan
-        failed = np.sum([~draw.fits.solved for draw in scaled], axis=0)
 
     table: Table = {"complete": point.estimate.fits.solved}
     if isinstance(point, PointEstimate):
         unique = all(v.model.unique(v.parameters, w) for v in first)
         table = point.diagnostics | {"unique": point.diagnostics["unique"] & unique}
-    return Fit(beta, draws, used, table | {"failed_draws": failed}, bootstrap, scaled)
+    table |= {"failed_draws": failed}
+    return Fit(beta, draws, used, table, bootstrap, scaled, reported)

@@ -52,6 +52,8 @@ class Sample:
         full column rank and with the intercept first. None for an exogenous model.
     cluster
         Codes 0, 1, ... of each row's cluster, or None.
+    levels
+        As in `Design`, for R.
     """
 
     y: Floats
@@ -60,6 +62,7 @@ class Sample:
     d: Floats | None = None
     r: Floats | None = None
     cluster: Ints | None = None
+    levels: int = 0
 
     @property
     def censored(self) -> Mask:
@@ -83,11 +86,15 @@ class Design:
     rebuild
         Maps the control terms to those columns. Threads share it and clusters
         receive it, so it is thread-safe and can be pickled.
+    levels
+        If not zero, the first column holds the codes of so many levels. It stands for
+        the intercept and their dummies, whose coefficients come after all the others.
     """
 
     matrix: Floats
     varying: tuple[int, ...] = ()
     rebuild: Callable[[Floats], Floats] | None = None
+    levels: int = 0
 
     def at(self, control: Floats | None) -> Floats:
         """Return the matrix for other control terms."""
@@ -124,7 +131,9 @@ class Setup:
         )
 
         self.x, self.extra = x, extra
-        self.x_scaling = Scaling.of(x.matrix, sample.w, robust=not options.of_mean)
+        self.x_scaling = Scaling.of(
+            x.matrix, sample.w, x.levels, robust=not options.of_mean
+        )
         self.predictive = [
             c
             for c, _ in self.limits
@@ -132,7 +141,7 @@ class Setup:
         ]
         self.s_scaling = None
         if self.limits and not options.of_mean and (extra or self.predictive):
-            self.s_scaling = Scaling.of(self.s(None), sample.w)
+            self.s_scaling = Scaling.of(self.s(None), sample.w, x.levels)
 
     def s(self, control: Floats | None) -> Floats:
         """Return the regressors of the model of censoring."""

@@ -1,11 +1,13 @@
 """The strength of the instruments, and how much of the estimate rests on them."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
-from cqivformula.arrays import Floats, packed
+from cqivformula.arrays import Floats, Ints, packed
 from cqivformula.estimator.setup import Sample
 from cqivformula.solvers.least_squares import least_squares
 from cqivformula.solvers.matrix import Matrix, fitted_values
@@ -33,7 +35,13 @@ def strength(
 ) -> list[Strength]:
     """Describe each regressor's first stage, given the control terms that it has."""
     assert sample.d is not None and sample.r is not None
-    w, q = packed(sample.w), len(instruments)
+    w, q, given = packed(sample.w), len(instruments), sample
+    if sample.levels:  # least squares, unlike quantiles, may take out each level's mean
+        r_within = np.asfortranarray(_within(given, sample.r.T).T)
+        r_within[:, 0] = 1
+        sample = replace(sample, d=_within(given, sample.d), r=r_within)
+        controls = [_within(given, terms) for terms in controls]
+    assert sample.d is not None and sample.r is not None
     pairs = zip(sample.d, controls, strict=True)
     shares = [_share(sample, d, instruments, control) for d, control in pairs]
     scaling = Scaling.of(sample.r, w, robust=False)
@@ -41,16 +49,19 @@ def strength(
     # An orthonormal basis of the restrictions frees the test from the columns' units.
     restricted = np.linalg.qr(t[list(instruments)].T)[0].T
 
-    def regress(d: Floats) -> tuple[Floats, Floats]:
+    def regress(d: Floats) -> tuple[Floats, Floats, Floats]:
         gamma = least_squares(r, d, w)
-        return gamma, _sandwich(sample, t, d - fitted_values(r, gamma[None])[0])
+        residual = d - fitted_values(r, gamma[None])[0]
+        return gamma, _sandwich(sample, t, residual), residual
 
     found = []
     for j, d in enumerate(sample.d):
-        gamma, variance = regress(d)
+        gamma, variance, residual = regress(d)
         coef, se = t @ gamma, np.sqrt(np.maximum(np.sum(t @ variance * t, axis=1), 0))
+        if sample.levels:
+            coef, se = _with_dummies(given, j, sample.r @ t, t, coef, se, residual)
         if len(sample.d) > 1:
-            gamma, variance = regress(_conditional(sample, r, instruments, j))
+            gamma, variance, _ = regress(_conditional(sample, r, instruments, j))
         f, few = np.nan, sample.cluster is not None and sample.cluster.max() < q
         if np.isfinite(variance).all() and not few:
             moment, spread = restricted @ gamma, restricted @ variance @ restricted.T
@@ -92,14 +103,58 @@ def _sandwich(sample: Sample, transform: Floats, residual: Floats) -> Floats:
         gram += x.T * w[rows] @ x
         if cluster is None:
             meat += x.T * (w[rows] * residual[rows]) ** 2 @ x
-    groups = n
     if cluster is not None:
         sums = [np.bincount(cluster, w * residual * column) for column in sample.r.T]
         scores = np.transpose(sums) @ transform
-        meat, groups = scores.T @ scores, len(scores)
+        meat = scores.T @ scores
     bread = np.linalg.pinv(gram, hermitian=True)
-    factor = groups / (groups - 1) * (n - 1) / (n - p) if n > p else np.nan
-    return bread @ meat @ bread * factor
+    return bread @ meat @ bread * _factor(sample)
+
+
+def _factor(sample: Sample) -> float:
+    assert sample.r is not None
+    n, p = len(sample.r), sample.r.shape[1] + max(sample.levels - 1, 0)
+    groups = n if sample.cluster is None else sample.cluster.max() + 1
+    return groups / (groups - 1) * (n - 1) / (n - p) if n > p else np.nan
+
+
+def _averaging(sample: Sample) -> tuple[Ints, sparse.csr_array]:
+    """Return each row's level, and the matrix that takes the mean of each level."""
+    assert sample.r is not None
+    codes, w = sample.r[:, 0].astype(np.int64), sample.w
+    shares = w / np.bincount(codes, w)[codes]
+    return codes, sparse.csr_array((shares, (codes, np.arange(w.size))))
+
+
+def _within(sample: Sample, lines: Floats) -> Floats:
+    codes, mean = _averaging(sample)
+    return np.array([line - (mean @ line)[codes] for line in lines])
+
+
+def _with_dummies(
+    sample: Sample, j: int, x: Floats, t: Floats, coef: Floats, se: Floats, e: Floats
+) -> tuple[Floats, Floats]:
+    """Complete a regression within levels, on `x`, with its intercept and dummies."""
+    assert sample.d is not None and sample.r is not None
+    w, n, (_, mean) = sample.w, e.size, _averaging(sample)
+    cluster = np.arange(n) if sample.cluster is None else sample.cluster
+    scores = sparse.csr_array((e, (cluster, np.arange(n))))
+    means = mean @ sample.r[:, 1:]
+    effects = mean @ sample.d[j] - means @ coef[1:]
+    effects[1:] -= effects[0]
+    # A cluster moves a dummy through its level's mean, the base's, and the slopes.
+    own = (scores @ mean.T).tocsc()
+    slopes = scores @ (x * w[:, None]) @ np.linalg.pinv(x.T * w @ x) @ t[1:].T
+    shared = np.column_stack([own[:, [0]].toarray(), slopes])
+    loadings = np.column_stack([np.ones(len(means)), means - means[0]])
+    loadings[0] = [0, *means[0]]
+    variance = own.power(2).sum(axis=0) + np.sum(
+        loadings * (loadings @ (shared.T @ shared) - 2 * (own.T @ shared)), axis=1
+    )
+    errors = np.sqrt(np.maximum(variance * _factor(sample), 0))
+    return np.r_[effects[0], coef[1:], effects[1:]], np.r_[
+        errors[0], se[1:], errors[1:]
+    ]
 
 
 def _share(

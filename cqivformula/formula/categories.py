@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from formulaic.transforms import encode_contrasts
+from formulaic.transforms.contrasts import TreatmentContrasts
 
 from cqivformula.arrays import Floats, Ints
 from cqivformula.errors import CQIVError, Notes, cause, count, listing, shown
@@ -18,7 +19,7 @@ from cqivformula.formula.columns import (
     stata_labels,
 )
 from cqivformula.formula.expressions import Categories, Expression
-from cqivformula.formula.limits import check_width
+from cqivformula.formula.limits import MAX_COLUMNS, MAX_LEVELS, check_width
 
 _UNSEEN = dict.fromkeys(map(ord, "\u200b\ufeff\xad"))
 
@@ -52,8 +53,23 @@ class Levels:
         return frozenset(map(str, self.labels))
 
     @cached_property
+    def reference(self) -> int | None:
+        """The position of the base level, if the coding is plain dummies."""
+        if self.contrasts is None or self.contrasts is TreatmentContrasts:
+            return 0
+        if type(self.contrasts) is not TreatmentContrasts:
+            return None
+        if self.contrasts == TreatmentContrasts():
+            return 0
+        return next(
+            (k for k, x in enumerate(self.labels) if x == self.contrasts.base), None
+        )
+
+    @cached_property
     def base(self) -> str:
         """The level that treatment coding leaves out."""
+        if self.reference is not None:
+            return str(self.labels[self.reference])
         coded = sum(column for _, column in self.coding("", reduced=True))
         return str(self.labels[int(np.argmin(coded))])
 
@@ -94,7 +110,11 @@ def find_levels(
     labels = plain_labels(found)
     if declared is None:
         _refuse_accidental(values, labels, expression)
-    check_width(len(labels), f"{name}, with {len(labels):,} levels,")
+    if expression.is_effect:
+        _check_effect(values, labels, name[2:-1])
+    elif len(labels) > MAX_COLUMNS:
+        remedy = " Or make it a fixed effect, after a bar of its own."
+        check_width(len(labels), f"{name}, with {len(labels):,} levels,", remedy)
     if not typed:
         refuse_missing_marks(labels, name)
         try:
@@ -121,6 +141,25 @@ def _plain(label: Any) -> Any:
         label = label.item()
     whole = isinstance(label, float) and label.is_integer() and abs(label) < 2**53
     return int(label) if whole else label
+
+
+def _check_effect(values: pd.Series, labels: list[Any], name: str) -> None:
+    """Refuse a fixed effect that is too large, or that was meant as an instrument."""
+    fractions = any(isinstance(label, float) for label in labels)
+    if len(labels) > max(0 if fractions else 0.75 * len(values), 20):
+        raise CQIVError(
+            f"{name} has {len(labels):,} values in {count(len(values))}, such as "
+            f"{shown(labels[0])}, which is too many for a fixed effect. A part of the "
+            "formula with no ~ holds fixed effects. For an instrument write "
+            f'"y ~ controls | endogenous ~ {name}".'
+            + " If these numbers are codes, store them as text."
+            * fractions
+        )
+    if len(labels) > MAX_LEVELS:
+        raise CQIVError(
+            f"The fixed effect {name} has {len(labels):,} levels, and the limit is "
+            f"{MAX_LEVELS:,}. Use a coarser grouping."
+        )
 
 
 def _refuse_accidental(

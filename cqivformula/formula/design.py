@@ -45,6 +45,7 @@ class Column:
 
     term: Term
     pieces: tuple[Piece, ...]
+    levels: int = 0  # if it holds codes of levels, how many there are
 
     @property
     def name(self) -> str:
@@ -85,9 +86,14 @@ def check_size(terms: Sequence[Term], factors: Factors) -> None:
     check_width(total, "The formula")
 
 
-def lay_out(terms: Sequence[Term], factors: Factors) -> list[Column]:
-    """Return the columns of some terms, in formulaic's order and with its names."""
-    check_size(terms, factors)
+def lay_out(
+    terms: Sequence[Term], factors: Factors, absorbed: Term | None = None
+) -> list[Column]:
+    """Return the columns of some terms, in formulaic's order and with its names.
+
+    The codes of an `absorbed` category, with 0 for its base, replace the intercept.
+    """
+    check_size([term for term in terms if term != absorbed], factors)
 
     @cache
     def pieces(expression: Expression, reduced: bool) -> list[Piece]:
@@ -100,6 +106,9 @@ def lay_out(terms: Sequence[Term], factors: Factors) -> list[Column]:
 
     columns: list[Column] = []
     for term, scope in _scopes(terms, factors):
+        if term == absorbed:
+            columns[0] = _codes(term, factors[term[0]])
+            continue
         choices = [pieces(*coded) for coded in reversed(scope)]
         check_width(len(columns) + prod(map(len, choices)), "The formula")
         columns += [Column(term, chosen[::-1]) for chosen in product(*choices)]
@@ -110,6 +119,16 @@ def lay_out(terms: Sequence[Term], factors: Factors) -> list[Column]:
                 "level, that has this name."
             )
     return columns
+
+
+def _codes(term: Term, factor: Factor) -> Column:
+    assert factor.levels is not None and factor.levels.reference is not None
+    codes, base = (
+        np.arange(len(factor.levels.labels), dtype=float),
+        factor.levels.reference,
+    )
+    codes[: base + 1] = np.roll(codes[: base + 1], -1)
+    return Column(term, (Piece(factor.expression.name, factor, codes),), codes.size)
 
 
 def _scopes(
@@ -202,17 +221,18 @@ class Rank(NamedTuple):
     r: Floats  # the R of the kept columns' QR decomposition, at unit length
 
 
-def rank(x: Floats) -> Rank:
+def rank(x: Floats, within: Floats | None = None) -> Rank:
     """Keep each column that is not a combination of earlier ones.
 
     That is judged at the precision in which the columns were stored: a float32 sum
-    of two columns is redundant, but the cube of a year is not.
+    of two columns is redundant, but the cube of a year is not. `within` is what
+    is left of the columns once a category is taken out.
     """
     p = x.shape[1]
     lengths = np.sqrt(np.einsum("ij,ij->j", x, x))
     lengths[lengths == 0] = 1
     noise = np.array([_precision(column) for column in x.T])
-    r = _triangle(x, lengths)
+    r = _triangle(x if within is None else within, lengths)
     kept, relations, j = list(range(p)), {}, 0
     while j < len(kept):
         column, earlier = kept[j], kept[:j]

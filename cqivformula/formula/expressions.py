@@ -112,6 +112,13 @@ def elementwise(function: Callable[..., Any]) -> Callable[..., Any]:
     return apply
 
 
+def combined(*columns: pd.Series) -> pd.Series:
+    """Label each row with the tuple of its values."""
+    return pd.Series(
+        list(zip(*(c.tolist() for c in columns), strict=True)), dtype=object
+    )
+
+
 def as_number(value: Any) -> Any:
     """Let truth values add as 0 and 1; numpy would take their sum to mean "or"."""
     is_truth = getattr(getattr(value, "dtype", None), "kind", None) == "b"
@@ -149,7 +156,8 @@ BUILT_IN: Mapping[str, Any] = {
 AS_VALUES = {"np", "pd", "contr", "Treatment", "Poly", "Sum", "Helmert", "Diff"}
 AS_VALUES |= {"float", "int", "str", "bool"}
 _HELPERS = {"_built_in": BUILT_IN} | {
-    f"_{f.__name__}": f for f in (as_number, as_truth, elementwise, remember, transform)
+    f"_{f.__name__}": f
+    for f in (as_number, as_truth, combined, elementwise, remember, transform)
 }
 
 
@@ -180,6 +188,8 @@ class Expression:
         The fewest columns that it can give, as far as its text shows.
     controls
         The lines of the control terms that it uses.
+    is_effect
+        Whether it is a fixed effect, which may have far more levels.
     """
 
     code: str
@@ -189,6 +199,7 @@ class Expression:
     width: int = field(default=1, compare=False)
     controls: frozenset[int] = field(default=frozenset(), compare=False)
     captured: Captured = field(default_factory=Captured, compare=False, repr=False)
+    is_effect: bool = field(default=False, compare=False)
 
     @classmethod
     def of_column(cls, name: str, text: str) -> "Expression":

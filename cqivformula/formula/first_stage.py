@@ -7,8 +7,18 @@ import numpy as np
 
 from cqivformula.arrays import Floats
 from cqivformula.errors import CQIVError, Notes, count, listing
+from cqivformula.formula.absorption import (
+    Ranked,
+    Reported,
+    described,
+    largest_category,
+    ranked,
+    reported,
+    sources_of,
+    width,
+)
 from cqivformula.formula.dependence import candidates, functions_of, sources
-from cqivformula.formula.design import Column, Factors, Rank, build, lay_out, rank
+from cqivformula.formula.design import Column, Factors, Rank, build, lay_out
 from cqivformula.formula.expressions import Expression, Term, term_name
 from cqivformula.formula.limits import too_few_rows
 from cqivformula.formula.rows import Rows
@@ -30,12 +40,16 @@ class FirstStage(NamedTuple):
     columns: list[Column]
     instruments: tuple[int, ...]
     functions_of_d: list[Term]
+    reported: Reported
 
 
 def first_stage(
     spec: Specification, factors: Factors, rows: Rows, keep: bool, notes: Notes
 ) -> FirstStage:
-    """Choose R's columns. Controls that depend on D are left out, unless `keep`."""
+    """Choose R's columns. Controls that depend on D are left out, unless `keep`.
+
+    That is Stata's convention, which absorbs no category either.
+    """
     d = spec.endogenous
     own = [(), *((e,) for e in d)]
     second = [t for t in spec.regressors if t not in own and not uses_control(t)]
@@ -44,7 +58,9 @@ def first_stage(
     repeated = [term for term in spec.instruments if frozenset(term) in included]
     chosen = spec.first_stage_controls
     z = build(lay_out(excluded, factors)[:_ENOUGH], rows)
-    dependent = _dependent(d, [*second, *excluded, *(chosen or [])], rows, z)
+    effects = spec.effects.values()
+    terms = [t for t in [*second, *excluded, *(chosen or [])] if t not in effects]
+    dependent = _dependent(d, terms, rows, z)
     _check_instruments(spec, excluded, dependent, rows)
 
     controls = distinct([*(second if chosen is None else chosen), *repeated])
@@ -60,28 +76,41 @@ def first_stage(
             f"by itself, and can bias every estimate. Leave such terms out {remedy}."
         )
     controls = [term for term in controls if term not in left_out]
-    ranked = [_identify(e, controls, excluded, factors, rows) for e in d]
-    columns, found = ranked[0]
-    _check_excluded(d, columns, found, excluded)
+
+    def design(controls: list[Term], *last: Expression) -> Ranked:
+        terms, tail = [(), *controls, *excluded], lay_out([(e,) for e in last], factors)
+        absorbed = None if keep else largest_category([(), *controls], factors)
+        if rows.size <= (size := width(lay_out(terms, factors, absorbed))):
+            raise too_few_rows(rows.size, size, "first stage")
+        return ranked(terms, factors, rows, None, absorbed, effects, tail)
+
+    ranks = []
+    for e in d:
+        whole = design(controls, e)
+        _identify(e, whole, spec, controls, excluded, rows)
+        ranks.append(whole.rank)
+    columns, found = whole.columns, whole.rank
+    _check_excluded(spec, whole, excluded)
     is_instrument = np.array([column.term in excluded for column in columns])
     if lost := [columns[j].name for j in found.relations if is_instrument[j]]:
         notes.warn(
-            f"Dropped the redundant instrument {listing(lost)}: the controls and the "
-            "earlier instruments already span it."
+            f"Dropped the redundant instrument {listing(lost)}: {_controls(spec)} and "
+            "the earlier instruments already span it."
         )
-    for e, (_, with_e) in zip(d, ranked, strict=True) if not kept else ():
+    for e, with_e in zip(d, ranks, strict=True) if not kept else ():
         _warn_if_explained(e, with_e, int(is_instrument[found.kept].sum()), notes)
     columns = [columns[j] for j in found.kept[:-1]]
     instruments = [column for column in columns if column.term in excluded]
     if chosen is not None:
         exogenous = [term for term in second if frozenset(term) not in dependent]
-        in_x = lay_out([(), *exogenous, *excluded], factors)
-        _check_excluded(d, in_x, rank(build(in_x, rows)), excluded)
+        _check_excluded(spec, design(exogenous), excluded)
     others = [column for column in columns[1:] if column not in instruments]
+    columns = [columns[0], *instruments, *others]
     return FirstStage(
-        [columns[0], *instruments, *others],
+        columns,
         tuple(range(1, 1 + len(instruments))),
         [term for term in second if frozenset(term) in dependent],
+        reported(columns, [(), *excluded, *controls], effects),
     )
 
 
@@ -141,38 +170,44 @@ def _check_instruments(
 
 def _identify(
     d: Expression,
+    design: Ranked,
+    spec: Specification,
     controls: list[Term],
     excluded: list[Term],
-    factors: Factors,
     rows: Rows,
-) -> tuple[list[Column], Rank]:
-    """Rank the controls, the instruments and D, in that order, or refuse the model."""
-    columns = lay_out([(), *controls, *excluded], factors) + lay_out([(d,)], factors)
-    if rows.size < len(columns):
-        raise too_few_rows(rows.size, len(columns) - 1, "first stage")
-    found = rank(build(columns, rows))
-    if (weights := found.relations.get(len(columns) - 1)) is not None:
-        using = listing(columns[j].name for j in np.flatnonzero(weights))
-        raise CQIVError(
-            f"The model is not identified: the endogenous regressor {d.text} is an "
-            f"exact combination of {using}, which leaves no control term to estimate. "
-            + _remedy(
-                [columns[j].term for j in np.flatnonzero(weights)],
-                controls,
-                excluded,
-                rows,
-            )
-        )
-    return columns, found
-
-
-def _check_excluded(
-    d: Sequence[Expression], columns: list[Column], found: Rank, excluded: list[Term]
 ) -> None:
-    kept = [columns[j].name for j in found.kept if columns[j].term in excluded]
+    """Refuse a D, the design's last column, that the others leave nothing of."""
+    if (last := len(design.columns) - 1) not in design.rank.relations:
+        return
+    using = sources_of(design, last)
+    names = listing(described(using, spec.effects))
+    if spec.effects and all(
+        not c.term or c.term in spec.effects.values() for c in using
+    ):
+        raise CQIVError(
+            f"The model is not identified: the endogenous regressor {d.text} is "
+            f"absorbed by {names}, as it does not vary within them. Use coarser fixed "
+            "effects."
+        )
+    raise CQIVError(
+        f"The model is not identified: the endogenous regressor {d.text} is an "
+        f"exact combination of {names}, which leaves no control term to estimate. "
+        + _remedy([column.term for column in using], controls, excluded, rows)
+    )
+
+
+def _controls(spec: Specification) -> str:
+    return "the controls with the fixed effects" if spec.effects else "the controls"
+
+
+def _check_excluded(spec: Specification, design: Ranked, excluded: list[Term]) -> None:
+    d, columns = spec.endogenous, design.columns
+    kept = [columns[j].name for j in design.rank.kept if columns[j].term in excluded]
     if not kept:
         names = listing(map(term_name, excluded))
-        raise no_instrument(d, f"{names} is constant or a combination of the controls")
+        raise no_instrument(
+            d, f"{names} is constant or a combination of {_controls(spec)}"
+        )
     if len(kept) < len(d):
         raise CQIVError(
             f"The model is not identified: it has {len(d)} endogenous regressors, but "

@@ -5,16 +5,17 @@ from cqivformula.errors import CQIVError, count
 MAX_LENGTH = 20_000
 MAX_DEPTH = 50
 MAX_COLUMNS = 2_000
+MAX_LEVELS = 200_000  # of the largest fixed effect, which is not among the columns
 # formulaic takes minutes to choose the base levels of a deeper interaction.
 MAX_CROSSED = 7
 
 
-def check_width(columns: float, what: str) -> None:
+def check_width(columns: float, what: str, remedy: str = "") -> None:
     """Refuse something that would give too many columns, before they are built."""
     if columns > MAX_COLUMNS:
         raise CQIVError(
             f"{what} would give more than the limit of {MAX_COLUMNS:,} columns. Use "
-            "fewer terms, categories or interactions."
+            "fewer terms, categories or interactions." + remedy
         )
 
 

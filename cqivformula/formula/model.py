@@ -12,6 +12,7 @@ import pandas as pd
 from cqivformula.arrays import Floats, Ints
 from cqivformula.errors import CQIVError, Notes, count, listing
 from cqivformula.estimator.setup import Limit, Sample
+from cqivformula.formula.absorption import largest_category
 from cqivformula.formula.censoring import (
     Point,
     apply_limits,
@@ -70,6 +71,8 @@ class Model:
         A column's name, "an array", or None.
     factors, data
         The factors that do not use the control term, and the sample's columns.
+    absorbs
+        Whether a large category may be held as codes.
     """
 
     sample: Sample
@@ -85,6 +88,7 @@ class Model:
     first_stage: FirstStage | None
     notes: tuple[str, ...]
     source: Source
+    absorbs: bool
 
     @property
     def outcome(self) -> str:
@@ -129,12 +133,6 @@ class Model:
         end = split(self.formula).controls[-1].stop
         formula = self.formula[:end] + "".join(edits) + self.formula[end:]
         return replace(self, spec=spec, formula=formula)
-
-    @property
-    def first_stage_terms(self) -> tuple[str, ...]:
-        """The names of the columns of R."""
-        first = self.first_stage
-        return tuple(column.name for column in first.columns) if first else ()
 
     @property
     def instruments(self) -> tuple[int, ...]:
@@ -211,7 +209,9 @@ def build_model(
         d = np.array([rows.values[e][:, 0] for e in spec.endogenous])
         r = build(first.columns, rows)
     return Model(
-        sample=Sample(y, limits, w, d, r, clusters),
+        sample=Sample(
+            y, limits, w, d, r, clusters, first.columns[0].levels if first else 0
+        ),
         formula=formula,
         data_index=index,
         rows=positions,
@@ -224,6 +224,7 @@ def build_model(
         first_stage=first,
         notes=tuple(notes),
         source=Source(table.snapshot()),
+        absorbs=options.compat != "stata",
     )
 
 
@@ -231,6 +232,7 @@ def _refuse_beyond_stata(spec: Specification, limits: int) -> None:
     for used, what in (
         (limits > 1, "two censoring limits"),
         (len(spec.endogenous) > 1, "several endogenous regressors"),
+        (bool(spec.effects), "fixed effects after a bar"),
     ):
         if used:
             raise CQIVError(
@@ -240,8 +242,10 @@ def _refuse_beyond_stata(spec: Specification, limits: int) -> None:
 
 
 def _check_size(spec: Specification, factors: Factors) -> None:
-    check_size(distinct(spec.regressors + spec.selection), factors)
-    check_size(distinct(spec.instruments + (spec.first_stage_controls or [])), factors)
+    largest = largest_category([(), *spec.effects.values()], factors)
+    first = spec.instruments + (spec.first_stage_controls or [])
+    for terms in spec.regressors + spec.selection, first:
+        check_size([term for term in distinct(terms) if term != largest], factors)
 
 
 def _refuse_filling(expressions: Sequence[Expression], table: Table) -> None:
@@ -314,7 +318,7 @@ def _note_clustered_dummies(
     spec: Specification, factors: Factors, rows: Rows, clusters: Ints, notes: Notes
 ) -> None:
     for (e,) in (term for term in spec.regressors if len(term) == 1):
-        if e in factors and factors[e].levels:
+        if e in factors and factors[e].levels and (e,) not in spec.effects.values():
             pairs = np.unique(rows.values[e] * (clusters.max() + 1) + clusters)
             if pairs.size == rows.values[e].max() + 1:
                 notes.append(

@@ -8,6 +8,17 @@ import numpy as np
 from cqivformula.arrays import Floats
 from cqivformula.errors import CQIVError, Notes, count, listing, shown
 from cqivformula.estimator.setup import Design
+from cqivformula.formula.absorption import (
+    Ranked,
+    Reported,
+    described,
+    largest_category,
+    no_regressor,
+    ranked,
+    reported,
+    sources_of,
+    width,
+)
 from cqivformula.formula.design import (
     Column,
     Rebuild,
@@ -15,7 +26,6 @@ from cqivformula.formula.design import (
     factors_of,
     filled,
     lay_out,
-    rank,
 )
 from cqivformula.formula.expressions import Term, columns_of, term_name
 from cqivformula.formula.factors import changed_since_fit, fit_factor
@@ -34,7 +44,8 @@ class SecondStage:
     selection
         The further columns that `selection_terms` gives the model of censoring.
     dropped
-        Each redundant column, with the combination of X's columns that it equals.
+        Each redundant column, with the combination of X's columns that it equals, and
+        what it adds to that at each absorbed level.
     """
 
     model: Model
@@ -42,12 +53,13 @@ class SecondStage:
     columns: list[Column]
     x: Design
     selection: Design | None
-    dropped: dict[Column, Floats]
+    dropped: dict[Column, tuple[Floats, Floats]]
+    reported: Reported
 
     @property
     def terms(self) -> tuple[str, ...]:
-        """The names of the columns of X."""
-        return tuple(column.name for column in self.columns)
+        """The names of the coefficients that results show."""
+        return tuple(column.name for column in self.reported.columns)
 
     @property
     def endogenous_is_linear(self) -> bool:
@@ -73,9 +85,10 @@ class SecondStage:
         self, x: Floats, rows: Rows, control: Floats | None, where: str
     ) -> None:
         """Refuse rows in which a column that was dropped is no longer redundant."""
-        for column, weights in self.dropped.items():
-            actual = build([column], rows, control)[:, 0]
-            size = np.abs(x) @ np.abs(weights)
+        for column, (weights, offsets) in self.dropped.items():
+            offset = offsets[x[:, 0].astype(np.int64)] if offsets.size > 1 else offsets
+            actual = build([column], rows, control)[:, 0] - offset
+            size = np.abs(x) @ np.abs(weights) + np.abs(offsets).mean()
             size += np.abs(self.x.matrix[:1000]).mean(axis=0) @ np.abs(weights)
             if broken := int((np.abs(actual - x @ weights) > 1e-4 * size).sum()):
                 raise CQIVError(
@@ -98,33 +111,42 @@ def second_stage(model: Model, control: Floats | None, notes: Notes) -> SecondSt
             sample = rows.take(known)
         for e in dict.fromkeys(e for term in terms for e in term if e.uses_control):
             factors[e], _ = fit_factor(e, sample, notes, control[:, known])
-    control = None if control is None else filled(control)
 
-    columns = lay_out(terms, factors)
-    regressors = set(spec.regressors)
-    width = sum(column.term in regressors for column in columns)
-    if known.size <= width:
-        raise too_few_rows(known.size, width, "model")
-    matrix = build(columns, rows, control)
-    kept, relations, _ = rank(matrix if sample is rows else matrix[known])
-    relations = _without_shared_controls(model, columns, relations, notes)
-    _check(model, terms, columns, matrix, relations, notes)
+    regressors, effects = (
+        [t for t in terms if t in spec.regressors],
+        spec.effects.values(),
+    )
+    absorbed = largest_category(regressors, factors) if model.absorbs else None
+    if known.size <= (size := width(lay_out(regressors, factors, absorbed))):
+        raise too_few_rows(known.size, size, "model")
+    whole = ranked(terms, factors, rows, control, absorbed, effects)
+    columns, matrix = whole.columns, whole.matrix
+    redundant = _unexcused(model, whole, notes)
+    _check(model, terms, whole, redundant, notes)
 
     def design(positions: Sequence[int]) -> Design:
         varying = [k for k, j in enumerate(positions) if columns[j].uses_control]
         rebuild = Rebuild.of([columns[positions[k]] for k in varying], rows)
-        whole = len(positions) == len(columns)
-        part = matrix if whole else np.asfortranarray(matrix[:, positions])
-        return Design(part, tuple(varying), rebuild if varying else None)
+        is_all = len(positions) == len(columns)
+        part = matrix if is_all else np.asfortranarray(matrix[:, positions])
+        levels = columns[positions[0]].levels
+        return Design(part, tuple(varying), rebuild if varying else None, levels)
 
-    x, extra = [j for j in kept if j < width], [j for j in kept if j >= width]
-    if not x:
-        raise CQIVError("Every regressor is zero in the sample. Keep the intercept.")
-    dropped = {columns[j]: relations[j][x] for j in relations if j < width}
-    selection = design(extra) if extra else None
+    is_regressor = [column.term in regressors for column in columns]
+    x = [j for j in whole.rank.kept if is_regressor[j]]
+    extra = [j for j in whole.rank.kept if not is_regressor[j]]
+    kept = [columns[j] for j in x]
+    if not (x and (shown := reported(kept, regressors, effects)).columns):
+        raise no_regressor()
+    dropped = {
+        columns[j]: (whole.rank.relations[j][x], whole.offsets.get(j, np.zeros(1)))
+        for j in redundant
+        if is_regressor[j]
+    }
     return SecondStage(
-        model, control, [columns[j] for j in x], design(x), selection, dropped
-    )
+        model, None if control is None else filled(control), kept, design(x),
+        design(extra) if extra else None, dropped, shown,
+    )  # fmt: skip
 
 
 def _without_idle(
@@ -145,34 +167,28 @@ def _without_idle(
     return [term for term in terms if term not in idle]
 
 
-def _without_shared_controls(
-    model: Model, columns: list[Column], relations: dict[int, Floats], notes: Notes
-) -> dict[int, Floats]:
-    """Excuse a control term that the others span, as when regressors share an error."""
+def _unexcused(model: Model, design: Ranked, notes: Notes) -> list[int]:
+    """Return the redundant columns, less control terms that the other ones span."""
     terms = [*model.spec.terms_of("control"), *model.spec.terms_of("residual")]
-    others = {}
-    for j, weights in relations.items():
-        using = [columns[k] for k in np.flatnonzero(weights) if columns[k].term]
-        if using and all(column.term in terms for column in [columns[j], *using]):
+    others = []
+    for j in sorted(design.rank.relations):
+        using = [column for column in sources_of(design, j) if column.term]
+        if using and all(c.term in terms for c in [design.columns[j], *using]):
             notes.append(
-                f"Dropped {columns[j].name}, which is redundant with "
+                f"Dropped {design.columns[j].name}, which is redundant with "
                 f"{listing(column.name for column in using)}."
             )
         else:
-            others[j] = weights
+            others.append(j)
     return others
 
 
 def _check(
-    model: Model,
-    terms: list[Term],
-    columns: list[Column],
-    matrix: Floats,
-    relations: dict[int, Floats],
-    notes: Notes,
+    model: Model, terms: list[Term], design: Ranked, redundant: list[int], notes: Notes
 ) -> None:
     """Say which columns are redundant, and refuse those that cannot be dropped."""
     spec, y = model.spec, model.data.values[model.spec.outcome][:, 0]
+    columns, matrix, effects = design.columns, design.matrix, spec.effects.values()
     for j in np.flatnonzero(matrix[np.argmax(y)] == y.max()).tolist():
         if np.array_equal(matrix[:, j], y):
             raise CQIVError(
@@ -183,11 +199,20 @@ def _check(
     reasons = {
         term_name(term): "constant in the sample, or spanned by earlier terms"
         for term in spec.regressors
-        if term in terms and term not in laid_out
+        if term and term in terms and term not in laid_out and term not in effects
     }
-    for j, weights in relations.items():
-        others = [columns[k].name for k in np.flatnonzero(weights)]
+    if nested := [columns[j].term for j in redundant if columns[j].term in effects]:
+        notes.append(
+            f"The other fixed effects span {count(len(nested), 'level')} of "
+            f"{listing(name for name, term in spec.effects.items() if term in nested)}"
+            ", which fixed_effects() shows as 0."
+        )
+    for j in (j for j in redundant if columns[j].term not in effects):
+        using, weights = sources_of(design, j), design.rank.relations[j]
+        others = described(using, spec.effects)
         reason = f"a combination of {listing(others, 4)}"
+        if others and all(not c.term or c.term in effects for c in using):
+            reason = f"absorbed by {listing(others)}"
         if others in ([], ["Intercept"]):
             reason = "constant in the sample"
         if columns[j].term in [

@@ -18,8 +18,9 @@ _OPENERS, _CLOSERS = "([{", ")]}"
 
 _FORM = (
     'Write "y ~ controls | endogenous ~ instruments", or "y ~ regressors" if no '
-    "regressor is endogenous."
+    "regressor is endogenous. Any fixed effects follow the controls, after a bar."
 )
+_AFTER_BAR = "After the last bar comes `endogenous ~ instruments`."
 
 
 class Token(NamedTuple):
@@ -110,16 +111,17 @@ def _point(source: str, start: int, stop: int, message: str) -> NoReturn:
 
 
 class Parts(NamedTuple):
-    """The tokens of each part; the last two are empty in an exogenous model."""
+    """The tokens of each part; those that a formula leaves out are empty."""
 
     outcome: Tokens
     controls: Tokens
     endogenous: Tokens = ()
     instruments: Tokens = ()
+    effects: tuple[Tokens, ...] = ()
 
 
 def split(formula: Any) -> Parts:
-    """Split a formula at its tildes and its bar."""
+    """Split a formula at its tildes and its bars."""
     if not isinstance(formula, str):
         raise CQIVError(
             f"The formula must be a string, not a {type(formula).__name__}, and "
@@ -128,7 +130,13 @@ def split(formula: Any) -> Parts:
     tokens = read(formula)
     _refuse_bracketed_stage(tokens)
     marks, parts = _cut(tokens, "~", "|")
-    if marks not in ("~", "~|~"):
+    effects: list[Tokens] = []
+    if marks in ("~|", "~||~"):
+        _refuse_other_instruments(parts)
+        effects = _cut(parts.pop(2), "+")[1]
+        if not all(effects):
+            raise CQIVError(f"A fixed effect is missing after the first bar. {_FORM}")
+    elif marks not in ("~", "~|~"):
         _refuse_layout(formula, marks, parts)
     remedies = (
         "The formula has no outcome before the ~.",
@@ -139,7 +147,9 @@ def split(formula: Any) -> Parts:
     for part, remedy in zip(parts, remedies, strict=False):
         if not part:
             raise CQIVError(f"{remedy} {_FORM}")
-    return Parts(*parts)
+    some = tuple(effect for effect in effects if written(effect) != "0")
+    y, controls, d, z = [*parts, (), ()][:4]
+    return Parts(y, controls, d, z, some)
 
 
 def _cut(tokens: Tokens, *marks: str) -> tuple[str, list[Tokens]]:
@@ -169,46 +179,38 @@ def _refuse_bracketed_stage(tokens: Tokens) -> None:
     marks, before = _cut(tokens[:a], "~", "|")
     if not marks.startswith("~"):
         tokens[at].refuse(f"The first stage does not go in brackets. {_FORM}")
+    after = _cut(tokens[b + 1 :], "|")[1]
+    fixed = [" + ".join(_summands(part)) for part in before[2:] + after[1:]]
+    fixed = [text for text in fixed if text not in ("", "0")]
     _suggest(
         "The first stage goes after a bar, without brackets.",
         before[0],
-        _summands(before[1]) + _fixed(before[2:]) + _summands(tokens[b + 1 :]),
-        f"{written(tokens[a + 1 : at])} ~ {written(tokens[at + 1 : b])}",
+        _summands(before[1]) + _summands(after[0]),
+        " | ".join(
+            [*fixed, f"{written(tokens[a + 1 : at])} ~ {written(tokens[at + 1 : b])}"]
+        ),
     )
 
 
-def _fixed(parts: list[Tokens]) -> list[str]:
-    return [f"C({name})" for part in parts for name in _summands(part) if name != "0"]
+def _refuse_other_instruments(parts: list[Tokens]) -> None:
+    """Recognise `y ~ w | d = z`, and R's `y ~ d + w | z + w`."""
+    if len(parts) > 3:
+        return
+    left, right = _summands(parts[1]), _summands(parts[2])
+    if _cut(parts[2], "=")[0]:
+        stage = " ~ ".join(written(side) for side in _cut(parts[2], "=")[1])
+        _suggest(_AFTER_BAR, parts[0], left, stage)
+    d = [term for term in left if term not in right and term != "1"]
+    z = [term for term in right if term not in (*left, "0", "1")]
+    if d and z and (shared := [term for term in left if term in right]):
+        _suggest(_AFTER_BAR, parts[0], shared, f"{' + '.join(d)} ~ {' + '.join(z)}")
 
 
 def _refuse_layout(formula: str, marks: str, parts: list[Tokens]) -> NoReturn:
-    after_bar = "After the bar comes `endogenous ~ instruments`."
-    if marks == "~||~":
-        _suggest(
-            f"{after_bar} Fixed effects go among the controls.",
-            parts[0],
-            _summands(parts[1]) + _fixed(parts[2:3]),
-            f"{written(parts[3])} ~ {written(parts[4])}",
-        )
-    if marks == "~||":
-        stage = f"{written(parts[2])} ~ {written(parts[3])}"
-        _suggest(after_bar, parts[0], _summands(parts[1]), stage)
-    if marks == "~|" and _cut(parts[2], "=")[0]:
-        stage = " ~ ".join(written(side) for side in _cut(parts[2], "=")[1])
-        _suggest(after_bar, parts[0], _summands(parts[1]), stage)
-    if marks == "~|" and parts[2]:
-        left, right = _summands(parts[1]), _summands(parts[2])
-        d = [term for term in left if term not in right and term != "1"]
-        z = [term for term in right if term not in (*left, "0", "1")]
-        shared = [term for term in left if term in right]
-        stage = f"{' + '.join(d)} ~ {' + '.join(z)}"
-        if d and z and shared:
-            _suggest(after_bar, parts[0], shared, stage)
-        fixed = " + ".join(left + _fixed(parts[2:]))
-        advice = f'For fixed effects write "{written(parts[0])} ~ {fixed}".'
-        if len(d) == 1 and z:
-            advice += f' For instruments write "{written(parts[0])} ~ 1 | {stage}".'
-        raise CQIVError(f"{after_bar} {advice}")
+    if marks in ("~||", "~|~|"):
+        y, controls, d, z = parts[:4]
+        stage = " | ".join([*map(written, parts[4:]), f"{written(d)} ~ {written(z)}"])
+        _suggest(_AFTER_BAR, y, _summands(controls), stage)
     if marks.count("~") > 2 and "|" in marks:
         raise CQIVError(
             "The formula has several first stages, but they share their instruments. "

@@ -38,6 +38,8 @@ class Specification:
         controls, each control(d), any residual(d), and the other terms that use those.
     first_stage_controls
         None unless the user chose them.
+    effects
+        The fixed effects by name. Each is a term among the controls of both stages.
     """
 
     outcome: Expression
@@ -46,12 +48,17 @@ class Specification:
     instruments: list[Term]
     first_stage_controls: list[Term] | None
     selection: list[Term]
+    effects: dict[str, Term]
 
     @property
     def expressions(self) -> Term:
         """Every expression in the model, each once."""
-        terms = [(self.outcome,), *self.regressors, *self.instruments, *self.selection]
-        terms += self.first_stage_controls or []
+        terms = [(self.outcome,), *self.effects.values(), *self.regressors]
+        terms += [
+            *self.instruments,
+            *self.selection,
+            *(self.first_stage_controls or []),
+        ]
         return tuple(dict.fromkeys(e for term in terms for e in term))
 
     @property
@@ -100,9 +107,18 @@ def specify(
         if () not in instruments or (chosen is not None and () not in chosen):
             notes.warn("The first stage always has an intercept, so it was kept.")
     scope.endogenous = d
-    taken = {*reserved, *columns_of((y, *d), *instruments)}
+    effects = dict(_effect(tokens, scope) for tokens in parts.effects)
+    taken = {*reserved, *columns_of((y, *d), *instruments, *effects.values())}
     spare = [name for name in scope.table.names if name not in taken]
-    regressors = _in_order(_terms(parts.controls, scope, spare), d)
+    controls = _terms(parts.controls, scope, spare)
+    if effects:
+        if not (d or any(controls)):
+            raise CQIVError("The formula has only fixed effects. Add a regressor.")
+        controls = sorted([(), *controls, *effects.values()], key=len)
+        chosen = (
+            None if chosen is None else sorted([*chosen, *effects.values()], key=len)
+        )
+    regressors = _in_order(controls, d)
     if not regressors:
         raise CQIVError("The formula has no regressors. Keep at least the intercept.")
     selection = []
@@ -113,6 +129,7 @@ def specify(
         [term for term in instruments if term],
         None if chosen is None else [term for term in chosen if term],
         [term for term in selection if term],
+        effects,
     )  # fmt: skip
     _check_roles(spec)
     return spec
@@ -131,6 +148,40 @@ def _in_order(terms: Sequence[Term], d: Sequence[Expression]) -> list[Term]:
             *terms,
         ]
     )
+
+
+def _effect(tokens: Tokens, scope: Scope) -> tuple[str, Term]:
+    """Read `firm`, or a combination such as `firm^year`, as a category."""
+    names, joins = tokens[::2], tokens[1::2]
+    for token in (*joins, *names):
+        fits = (
+            token.text in "^:" if token in joins else token.kind in ("name", "python")
+        )
+        if not fits or len(names) == len(joins) or token.text.endswith("]"):
+            token.refuse(
+                "This is not a fixed effect. Name columns, as in firm + year, or "
+                "firm^year for a combination. A slope for each level is C(firm):x, "
+                "among the controls."
+            )
+    inner = [re.sub(r"^C\(([^,]*)\)$", r"\1", token.text) for token in names]
+    parts = [_single(read(text), scope, "a column as a fixed effect") for text in inner]
+    text = "^".join(e.text for e in parts)
+    if len(parts) > 1 and not all(e.is_column for e in parts):
+        raise CQIVError(f"{text} can combine only columns. Store each part as one.")
+    e, code = parts[0], parts[0].code
+    columns = tuple(columns_of(tuple(parts)))
+    if len(parts) > 1:
+        code = f"_combined({', '.join(f'_column_{k}' for k in range(len(columns)))})"
+    name = f"C({text})"
+    e = Expression(
+        f"_built_in['C']({code})",
+        columns,
+        name,
+        name,
+        captured=e.captured,
+        is_effect=True,
+    )
+    return "^".join(part.name for part in parts), (e,)
 
 
 def _endogenous(parts: Parts, scope: Scope) -> Term:
@@ -282,7 +333,7 @@ def _check_grammar(tokens: Tokens) -> None:
                 * (text == "#")
             )
         if after.text == "|":
-            after.refuse("A bar cannot go in brackets. For fixed effects write C(g).")
+            after.refuse('A bar cannot go in brackets. Fixed effects are "y ~ x | g".')
         if before.text in _POWERS:
             if not (text.isascii() and text.isdigit() and text[0] != "0"):
                 token.refuse("For a power of a variable, write I(x**2).")

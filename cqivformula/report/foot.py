@@ -94,17 +94,20 @@ def statistics(
 ) -> list[Line]:
     """Return the facts asked for; by default the usual ones, or just those `shared`."""
     facts = [_facts(sheet, labels) for sheet in sheets]
+    effects = _fixed_effects(sheets, labels)
     if stats is None or stats is True:
         lines = [(key, [f.get(key, "") for f in facts]) for key in merged(facts)]
         return [
             (key, cells)
-            for key, cells in lines
+            for key, cells in [*effects, *lines]
             if not shared or len(set(cells)) == 1 or key == "Failed draws"
         ]
     if stats is False or (isinstance(stats, list | tuple) and not stats):
         return []
-    lines = []
+    lines = effects
     for name in several("stats", stats):
+        if name == "fixed_effects":
+            continue
         label = _stat(name, [key for f in facts for key in f], sheets)
         pairs = zip(facts, sheets, strict=True)
         cells = [f.get(label) or _on_request(sheet, label) for f, sheet in pairs]
@@ -188,6 +191,18 @@ def caveats(
         start = "Some standard errors use only part of the draws: "
         notes.append(Joined(start, joined("; ", cases), "."))
     return notes
+
+
+def _fixed_effects(sheets: Sequence[Sheet], labels: Labels) -> list[Line]:
+    """Return a row of Yes and No for each fixed effect that any sheet has."""
+    have = [sheet.facts.get("fixed_effects") or () for sheet in sheets]
+    return [
+        (
+            Joined(joined(" × ", map(labels.name, name.split("^"))), " fixed effects"),
+            ["Yes" if name in some else "No" for some in have],
+        )
+        for name in dict.fromkeys(name for some in have for name in some)
+    ]
 
 
 def _facts(sheet: Sheet, labels: Labels) -> dict[str, str]:

@@ -111,6 +111,8 @@ def labels_for(
     """Read the user's labels, for all that the sheets can name."""
     known = [t for s in sheets for t in (*s.terms, s.outcome, *s.instruments)]
     names = [sheet.name for sheet in sheets if sheet.name]
+    effects = [name for s in sheets for name in s.facts.get("fixed_effects") or ()]
+    names += [column for name in effects for column in name.split("^")]
     return Labels(given, list(dict.fromkeys(known)), [*names, *others], kind)
 
 

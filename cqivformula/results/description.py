@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cqivformula.errors import AN_ARRAY
+from cqivformula.errors import AN_ARRAY, count
 from cqivformula.estimates.record import FirstStageRecord, Origin, Record
 from cqivformula.formula.censoring import Point
 from cqivformula.formula.design import Column, Piece
@@ -47,7 +47,7 @@ def describe(fitted: Fitted, notes: Sequence[str]) -> Record:
     values, draws = fitted.coefficients
     return Record(
         kind="tobit" if options.of_mean else "fit",
-        terms=tuple(map(term_of_column, fitted.stage.columns)),
+        terms=tuple(map(term_of_column, fitted.stage.reported.columns)),
         quantiles=options.quantiles,
         values=values,
         draws=draws,
@@ -103,7 +103,9 @@ def _clusters(model: Model) -> int | None:
 
 def _first_stages(fitted: Fitted) -> tuple[FirstStageRecord, ...]:
     model, link, records = fitted.model, fitted.options.first_stage_link, []
-    columns = model.first_stage.columns if model.first_stage else []
+    if model.first_stage is None:
+        return ()
+    columns, shown = model.first_stage.reported
     for d, first, strength in zip(
         model.spec.endogenous, fitted.fit.first_stages, fitted.strengths, strict=True
     ):
@@ -121,14 +123,18 @@ def _first_stages(fitted: Fitted) -> tuple[FirstStageRecord, ...]:
             method=first.method,
             description=descriptions[first.method],
             terms=tuple(map(term_of_column, columns)),
-            instruments=len(model.instruments),
+            instruments=tuple(
+                np.flatnonzero(np.isin(shown, model.instruments)).tolist()
+            ),
             grid=tuple(grid),
-            coef=first.pi,
-            linear=strength.coef,
-            linear_se=strength.se,
+            coef=first.pi[:, shown],
+            linear=strength.coef[shown],
+            linear_se=strength.se[shown],
             f_statistic=strength.f,
             is_conditional=len(model.endogenous) > 1,
             instrument_share=strength.share,
+            fixed_effects=tuple(model.spec.effects),
+            width=strength.coef.size,
             nobs=len(model.rows),
             clusters=_clusters(model),
         )
@@ -166,6 +172,7 @@ def _glance(
         "formula": model.formula,
         "outcome": model.outcome,
         "endogenous": ", ".join(model.endogenous) or None,
+        "fixed_effects": tuple(model.spec.effects) or None,
         "nobs": int(used.sum()),
         "n_dropped": len(model.data_index) - int(used.sum()),
         "pct_censored": 100 * float(censored),
@@ -187,6 +194,11 @@ def _head(
     model, options, foot = fitted.model, fitted.options, _foot(fitted, glance)
     total = f" of {len(model.data_index):,}" * bool(glance["n_dropped"])
     head = {"Formula": model.formula, "Observations": foot["Observations"] + total}
+    if model.spec.effects:
+        head["Fixed effects"] = ", ".join(
+            f"{name} ({count(model.factors[e].size[0], 'level')})"
+            for name, (e,) in model.spec.effects.items()
+        )
     if model.weights_name is not None:
         head["Weights"] = model.weights_name
     if model.sample.limits:

@@ -87,7 +87,9 @@ def marginal_effects(
             dx = derivative(stage, v.expression)
             averages.append(Slopes(dx, latent, within))
             size = largest(dx.values(stage.control))
-            rounding = float(fitted.resolution[list(dx.positions)] @ size)
+            rounding = fitted.rounding * float(
+                np.sum(size / fitted.sizes[list(dx.positions)])
+            )
         else:
             scenarios = Scenarios(stage, [v])
             base, *others = (scenarios.at([x]) for x in values)
@@ -173,7 +175,7 @@ def _averaged(
 
 
 def _rounding(fitted: Fitted) -> float:
-    return float(fitted.resolution @ largest(fitted.stage.x.matrix))
+    return fitted.rounding * len(fitted.stage.columns)
 
 
 def _kind(fitted: Fitted, latent: bool) -> str:

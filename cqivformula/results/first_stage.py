@@ -88,10 +88,12 @@ class FirstStageResults(Tables):
         facts = {
             "Method": r.description,
             "Observations": f"{r.nobs:,}",
-            "Instruments": ", ".join(self.terms[1 : 1 + r.instruments]),
+            "Instruments": ", ".join(term.name for term in r.excluded),
             "Conditional F" if r.is_conditional else "Partial F": f,
             "Share in use": numbers.number(self.instrument_share, 2),
         }
+        if r.fixed_effects:
+            facts["Fixed effects"] = ", ".join(r.fixed_effects)
         size, notes = coef.shape[1], []
         if size > _SHOWN:
             coef = coef.iloc[:, ((np.arange(_SHOWN) + 0.5) * size / _SHOWN).astype(int)]
@@ -107,9 +109,7 @@ class FirstStageResults(Tables):
 
     def _sheets(self, joint: bool | str = False) -> list[Sheet]:
         r = self._record
-        freedom = max(
-            r.nobs - len(r.terms) if r.clusters is None else r.clusters - 1, 1
-        )
+        freedom = max(r.nobs - r.width if r.clusters is None else r.clusters - 1, 1)
         half = special.stdtrit(freedom, (1 + self._level) / 2) * r.linear_se
         t = np.abs(studentise(r.linear, r.linear_se))
         columns = {
@@ -135,6 +135,7 @@ class FirstStageResults(Tables):
             self._level,
             errors="robust" if r.clusters is None else "clustered",
             foot=foot,
+            facts={"fixed_effects": r.fixed_effects},
             instruments=r.excluded,
         )
         return [sheet]

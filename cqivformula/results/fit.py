@@ -16,6 +16,7 @@ from cqivformula.results import effects
 from cqivformula.results.effects import MarginalEffects
 from cqivformula.results.first_stage import FirstStageResults
 from cqivformula.results.fitted import Fitted, with_data
+from cqivformula.results.fixed_effects import fixed_effects
 from cqivformula.results.prediction import predict
 from cqivformula.results.sensitivity import sensitivity
 
@@ -65,10 +66,19 @@ class CQIVResults(Estimates):
         index = pd.Index(self._record.quantiles, name="quantile")
         return pd.DataFrame(self._record.diagnostics, index)
 
+    def fixed_effects(self) -> pd.DataFrame:
+        """Return the fixed effects, as ``(variable, level)`` by quantiles.
+
+        Those of the variable with the most levels include the intercept. The others
+        are measured against their first level. A level that is not identified is NaN.
+        """
+        return fixed_effects(with_data(self._fitted, "fixed_effects()"))
+
     def problem(self, quantile: float) -> "cvxpy.Problem":
         """Return the final linear program at a quantile, in primal form.
 
-        Its variable ``beta`` holds the coefficients once it is solved.
+        Its variable ``beta`` holds the coefficients once it is solved. With fixed
+        effects, the variable ``effects`` holds the intercept and their dummies'.
         """
         fit, quantiles = (
             with_data(self._fitted, "problem()").fit,

@@ -44,14 +44,24 @@ class Fitted:
         return strength(model.sample, model.instruments, terms) if terms else []
 
     @cached_property
-    def resolution(self) -> Floats:
-        """The size of each coefficient that moves no fitted value beyond rounding."""
+    def rounding(self) -> float:
+        """The size of a move in a fitted value that is only rounding."""
         sample = self.model.sample
         y = sample.y[~sample.censored]
-        unit = _OF_LEVEL * np.median(np.abs(y)) + _OF_SPREAD * spread(y)
-        return unit / np.maximum(
-            largest(self.stage.x.matrix), np.finfo(float).tiny ** 0.5
-        )
+        return float(_OF_LEVEL * np.median(np.abs(y)) + _OF_SPREAD * spread(y))
+
+    @cached_property
+    def sizes(self) -> Floats:
+        """The largest value that each coefficient multiplies."""
+        x, sizes = self.stage.x, np.ones(self.fit.width)
+        first = int(x.levels > 0)
+        sizes[first : x.matrix.shape[1]] = largest(x.matrix)[first:]
+        return np.maximum(sizes, np.finfo(float).tiny ** 0.5)
+
+    @property
+    def resolution(self) -> Floats:
+        """The size of each term's coefficient that is only rounding."""
+        return self.rounding / self.sizes[self.fit.reported]
 
     @cached_property
     def coefficients(self) -> tuple[Floats, Floats | None]:
@@ -64,9 +74,10 @@ def fit_model(model: Model, options: Options, notes: Notes) -> Fitted:
     first = estimate_controls(model.sample, options, residual=model.spec.uses_residual)
     stage = second_stage(model, stacked([v.terms for v in first]), notes)
     if options.bootstrap is not None:
-        size = options.reps * len(options.quantiles) * len(stage.columns)
+        size = options.reps * len(options.quantiles) * len(stage.terms)
         check_drawn_values(size, "Lower reps, or fit fewer quantiles at a time.")
-    fit = estimate(model.sample, first, stage.x, stage.selection, options)
+    reported = stage.reported.positions
+    fit = estimate(model.sample, first, stage.x, stage.selection, reported, options)
     return Fitted(model, stage, fit, options)
 
 

@@ -94,7 +94,10 @@ def _slopes_with_residuals(fitted: Fitted, which: list[bool]) -> Floats | None:
     except CQIVError:
         return None
     options = replace(fitted.options, bootstrap=None)
-    beta = estimate(model.sample, first, stage.x, stage.selection, options).beta
+    reported = stage.reported.positions
+    beta = estimate(
+        model.sample, first, stage.x, stage.selection, reported, options
+    ).beta
     return beta[:, [stage.terms.index(d) for d in model.endogenous]]
 
 

@@ -11,6 +11,7 @@ from cqivformula.estimator import Fit
 from cqivformula.formula import Model, SecondStage
 from cqivformula.options import Options
 from cqivformula.results.fitted import Fitted
+from cqivformula.results.fixed_effects import judge_fixed_effects
 from cqivformula.results.validity import judge_first_stage
 
 _THIN_ROWS_PER_COEFFICIENT = 10
@@ -31,6 +32,7 @@ def judge(fitted: Fitted, notes: Notes) -> None:
         _thin_quantiles(u, fit, notes)
         _on_limits(u, fitted, notes)
     _unidentified_terms(u, stage, fit, notes)
+    judge_fixed_effects(fitted, notes)
     _failed_draws(u, stage, fit, notes)
     _draws_that_never_vary(u, fitted, notes)
     unique = fit.diagnostics.get("unique", fit.diagnostics["complete"])
@@ -43,7 +45,11 @@ def judge(fitted: Fitted, notes: Notes) -> None:
 
 def _refuse_separation(stage: SecondStage, fit: Fit) -> None:
     """Refuse an infinite Tobit coefficient, unless it is only a category's level."""
-    free = [c for c, b in zip(stage.columns, fit.beta[0], strict=True) if np.isnan(b)]
+    free = [
+        c
+        for c, b in zip(stage.reported.columns, fit.beta[0], strict=True)
+        if np.isnan(b)
+    ]
     if names := [c.name for c in free if c.term and not c.is_dummy]:
         raise CQIVError(
             f"The likelihood has no maximum: {listing(names)} sets apart rows that are "
@@ -55,7 +61,7 @@ def _refuse_separation(stage: SecondStage, fit: Fit) -> None:
 def _on_limits(u: Floats, fitted: Fitted, notes: Notes) -> None:
     if not fitted.model.sample.limits or fitted.options.compat == "stata":
         return
-    rows, p = fitted.fit.rows_on_limits(), fitted.fit.beta.shape[1]
+    rows, p = fitted.fit.rows_on_limits(), fitted.fit.width
     if (rows > p).any():
         notes.warn(
             f"At {at(u[rows > p])}, the estimate lies on a censoring point in up to "
@@ -128,7 +134,8 @@ def _unidentified_terms(u: Floats, stage: SecondStage, fit: Fit, notes: Notes) -
     affected = missing.any(axis=1)
     outside = fit.unidentified_rows()[affected]
     how_many = "" if np.ptp(outside) == 0 else "up to "
-    base = any(c.is_dummy for c in stage.columns) and not stage.columns[0].term
+    columns = stage.reported.columns
+    base = any(c.is_dummy for c in columns) and not columns[0].term
     base &= bool(missing[:, 0].any())
     notes.warn(
         f"At {at(u[affected])}, the rows selected as uncensored do not identify "

@@ -7,7 +7,7 @@ from scipy import special
 
 from cqivformula.arrays import Floats, Mask
 from cqivformula.solvers.compiled import inlined, kernel, subkernel
-from cqivformula.solvers.least_squares import factorise, substitute
+from cqivformula.solvers.least_squares import factorise, new_gram, substitute
 from cqivformula.solvers.matrix import (
     BLOCK,
     Matrix,
@@ -75,7 +75,7 @@ def _evaluate(
     x: Matrix, event: Mask, w: Floats, logit: bool, beta: Floats
 ) -> tuple[float, Floats, Floats]:
     """Return minus the log likelihood, with the score and the information matrix."""
-    loss, score, information = 0.0, np.zeros(x.width), np.zeros((x.width, x.width))
+    loss, score, information = 0.0, np.zeros(x.width), new_gram(x)
     slopes, curvatures = np.empty(BLOCK), np.empty(BLOCK)
     for start in range(0, w.size, BLOCK):
         count = min(BLOCK, w.size - start)

@@ -4,20 +4,38 @@ import numpy as np
 
 from cqivformula.arrays import Floats
 from cqivformula.solvers.compiled import ZERO, kernel, subkernel
-from cqivformula.solvers.matrix import BLOCK, Matrix, add, add_gram, add_rows, product
+from cqivformula.solvers.matrix import (
+    BLOCK,
+    Matrix,
+    add,
+    add_gram,
+    add_rows,
+    dot,
+    product,
+)
+
+
+@subkernel
+def new_gram(x: Matrix) -> Floats:
+    """Return room for X'WX, with one column for all the levels of a category."""
+    return np.zeros((x.width, x.width - x.levels + 1))
 
 
 @subkernel
 def factorise(gram: Floats) -> None:
-    """Overwrite a lower triangle with its Cholesky factor.
+    """Remove the levels by a Schur complement, and give the rest its Cholesky factor.
 
     A column that depends on earlier ones gets an infinite pivot, so that
     `substitute` leaves its coefficient at zero.
     """
-    largest = 0.0
-    for j in range(len(gram)):
+    p, largest = gram.shape[1] - 1, 0.0
+    for j in range(p):
         largest = max(largest, gram[j, j])
-    for j in range(len(gram)):
+    for g in range(p, len(gram)):
+        gram[g, p] = gram[g, p] if gram[g, p] > 1e-200 else np.inf
+        for j in range(p):
+            add(gram[j], -gram[g, j] / gram[g, p], gram[g][: j + 1])
+    for j in range(p):
         for k in range(j + 1):
             rest = gram[j, k]
             for i in range(k):
@@ -30,23 +48,27 @@ def factorise(gram: Floats) -> None:
 
 @subkernel
 def substitute(factor: Floats, b: Floats) -> Floats:
-    """Solve LL'z = b, given the factor L."""
-    z = b.copy()
-    for j in range(z.size):
+    """Solve X'WX z = b, given what `factorise` made of it."""
+    z, p = b.copy(), factor.shape[1] - 1
+    for g in range(p, z.size):
+        add(z, -z[g] / factor[g, p], factor[g][:p])
+    for j in range(p):
         for k in range(j):
             z[j] -= factor[j, k] * z[k]
         z[j] /= factor[j, j]
-    for j in range(z.size - 1, -1, -1):
+    for j in range(p - 1, -1, -1):
         z[j] /= factor[j, j]
         for k in range(j):
             z[k] -= factor[j, k] * z[j]
+    for g in range(p, z.size):
+        z[g] = (z[g] - dot(factor[g][:p], z)) / factor[g, p]
     return z
 
 
 @kernel
 def solve_normal(x: Matrix, w: Floats, a: Floats) -> Floats:
     """Solve X'WX b = X'a_k for each k; further rounds remove the first's rounding."""
-    gram, work = np.zeros((x.width, x.width)), np.empty(w.size)
+    gram, work = new_gram(x), np.empty(w.size)
     for start in range(0, w.size, BLOCK):
         add_gram(gram, w[start : start + BLOCK], x, start)
     factorise(gram)

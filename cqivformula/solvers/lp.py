@@ -2,7 +2,7 @@
 
 import threading
 import warnings
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import sparse
@@ -17,15 +17,21 @@ if TYPE_CHECKING:
 _LOCK = threading.Lock()
 
 
-def primal(x: Floats, y: Floats, w: Floats, u: float) -> "cvxpy.Problem":
-    """State min sum w rho_u(y - X beta), with each residual split by its sign."""
+def primal(x: Any, dummies: Any, y: Floats, w: Floats, u: float) -> "cvxpy.Problem":
+    """State min sum w rho_u(y - X beta), with each residual split by its sign.
+
+    Any `dummies` add the variable ``effects``. Either matrix may be sparse.
+    """
     import cvxpy as cp
 
     beta = cp.Variable(x.shape[1], name="beta")
     above = cp.Variable(len(y), name="above", nonneg=True)
     below = cp.Variable(len(y), name="below", nonneg=True)
     loss = u * (w @ above) + (1 - u) * (w @ below)
-    return cp.Problem(cp.Minimize(loss), [x @ beta + above - below == y])
+    fitted = x @ beta
+    if dummies.shape[1]:
+        fitted += dummies @ cp.Variable(dummies.shape[1], name="effects")
+    return cp.Problem(cp.Minimize(loss), [fitted + above - below == y])
 
 
 def solve_dual(x: Matrix, y: Floats, w: Floats, u: float, solver: str) -> Floats | None:

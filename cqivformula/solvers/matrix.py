@@ -25,6 +25,7 @@ class Matrix(NamedTuple):
     columns: Ints  # (slots, rows): the column that each slot's value belongs to
     norms: Floats  # (rows,): each row's length, kept away from zero
     width: int
+    levels: int = 0  # so many last columns are a category's dummies, in the last slot
 
 
 @subkernel
@@ -106,7 +107,10 @@ def add_rows(target: Floats, a: Floats, x: Matrix, start: int) -> None:
 
 @subkernel
 def add_gram(target: Floats, a: Floats, x: Matrix, start: int) -> None:
-    """Add the sum of a_i * x_i x_i' to the lower triangle of `target`."""
+    """Add the sum of a_i * x_i x_i' to the lower triangle of `target`.
+
+    The block of the levels is diagonal, and its entries share the last column.
+    """
     values, columns = x.values, x.columns
     dense = len(values) - len(columns)
     start = max(start, 0)
@@ -118,7 +122,11 @@ def add_gram(target: Floats, a: Floats, x: Matrix, start: int) -> None:
             target[j, k] += total
     for s in range(len(columns)):
         for i in range(start, start + a.size):
-            add_row(target[columns[s, i]], a[i - start] * values[dense + s, i], x, i)
+            line, scale = target[columns[s, i]], a[i - start] * values[dense + s, i]
+            for j in range(dense):
+                line[j] += scale * values[j, i]
+            for t in range(len(columns)):
+                line[min(columns[t, i], line.size - 1)] += scale * values[dense + t, i]
 
 
 @kernel
@@ -133,7 +141,7 @@ def take(x: Matrix, rows: Ints) -> Matrix:
             values[j, i] = x.values[j, rows[i]]
         for slot in range(len(columns)):
             columns[slot, i] = x.columns[slot, rows[i]]
-    return Matrix(values, columns, norms, x.width)
+    return Matrix(values, columns, norms, x.width, x.levels)
 
 
 @kernel

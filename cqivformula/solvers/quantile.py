@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cqivformula.arrays import Floats, Ints, Mask, packed
-from cqivformula.solvers import lp, warm
+from cqivformula.solvers import absorbed, lp, warm
 from cqivformula.solvers.fits import Fits
 from cqivformula.solvers.matrix import Matrix, take
 from cqivformula.solvers.scaling import spread
@@ -104,7 +104,12 @@ class QuantileRegression:
 
     def _seed(self, u: float, rows: Mask) -> Floats:
         """Have cvxpy solve the LP, on a subsample if it is large."""
-        chosen, size = np.flatnonzero(rows), 200 + 5 * self.x.width
+        x = self.x
+        chosen, size = np.flatnonzero(rows), 200 + 5 * (x.width - x.levels)
+        if x.levels and chosen.size > size:  # a row says nothing without its level
+            level = x.columns[-1, chosen]
+            enough = max(np.sort(level)[size], level.min() + size // 10)
+            chosen = chosen[level <= enough]
         if chosen.size > size:
             chosen = np.random.default_rng(0).choice(chosen, size, replace=False)
         beta = self._cvxpy(u, chosen, _DEFAULT_SOLVER)
@@ -138,12 +143,13 @@ class QuantileRegression:
         y, jittered, scale = self.outcome.y, self.outcome.jittered, self.outcome.scale
         failed: list[int] = []
         # Short calls keep Ctrl-C prompt.
-        at_once = 1 + 200_000_000 // (y.size * self.x.width**2)
+        at_once = 1 + 200_000_000 // (y.size * (self.x.width - self.x.levels + 1) ** 2)
+        reoptimise = absorbed.reoptimise if self.x.levels else warm.reoptimise
         for first in range(0, todo.size, at_once):
             left = todo[first : first + at_once]
             for share in (1.0, *_FINER):
                 moved = jittered if share == 1 else y + share * (jittered - y)
-                status = warm.reoptimise(
+                status = reoptimise(
                     self.x, y, moved, scale, self.w, u, rows, tilt, left, *fits
                 )
                 failed += left[status == warm.STUCK].tolist()

@@ -4,9 +4,10 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 from scipy.linalg import solve_triangular
 
-from cqivformula.arrays import Floats, Ints, packed
+from cqivformula.arrays import Floats, Ints, Mask, packed
 from cqivformula.solvers.matrix import Matrix, fitted_values
 
 # Columns that are mostly zero are stored sparsely, once there are enough to pay.
@@ -36,15 +37,19 @@ class Scaling:
     sparse: Ints
 
     @classmethod
-    def of(cls, x: Floats, w: Floats, *, robust: bool = True) -> "Scaling":
-        """Choose the basis for a matrix and its weights.
+    def of(
+        cls, x: Floats, w: Floats, levels: int = 0, *, robust: bool = True
+    ) -> "Scaling":
+        """Choose the basis for a matrix and its weights; see `Absorbing` for `levels`.
 
         A `robust` basis suits the bulk of the rows, as pivots need. Least squares
         needs the other kind, in which an outlier counts in full.
         """
-        n, p = x.shape
+        if levels:
+            return Absorbing.within(x, w, levels, robust)
+        p = x.shape[1]
         share = w / w.sum()
-        mostly_zero = np.array([np.count_nonzero(c) <= _SPARSE_SHARE * n for c in x.T])
+        mostly_zero = _mostly_zero(x)
         mostly_zero &= mostly_zero.sum() >= _SPARSE_COLUMNS
         dense, sparse = np.flatnonzero(~mostly_zero), np.flatnonzero(mostly_zero)
         transform = np.zeros((p, p))
@@ -76,11 +81,17 @@ class Scaling:
         """Turn rows of coefficients on XT into coefficients on X."""
         return np.einsum("kj,ij->ki", gamma, self.transform)
 
+    def drift(self, null: Floats) -> Floats:
+        """Restore directions that are not identified, without their rounding errors."""
+        drift = self.restore(null)
+        return np.where(np.abs(drift) > 1e-8 * self._lengths(), drift, 0.0)
+
     def identified(self, gamma: Floats, null: Floats) -> Floats:
         """Restore coefficients, with NaN for those that move along `null`."""
-        lengths = np.sqrt(np.sum(self.transform**2, axis=1))
-        free = np.abs(self.restore(null)) > 1e-8 * lengths
-        return np.where(free, np.nan, self.restore(gamma))
+        return np.where(self.drift(null) != 0, np.nan, self.restore(gamma))
+
+    def _lengths(self) -> Floats:
+        return np.sqrt(np.sum(self.transform**2, axis=1))
 
     def part(
         self, positions: Sequence[int], gamma: Floats
@@ -94,10 +105,75 @@ class Scaling:
     ) -> Floats:
         """Return a_k'beta_k over some columns, with NaN where it moves along `null`."""
         scaled = np.einsum("ki,ij->kj", a, self.transform[list(positions)])
+        gamma, null = gamma[:, : scaled.shape[1]], null[:, : scaled.shape[1]]
         free = np.abs(np.sum(scaled * null, axis=1)) > 1e-7 * np.linalg.norm(
             scaled, axis=1
         )
         return np.where(free, np.nan, np.sum(scaled * gamma, axis=1))
+
+
+@dataclass(frozen=True)
+class Absorbing(Scaling):
+    """The scaling of a matrix whose first column holds levels, coded 0, 1, ...
+
+    That column stands for an intercept and a dummy for each level after the first.
+    Their coefficients are the first, and those after all of the other columns'. The
+    solvers get the other columns less their medians by level, then a dummy for each.
+    """
+
+    inner: Scaling
+    centres: Floats  # other columns by levels
+
+    @classmethod
+    def within(cls, x: Floats, w: Floats, levels: int, robust: bool) -> "Absorbing":
+        """Choose the basis for the variation within levels."""
+        codes, centres = x[:, 0].astype(np.int64), np.zeros((x.shape[1] - 1, levels))
+        for j in np.flatnonzero(~_mostly_zero(x[:, 1:])):
+            medians = pd.Series(x[:, j + 1]).groupby(codes).median()
+            centres[j, medians.index] = medians
+        inner = Scaling.of(x[:, 1:] - centres[:, codes].T, w, robust=robust)
+        return cls(
+            np.pad(inner.transform, ((1, 0), (0, 0))), inner.sparse, inner, centres
+        )
+
+    def apply(self, x: Floats) -> Matrix:
+        """Return the scaled columns, with each row's dummy in a last slot."""
+        codes, (p, levels) = x[:, 0].astype(np.int64), self.centres.shape
+        values, columns, norms, *_ = self.inner.apply(
+            (x.T[1:] - self.centres.take(codes, 1)).T
+        )
+        values = np.vstack([values, np.ones(codes.size)])
+        columns = np.vstack([columns, p + codes])
+        return Matrix(values, columns, np.hypot(norms, 1), p + levels, levels)
+
+    def restore(self, gamma: Floats) -> Floats:
+        """Return the intercept, the other columns' coefficients, and the dummies'."""
+        beta = self.inner.restore(gamma[:, : len(self.centres)])
+        effects = gamma[:, len(self.centres) :] - beta @ self.centres
+        return np.hstack([effects[:, :1], beta, effects[:, 1:] - effects[:, :1]])
+
+    def part(
+        self, positions: Sequence[int], gamma: Floats
+    ) -> Callable[[Floats], Floats]:
+        """Return the map from values of some columns of X to their part of each fit."""
+        if positions[0]:
+            return super().part(positions, gamma)
+        rest = super().part(positions, gamma)
+        dummies = np.pad(
+            self.restore(gamma)[:, len(self.transform) :], ((0, 0), (1, 0))
+        )
+        others = np.arange(len(positions)) > 0
+        return lambda x: rest(x * others) + dummies[:, x[:, 0].astype(np.int64)]
+
+    def _lengths(self) -> Floats:
+        shifts = self.inner.transform.T @ (self.centres - self.centres[:, :1])
+        first = np.linalg.norm(self.inner.transform.T @ self.centres[:, 0])
+        dummies = 1 + np.linalg.norm(shifts[:, 1:], axis=0)
+        return np.concatenate([[1 + first], self.inner._lengths(), dummies])
+
+
+def _mostly_zero(x: Floats) -> Mask:
+    return np.array([np.count_nonzero(c) <= _SPARSE_SHARE * len(x) for c in x.T], bool)
 
 
 def _reach(values: Floats) -> float:

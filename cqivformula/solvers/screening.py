@@ -9,7 +9,7 @@ import numpy as np
 
 from cqivformula.arrays import Floats, Ints
 from cqivformula.solvers.compiled import ZERO, inlined, subkernel
-from cqivformula.solvers.least_squares import factorise, substitute
+from cqivformula.solvers.least_squares import factorise, new_gram, substitute
 from cqivformula.solvers.matrix import (
     BLOCK,
     add,
@@ -110,7 +110,7 @@ def newton(band: Problem, radius: float, beta: Floats) -> bool:
     Returns False, after one step, if that leaves the band far behind.
     """
     x, y, w, pull = band
-    hessian, work = np.zeros((x.width, x.width)), np.empty(y.size)
+    hessian, work = new_gram(x), np.empty(y.size)
     for i in range(y.size):
         work[i] = w[i] / (2 * radius * x.norms[i])
     for start in range(0, y.size, BLOCK):

@@ -15,8 +15,17 @@ from cqivformula.solvers.vertex import STILL, Problem, Vertex
 
 
 @subkernel
+def clear_basis(vertex: Vertex) -> None:
+    """Leave the vertex with no basic row, and an edge along each coefficient."""
+    for k in range(vertex.basis.size):
+        vertex.basis[k] = -1
+        for j in range(vertex.basis.size):
+            vertex.edges[k, j] = j == k
+
+
+@subkernel
 def simplex(problem: Problem, goal: Floats, flat: float, vertex: Vertex) -> bool:
-    """Pivot from beta = 0 to the optimum with the lowest goal'beta.
+    """Pivot from beta = 0, and any basic rows, to the optimum of lowest goal'beta.
 
     A slope within `flat` of zero is a tie. Returns False if the problem is
     unbounded or the pivots run out.
@@ -29,16 +38,18 @@ def simplex(problem: Problem, goal: Floats, flat: float, vertex: Vertex) -> bool
     for i in range(y.size):
         side[i] = -1 if y[i] < 0 else 1
         speed[i] = -w[i] * (y[i] < 0)
-    add_rows(descent, speed, x, ZERO)
     for k in range(x.width):
-        basis[k], lengths[k] = -1, 1.0
-        for j in range(x.width):
-            edges[k, j] = j == k
+        lengths[k] = np.sqrt(dot(edges[k], edges[k]))
+        if basis[k] >= 0:
+            side[basis[k]], speed[basis[k]], residual[basis[k]] = 0, 0.0, 0.0
+    add_rows(descent, speed, x, ZERO)
 
     optimal = FALSE
     for pivot in range(1000 + 100 * x.width):
         if pivot < x.width:
             # The first p pivots each trade a fixed coefficient for a basic row.
+            if basis[pivot] >= 0:
+                continue
             k, sign = pivot, 1.0 if dot(edges[pivot], descent) > 0 else -1.0
         else:
             k, sign, optimal = _choose(w, vertex, lengths, descent, goal, flat, optimal)

@@ -71,7 +71,7 @@ def null_direction(vertex: Vertex) -> Floats:
 
     A linear function of beta is identified just if it is zero on this mix.
     """
-    null = np.zeros(vertex.beta.size)
+    null = np.zeros(vertex.basis.size)
     for k in range(null.size):
         if vertex.basis[k] < 0:
             edge = vertex.edges[k]
@@ -80,15 +80,15 @@ def null_direction(vertex: Vertex) -> Floats:
 
 
 @subkernel
-def violation(problem: Problem, vertex: Vertex, on_fit: float, flat: float) -> float:
-    """Check the optimality conditions on every row, from scratch; 0 means optimal.
+def unbalanced(
+    problem: Problem, vertex: Vertex, null: Floats, on_fit: float
+) -> tuple[float, Floats]:
+    """Return by how much rows are on the wrong side, and what basic rows must balance.
 
-    They ask for multipliers a with X'a = pull, where a_i is 0 above the fit, w_i
-    below it, and between the two on it. Returns by how much rows are on the wrong
-    side, beyond `on_fit`, or inf if the multipliers are out by more than `flat`.
+    The first is inf if some row moves along `null`.
     """
     x, y, w, pull = problem
-    rest, null = pull.copy(), null_direction(vertex)
+    rest = pull.copy()
     deficient = dot(null, null) > 0
     buffer = np.empty(BLOCK)
     wrong = 0.0
@@ -106,7 +106,20 @@ def violation(problem: Problem, vertex: Vertex, on_fit: float, flat: float) -> f
             product(x, start, null, work)
             for i in range(work.size):
                 if weight[i] > 0 and abs(work[i]) > 100 * STILL * norm[i]:
-                    return np.inf
+                    return np.inf, rest
+    return wrong, rest
+
+
+@subkernel
+def violation(problem: Problem, vertex: Vertex, on_fit: float, flat: float) -> float:
+    """Check the optimality conditions on every row, from scratch; 0 means optimal.
+
+    They ask for multipliers a with X'a = pull, where a_i is 0 above the fit, w_i
+    below it, and between the two on it. Returns by how much rows are on the wrong
+    side, beyond `on_fit`, or inf if the multipliers are out by more than `flat`.
+    """
+    x, y, w, _ = problem
+    wrong, rest = unbalanced(problem, vertex, null_direction(vertex), on_fit)
     a = np.zeros(x.width)
     for _ in range(2):
         for k in range(x.width):

@@ -11,7 +11,7 @@ from cqivformula.arrays import Floats, Ints, Mask
 from cqivformula.solvers.compiled import inlined, kernel
 from cqivformula.solvers.matrix import BLOCK, Matrix, add, add_rows, dot
 from cqivformula.solvers.screening import lift, newton, screen, stays_within
-from cqivformula.solvers.simplex import simplex
+from cqivformula.solvers.simplex import clear_basis, simplex
 from cqivformula.solvers.vertex import (
     Problem,
     Vertex,
@@ -37,6 +37,7 @@ def _pivot_nearest(
     while True:
         near, rows, radius, _ = screen(band, at, size)
         vertex = new_vertex(near, at.basis, at.edges)
+        clear_basis(vertex)
         if simplex(near, goal, flat, vertex):
             add(at.beta, 1.0, vertex.beta)
             lift(vertex, rows, at)

@@ -9,9 +9,13 @@ from cqivformula import CQIVWarning
 from cqivformula.errors import Notes
 
 
+def terms_of(model):
+    return tuple(column.name for column in model.first_stage.columns)
+
+
 def test_the_order_of_r(df, model):
     built = model("y ~ w + g + w:k | d ~ w + z + z:k", df)
-    assert built.first_stage_terms == (
+    assert terms_of(built) == (
         "Intercept",
         "z",
         "z:k",
@@ -30,13 +34,13 @@ def test_the_order_of_r(df, model):
 def test_terms_that_mention_d_are_left_out(df, model, term):
     notes = Notes()
     built = model(f"y ~ w + {term} + control(d):x | d ~ z", df, notes=notes)
-    assert built.first_stage_terms == ("Intercept", "z", "w")
+    assert terms_of(built) == ("Intercept", "z", "w")
     assert "The first stage leaves out" in notes[0]
 
 
 def test_one_column_of_a_ratio_is_an_ordinary_control(df, model):
     built = model("y ~ size + I(log(d / size)**2) + d:size | log(d / size) ~ z", df)
-    assert built.first_stage_terms == ("Intercept", "z", "size")
+    assert terms_of(built) == ("Intercept", "z", "size")
 
 
 STORED = {
@@ -81,7 +85,7 @@ def test_stored_functions_of_d_are_left_out(df, model, name, store):
     df[["t", "d", "w"]] = store(df[["t", "d", "w"]])
     notes = Notes()
     built = model("y ~ t + w + x + k + size + g | d ~ z", df, notes=notes)
-    assert built.first_stage_terms[2:] == ("w", "x", "k", "size", "g[T.b]", "g[T.c]")
+    assert terms_of(built)[2:] == ("w", "x", "k", "size", "g[T.b]", "g[T.c]")
     assert notes == ["The first stage leaves out t, a function of the endogenous d."]
 
 
@@ -90,7 +94,7 @@ def test_stored_functions_of_d_are_left_out(df, model, name, store):
 )
 def test_terms_made_of_stored_functions_are_left_out(df, model, term):
     data = df.assign(d2=df.d**2, bands=pd.qcut(df.d, 4, list("dbca")).astype(str))
-    assert model(f"y ~ w + {term} | d ~ z", data).first_stage_terms[2:] == ("w",)
+    assert terms_of(model(f"y ~ w + {term} | d ~ z", data))[2:] == ("w",)
 
 
 @pytest.mark.parametrize("values", [3, 4, 7, 12])
@@ -100,7 +104,7 @@ def test_functions_of_a_d_with_few_values(df, model, values):
     notes = Notes()
     notes.warn = notes.append  # under ten values, d gets a warning of its own
     built = model("y ~ w + d2 + dw | d ~ z", data, notes=notes)
-    assert built.first_stage_terms[2:] == ("w",)
+    assert terms_of(built)[2:] == ("w",)
 
 
 @pytest.mark.parametrize("term", ["college", "finished", "degree"])
@@ -111,7 +115,7 @@ def test_recodings_of_a_count_are_left_out(mroz, model, term):
         degree=pd.cut(mroz.educ, [0, 11, 15, 20], labels=["none", "school", "college"]),
     )
     built = model(f"hours ~ {term} + age | educ ~ motheduc", data)
-    assert built.first_stage_terms[2:] == ("age",)
+    assert terms_of(built)[2:] == ("age",)
 
 
 ORDINARY = {
@@ -130,13 +134,13 @@ ORDINARY = {
 @pytest.mark.parametrize("name", ORDINARY)
 def test_other_controls_stay(df, model, name):
     built = model("y ~ t + w + k | d ~ z", df.assign(t=ORDINARY[name](df)))
-    assert built.first_stage_terms[2:] == ("t", "w", "k")
+    assert terms_of(built)[2:] == ("t", "w", "k")
 
 
 def test_controls_of_groups_stay_when_d_varies_by_group(df, model):
     group = df.index % 25
     data = df.assign(**{name: df[name].to_numpy()[group] for name in "dzwk"})
-    assert model("y ~ w + k | d ~ z", data).first_stage_terms[2:] == ("w", "k")
+    assert terms_of(model("y ~ w + k | d ~ z", data))[2:] == ("w", "k")
 
 
 def test_real_data(model):
@@ -144,7 +148,7 @@ def test_real_data(model):
     controls = "age + kidslt6 + kidsge6 + educ + unem + city + expersq + huswage"
     for d, dropped in (("nwifeinc", set()), ("exper", {"expersq"})):
         built = model(f"hours ~ {controls} | {d} ~ huseduc", mroz)
-        assert set(built.first_stage_terms[2:]) == set(controls.split(" + ")) - dropped
+        assert set(terms_of(built)[2:]) == set(controls.split(" + ")) - dropped
 
 
 def test_controls_that_nearly_explain_d_give_a_warning(df, model):
@@ -158,7 +162,7 @@ def test_controls_that_nearly_explain_d_give_a_warning(df, model):
 )
 def test_the_user_can_choose_the_controls(df, model, chosen, instruments, terms):
     built = model(f"y ~ w + k | d ~ {instruments}", df, first_stage_controls=chosen)
-    assert built.first_stage_terms[1:] == terms
+    assert terms_of(built)[1:] == terms
     assert built.instruments == (1,)
 
 
@@ -169,9 +173,9 @@ def test_a_function_of_d_is_kept_only_with_a_warning(df, model, options):
     with pytest.warns(CQIVWarning, match="keeps d2, a function of") as caught:
         built = model("y ~ d2 | d ~ z", df.assign(d2=df.d**2), **options)
     assert len(caught) == 1
-    assert built.first_stage_terms == ("Intercept", "z", "d2")
+    assert terms_of(built) == ("Intercept", "z", "d2")
 
 
 def test_the_intercept_stays(df, model):
     with pytest.warns(CQIVWarning, match="always has an intercept"):
-        assert model("y ~ 0 + w | d ~ z - 1", df).first_stage_terms[0] == "Intercept"
+        assert terms_of(model("y ~ 0 + w | d ~ z - 1", df))[0] == "Intercept"

@@ -49,7 +49,7 @@ def test_pivoting_alone_reaches_cvxpys_optimum_on_tied_data(problem):
     with pytest.MonkeyPatch.context() as patch:
         patch.delattr(lp, "solve_dual")
         beta = solve(x, y, w, u, start=start)[0]
-    best = lp.primal(x, y, w, u).solve(solver=cp.HIGHS)
+    best = lp.primal(x, x[:, :0], y, w, u).solve(solver=cp.HIGHS)
     assert oracles.check_loss(y - x @ beta, w, u) == pytest.approx(best, abs=1e-9)
     lowest = oracles.quantile_regression(x, y, w, u)
     assert w @ x @ beta == pytest.approx(w @ x @ lowest, abs=1e-8)

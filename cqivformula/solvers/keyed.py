@@ -1,0 +1,238 @@
+"""The simplex method where one category has thousands of levels.
+
+At a vertex each level has a key row that is fitted exactly, and its effect is that
+row's outcome less the rest of its fit (Dantzig and Van Slyke, 1967). In differences
+from the key rows the effects are gone, and the plain simplex finds the slopes. That
+holds the keys fixed, so rounds of it alternate with changes of key:
+
+- A level with no other basic row moves to the quantile of its own residuals.
+- Any other level hands its key to a basic row, which frees the old key to leave.
+
+When neither moves anything, every basic row has been free to leave: it is the optimum.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cqivformula.arrays import Floats, Ints
+from cqivformula.solvers.compiled import ZERO, subkernel
+from cqivformula.solvers.matrix import Matrix, add, add_row, dot, product, row_dot
+from cqivformula.solvers.selection import first_beyond
+from cqivformula.solvers.simplex import simplex
+from cqivformula.solvers.vertex import Problem, Vertex, null_direction, unbalanced
+
+_MAX_ROUNDS = 5000
+
+
+class Keys(NamedTuple):
+    """Each level's key row, or -1 if it has no rows, and all rows in order of level."""
+
+    row: Ints
+    members: Ints
+    starts: Ints
+
+
+@subkernel
+def new_keys(x: Matrix) -> Keys:
+    """Sort the rows by level."""
+    inner, level = x.width - x.levels, x.columns[-1]
+    starts, members = np.zeros(x.levels + 2, np.int64), np.empty(level.size, np.int64)
+    for i in range(level.size):
+        starts[level[i] - inner + 2] += 1
+    for g in range(x.levels):
+        starts[g + 2] += starts[g + 1]
+    for i in range(level.size):
+        members[starts[level[i] - inner + 1]] = i
+        starts[level[i] - inner + 1] += 1
+    return Keys(np.empty(x.levels, np.int64), members, starts)
+
+
+@subkernel
+def rekey(problem: Problem, at: Vertex, keys: Keys, tie: Floats, r: Floats) -> bool:
+    """Move each level with no other basic row to the lowest of its optimal effects.
+
+    Fills `r` with the residuals, and says whether any key changed.
+    """
+    x, y, w, pull = problem
+    inner, changed = x.width - x.levels, False
+    held = np.zeros(x.levels, np.int64)
+    for i in at.basis:
+        if i >= 0:
+            held[x.columns[-1, i] - inner] = 1
+    product(x, ZERO, at.beta, r)
+    for i in range(y.size):
+        r[i] = y[i] - r[i]
+    residuals, weights = np.empty(y.size), np.empty(y.size)
+    for g in range(x.levels):
+        rows, count, key = keys.members[keys.starts[g] : keys.starts[g + 1]], 0, -1
+        for i in rows:
+            residuals[count], weights[count] = r[i], w[i]
+            count += w[i] > 0
+        if held[g]:
+            key, move = keys.row[g], r[keys.row[g]]
+        else:
+            budget = pull[inner + g] - tie[g]
+            move = first_beyond(residuals[:count], weights[:count], budget)
+        if move < np.inf:
+            at.beta[inner + g] += move
+            for i in rows:
+                r[i] -= move
+                if r[i] == 0 and w[i] > 0 and not held[g]:
+                    key = i
+        changed |= key != keys.row[g]
+        keys.row[g] = key
+    return changed
+
+
+@subkernel
+def without_effects(v: Floats, x: Matrix, keys: Keys) -> Floats:
+    """Return v'beta as a function of the slopes, with the effects following them."""
+    v, inner = v.copy(), x.width - x.levels
+    for g in range(x.levels):
+        if keys.row[g] >= 0:
+            add_row(v, -v[inner + g], x, keys.row[g])
+    return v
+
+
+@subkernel
+def _differences(problem: Problem, keys: Keys, r: Floats) -> tuple[Problem, Ints]:
+    """Return the problem of how far to move the slopes, and its rows."""
+    x, y, w, pull = problem
+    inner, slots = x.width - x.levels, len(x.columns) - 1
+    dense, rows, count = len(x.values) - slots - 1, np.empty(y.size, np.int64), 0
+    for i in range(y.size):
+        rows[count] = i
+        count += i != keys.row[x.columns[-1, i] - inner]
+    values = np.empty((dense + 2 * slots, count))
+    columns = np.empty((2 * slots, count), np.int64)
+    residuals, weights = np.empty(count), np.empty(count)
+    for k in range(count):
+        i = rows[k]
+        key = keys.row[x.columns[-1, i] - inner]
+        residuals[k], weights[k] = r[i], w[i]
+        for j in range(dense):
+            values[j, k] = x.values[j, i] - x.values[j, key]
+        for s in range(slots):
+            values[dense + 2 * s, k] = x.values[dense + s, i]
+            values[dense + 2 * s + 1, k] = -x.values[dense + s, key]
+            columns[2 * s, k], columns[2 * s + 1, k] = (
+                x.columns[s, i],
+                x.columns[s, key],
+            )
+    small = Matrix(values, columns, weights, inner, ZERO)
+    pull = without_effects(pull, x, keys)[:inner]
+    return Problem(small, residuals, weights, pull), rows[:count]
+
+
+@subkernel
+def _hand_over(x: Matrix, at: Vertex, keys: Keys) -> None:
+    """In each level that has other basic rows, swap the key with the first of them."""
+    inner, level = x.width - x.levels, x.columns[-1]
+    done = np.zeros(inner, np.int64)
+    for k in range(inner):
+        i, edge = at.basis[k], at.edges[k]
+        if i < 0 or done[k]:
+            continue
+        for j in range(k + 1, inner):
+            if at.basis[j] >= 0 and level[at.basis[j]] == level[i]:
+                add(edge, 1.0, at.edges[j])
+                done[j] = 1
+        for j in range(inner):
+            edge[j] = -edge[j]
+        at.basis[k], keys.row[level[i] - inner] = keys.row[level[i] - inner], i
+
+
+@subkernel
+def rounds(
+    problem: Problem, goal: Floats, flat: float, tie: Floats, at: Vertex, keys: Keys
+) -> bool:
+    """Move `at` to the optimum with the lowest goal'beta; False if that fails."""
+    x, r = problem.x, np.empty(problem.y.size)
+    inner, place = x.width - x.levels, np.empty(r.size, np.int64)
+    for done in range(_MAX_ROUNDS):
+        _hand_over(x, at, keys)
+        changed = rekey(problem, at, keys, tie, r)
+        small, rows = _differences(problem, keys, r)
+        for k in range(rows.size):
+            place[rows[k]] = k
+        basis = at.basis.copy()
+        for k in range(inner):
+            basis[k] = place[basis[k]] if basis[k] >= 0 else -1
+        move = Vertex(np.zeros(inner), basis, at.edges, np.empty(rows.size, np.int8))
+        if not simplex(small, without_effects(goal, x, keys)[:inner], flat, move):
+            return False
+        add(at.beta, 1.0, move.beta)
+        for k in range(inner):
+            row = rows[basis[k]] if basis[k] >= 0 else -1
+            changed |= row != at.basis[k]
+            at.basis[k] = row
+        if done > 0 and not changed:
+            for i in range(r.size):
+                at.side[i] = 0
+            for k in range(rows.size):
+                at.side[rows[k]] = move.side[k]
+            return True
+    return False
+
+
+@subkernel
+def pass_through_keys(x: Matrix, y: Floats, at: Vertex, keys: Keys) -> None:
+    """Move beta onto the keys and the basic rows, twice over for rounding."""
+    inner = x.width - x.levels
+    for _ in range(2):
+        for k in range(inner):
+            i = at.basis[k]
+            if i >= 0:
+                key = keys.row[x.columns[-1, i] - inner]
+                gap = y[i] - y[key] - row_dot(x, i, at.beta) + row_dot(x, key, at.beta)
+                add(at.beta, gap, at.edges[k])
+        for g in range(x.levels):
+            row = keys.row[g]
+            if row >= 0:
+                at.beta[inner + g] += y[row] - row_dot(x, row, at.beta)
+
+
+@subkernel
+def null_with_levels(x: Matrix, at: Vertex, keys: Keys) -> Floats:
+    """Mix the directions in which no row moves, with the levels that have no rows."""
+    null, inner = np.zeros(x.width), x.width - x.levels
+    add(null, 1.0, null_direction(at))
+    for g in range(x.levels):
+        key = keys.row[g]
+        null[inner + g] = 2 + np.cos(g + 1.0) if key < 0 else -row_dot(x, key, null)
+    return null
+
+
+@subkernel
+def keyed_violation(
+    problem: Problem, at: Vertex, keys: Keys, on_fit: float, flat: float
+) -> float:
+    """Check the optimality conditions on every row, as `vertex.violation` does."""
+    x, y, w, _ = problem
+    inner = x.width - x.levels
+    wrong, rest = unbalanced(problem, at, null_with_levels(x, at, keys), on_fit)
+    # The multipliers of the basic rows, then of the keys, and the rounding in each.
+    a, slack = np.zeros(x.width), np.zeros(x.width)
+    for _ in range(3):
+        for k in range(x.width):
+            i = at.basis[k] if k < inner else keys.row[k - inner]
+            if i >= 0:
+                change = dot(at.edges[k], rest) if k < inner else rest[k]
+                a[k] += change
+                add_row(rest, -change, x, i)
+                if k < inner:
+                    a[x.columns[-1, i]] -= change
+                    add_row(rest, change, x, keys.row[x.columns[-1, i] - inner])
+    for k in range(x.width):
+        i = at.basis[k] if k < inner else keys.row[k - inner]
+        if i >= 0:
+            slack[k] += flat * (
+                np.sqrt(dot(at.edges[k], at.edges[k])) if k < inner else 1
+            )
+            if k < inner:
+                slack[x.columns[-1, i]] += slack[k]
+            wrong += max(abs(y[i] - row_dot(x, i, at.beta)) - on_fit * x.norms[i], 0)
+            if not -slack[k] <= a[k] <= w[i] + slack[k]:
+                return np.inf
+    return wrong if np.sqrt(dot(rest, rest)) <= flat else np.inf
