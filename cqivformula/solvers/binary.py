@@ -105,6 +105,8 @@ def _maximise(
             length /= 2
             add(beta, -length, step)
             continue
+        for g in range(x.width - x.levels, x.width):  # no one level may overshoot far
+            information[g, -1] = max(information[g, -1], abs(score[g]) / 3)
         factorise(information)
         best, step, length = loss, substitute(information, score), 1.0
         gain = dot(score, step)

@@ -6,9 +6,10 @@ from the key rows the effects are gone, and the plain simplex finds the slopes. 
 holds the keys fixed, so rounds of it alternate with changes of key:
 
 - A level with no other basic row moves to the quantile of its own residuals.
-- Any other level hands its key to a basic row, which frees the old key to leave.
+- Any other hands its key to a basic row, if the key's multiplier is not strictly within
+  its bounds. That frees the old key to leave.
 
-When neither moves anything, every basic row has been free to leave: it is the optimum.
+When a round moves nothing, no basic row can gain by leaving: that is the optimum.
 """
 
 from typing import NamedTuple
@@ -17,7 +18,15 @@ import numpy as np
 
 from cqivformula.arrays import Floats, Ints
 from cqivformula.solvers.compiled import ZERO, subkernel
-from cqivformula.solvers.matrix import Matrix, add, add_row, dot, product, row_dot
+from cqivformula.solvers.matrix import (
+    Matrix,
+    add,
+    add_row,
+    add_rows,
+    dot,
+    product,
+    row_dot,
+)
 from cqivformula.solvers.selection import first_beyond
 from cqivformula.solvers.simplex import simplex
 from cqivformula.solvers.vertex import Problem, Vertex, null_direction, unbalanced
@@ -126,21 +135,34 @@ def _differences(problem: Problem, keys: Keys, r: Floats) -> tuple[Problem, Ints
 
 
 @subkernel
-def _hand_over(x: Matrix, at: Vertex, keys: Keys) -> None:
-    """In each level that has other basic rows, swap the key with the first of them."""
-    inner, level = x.width - x.levels, x.columns[-1]
-    done = np.zeros(inner, np.int64)
+def _hand_over(problem: Problem, at: Vertex, keys: Keys, flat: float) -> None:
+    """Swap a key with another basic row of its level, if it may want to leave.
+
+    An outlier gives up the key too, as it would swamp the differences from it.
+    """
+    x, _, w, pull = problem
+    inner, level, rest = x.width - x.levels, x.columns[-1], pull.copy()
+    below = np.empty(w.size)
+    for i in range(w.size):
+        below[i] = -w[i] * (at.side[i] < 0)
+    add_rows(rest, below, x, ZERO)
+    descent = without_effects(rest, x, keys)
     for k in range(inner):
-        i, edge = at.basis[k], at.edges[k]
-        if i < 0 or done[k]:
-            continue
-        for j in range(k + 1, inner):
-            if at.basis[j] >= 0 and level[at.basis[j]] == level[i]:
-                add(edge, 1.0, at.edges[j])
-                done[j] = 1
+        i, edge, is_best = at.basis[k], np.zeros(inner), at.basis[k] >= 0
         for j in range(inner):
-            edge[j] = -edge[j]
-        at.basis[k], keys.row[level[i] - inner] = keys.row[level[i] - inner], i
+            if is_best and at.basis[j] >= 0 and level[at.basis[j]] == level[i]:
+                add(edge, -1.0, at.edges[j])
+                is_best = (x.norms[i], k) <= (x.norms[at.basis[j]], j)
+        if not is_best:
+            continue
+        key, slack = keys.row[level[i] - inner], flat * (1 + np.sqrt(dot(edge, edge)))
+        a = rest[level[i]] + dot(edge, descent)
+        if not slack < a < w[key] - slack or x.norms[key] > 100 * x.norms[i]:
+            at.basis[k], keys.row[level[i] - inner] = key, i
+            for j in range(inner):
+                at.edges[k, j] = edge[j]
+            add_row(descent, rest[level[i]], x, key)
+            add_row(descent, -rest[level[i]], x, i)
 
 
 @subkernel
@@ -151,7 +173,6 @@ def rounds(
     x, r = problem.x, np.empty(problem.y.size)
     inner, place = x.width - x.levels, np.empty(r.size, np.int64)
     for done in range(_MAX_ROUNDS):
-        _hand_over(x, at, keys)
         changed = rekey(problem, at, keys, tie, r)
         small, rows = _differences(problem, keys, r)
         for k in range(rows.size):
@@ -163,16 +184,17 @@ def rounds(
         if not simplex(small, without_effects(goal, x, keys)[:inner], flat, move):
             return False
         add(at.beta, 1.0, move.beta)
+        for i in range(r.size):
+            at.side[i] = 0
+        for k in range(rows.size):
+            at.side[rows[k]] = move.side[k]
         for k in range(inner):
             row = rows[basis[k]] if basis[k] >= 0 else -1
             changed |= row != at.basis[k]
             at.basis[k] = row
         if done > 0 and not changed:
-            for i in range(r.size):
-                at.side[i] = 0
-            for k in range(rows.size):
-                at.side[rows[k]] = move.side[k]
             return True
+        _hand_over(problem, at, keys, flat)
     return False
 
 

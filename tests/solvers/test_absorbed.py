@@ -104,3 +104,15 @@ def test_the_schur_complement_gives_the_fits_of_dummies(link):
     root = np.sqrt(w)
     expected = dummies @ np.linalg.lstsq(dummies * root[:, None], y * root)[0]
     np.testing.assert_allclose(found[0][1], expected, atol=1e-9)
+
+
+def test_an_outlier_does_not_stay_a_key(fallbacks):
+    codes, dummies, y, _ = panel(2, 3000, 60, "balanced", 9)
+    codes[5, 1], w, u = 1e9, np.ones(y.size), np.arange(1, 20) / 20
+    dummies[5, 1], fitted = 1e9, []
+    for x, levels in (codes, 60), (dummies, 0):
+        scaled = Scaling.of(x, w, levels).apply(x)
+        fits = QuantileRegression(scaled, Outcome.of(y), w).solve(u)
+        fitted.append(np.delete(fits.fitted(scaled), 5, axis=1).mean(axis=1))
+    np.testing.assert_allclose(*fitted, atol=1e-7)
+    assert fallbacks() == 0
