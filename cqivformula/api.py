@@ -7,6 +7,7 @@ from typing import Any, Literal
 from numpy.typing import ArrayLike
 
 from cqivformula.errors import Notes
+from cqivformula.estimator.parallel import working
 from cqivformula.formula import build_model, caller_context
 from cqivformula.options import MEAN, check_options
 from cqivformula.results import CQIVResults, TobitResults
@@ -14,7 +15,6 @@ from cqivformula.results.description import describe
 from cqivformula.results.fitted import fit_model
 from cqivformula.results.validity import judge_estimate
 from cqivformula.results.verdicts import judge
-from cqivformula.solvers.threads import one_blas_thread
 
 Limit = float | str | ArrayLike | None
 
@@ -144,7 +144,7 @@ def cqiv(
         solver=solver, n_jobs=n_jobs, progress=progress, compat=compat,
     )  # fmt: skip
     notes, context = Notes(), caller_context(1)
-    with one_blas_thread():
+    with working(options):
         model = build_model(
             formula, data, options, censor=censor, weights=weights, cluster=cluster,
             context=context, notes=notes,
@@ -202,7 +202,7 @@ def tobit(
     )  # fmt: skip
     options = replace(options, quantiles=(MEAN,), first_stage="ols")
     notes, context = Notes(), caller_context(1)
-    with one_blas_thread():
+    with working(options):
         model = build_model(
             formula, data, options, censor=censor, weights=weights, cluster=cluster,
             context=context, notes=notes,

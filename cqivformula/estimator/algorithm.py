@@ -6,7 +6,7 @@ import numpy as np
 
 from cqivformula.arrays import Floats, Mask
 from cqivformula.estimator import steps
-from cqivformula.estimator.setup import Data, clipped
+from cqivformula.estimator.setup import Data, Limit, clipped
 from cqivformula.solvers.fits import Fits
 
 
@@ -60,13 +60,17 @@ def one_step(data: Data, u: Floats, beta: Fits, varsigma1: Floats) -> Fits:
 
 def powell(data: Data, u: Floats, beta: Fits) -> Floats:
     """Return Powell's objective, over the rows whose fit is identified."""
-    setup = data.setup
-    residual = setup.y.y - clipped(beta.fitted(data.x), setup.limits)
-    loss = residual * (u[:, None] - (residual < 0)) * setup.rules.counting(data.w)
-    return np.where(beta.solved, np.nansum(loss, axis=1), np.nan)
+    setup, loss = data.setup, np.zeros(u.size)
+    w, step = setup.rules.counting(data.w), 2**14
+    for start in range(0, w.size, step):
+        some = slice(start, start + step)
+        limits = [Limit(c[some], sign) for c, sign in setup.limits]
+        residual = setup.y.y[some] - clipped(beta.fitted(data.x, some), limits)
+        residual[np.isnan(residual)] = 0
+        loss += u * (residual @ w[some]) - np.minimum(residual, 0) @ w[some]
+    return np.where(beta.solved, loss, np.nan)
 
 
 def _off_censoring_point(data: Data, beta: Fits) -> Fits:
     """Discard a fit that only restates C, or that identifies nothing."""
-    above = steps.off_limits(data, beta)
-    return beta.where(steps.enough(data, above) & data.setup.identifies(beta))
+    return beta.where(steps.clear_of_limits(data, beta) & data.setup.identifies(beta))

@@ -42,7 +42,7 @@ class Bootstrap:
             e = multipliers(options.bootstrap, options.seed, b, size)
             w = w * (e if self.cluster is None else e[self.cluster])
             first = tuple(
-                step0(v.model, w, v.parameters.pi, len(v.terms) > 1) for v in first
+                step0(v.model, w, v.parameters, len(v.terms) > 1) for v in first
             )
         if not all(v.succeeded for v in first):
             return None

@@ -3,7 +3,7 @@
 import numpy as np
 
 from cqivformula.arrays import Floats, Mask
-from cqivformula.solvers.matrix import Matrix, bracket
+from cqivformula.solvers.matrix import Matrix, bracket, fitted_values
 from cqivformula.solvers.selection import drop_lowest
 
 
@@ -28,7 +28,7 @@ class Conventions:
     def quantile_rank(self, r: Matrix, pi: Floats, d: Floats, tie: float) -> Floats:
         """Turn the fitted quantiles of D into V; NaN drops a row."""
         # The tolerance counts the rows that a fit passes through.
-        above = bracket(r, pi, d, tie, False)[1]
+        above = bracket(r, pi, d, tie)[1]
         return (len(pi) - above + 0.5) / (len(pi) + 1)
 
     def distribution_rank(self, cdf: Floats, beyond: Mask, in_sample: bool) -> Floats:
@@ -57,7 +57,8 @@ class StataConventions(Conventions):
 
     def quantile_rank(self, r: Matrix, pi: Floats, d: Floats, tie: float) -> Floats:
         """Count in float32, and drop the rows outside all the fitted quantiles."""
-        return _inside((len(pi) - bracket(r, pi, d, 0.0, True)[1]) / len(pi))
+        fits = (fitted_values(r, line[None])[0].astype(np.float32) for line in pi)
+        return _inside(sum((fit <= d for fit in fits), np.zeros(d.size)) / len(pi))
 
     def distribution_rank(self, cdf: Floats, beyond: Mask, in_sample: bool) -> Floats:
         """Round to float32; drop the rows beyond the thresholds, and the last row."""

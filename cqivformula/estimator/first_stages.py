@@ -17,6 +17,7 @@ from cqivformula.solvers.least_squares import least_squares
 from cqivformula.solvers.matrix import Matrix, bracket, fitted_values, own_fits
 from cqivformula.solvers.quantile import Outcome, QuantileRegression
 from cqivformula.solvers.scaling import Scaling
+from cqivformula.solvers.screening import KeptBands
 
 # A point is added to the grid's tails while this many rows per column lie beyond it.
 _TAIL_ROWS = 10
@@ -30,6 +31,9 @@ class Parameters(NamedTuple):
 
     pi: Floats  # on the scaled R, one row for each point of the grid
     sigma: float = 1.0  # the spread of the residual, where the model has one
+    kept: KeptBands | None = (
+        None  # the rows near each quantile, for draws to start from
+    )
 
 
 class FirstStage(ABC):
@@ -51,7 +55,7 @@ class FirstStage(ABC):
     def _grid(self, w: Floats) -> Floats: ...
 
     @abstractmethod
-    def fit(self, w: Floats, start: Floats | None) -> Parameters:
+    def fit(self, w: Floats, start: Parameters | None) -> Parameters:
         """Estimate the model under the weights w."""
 
     @abstractmethod
@@ -128,16 +132,23 @@ class _OnGrid(FirstStage):
 class Quantile(_OnGrid):
     """V is the place of D among its conditional quantiles."""
 
-    def fit(self, w: Floats, start: Floats | None) -> Parameters:
+    def fit(self, w: Floats, start: Parameters | None) -> Parameters:
         """Fit a quantile regression at each point of the grid."""
-        return Parameters(self._regression(w).solve(self.grid, None, start).beta)
+        regression = self._regression(w)
+        if start is not None:
+            return Parameters(
+                regression.solve(self.grid, None, start.pi, start.kept).beta
+            )
+        pi = regression.solve(self.grid).beta
+        return Parameters(pi, kept=regression.keep(self.grid, pi))
 
     def _steps(self, pi: Floats, d: Floats, r: Matrix) -> Floats:
         return self.rules.quantile_rank(r, pi, d, _TIE * self.d.scale)
 
     def _interpolated(self, pi: Floats, d: Floats, r: Matrix) -> Floats:
         z, last, tie = ndtri(self.grid), self.grid.size - 1, _TIE * self.d.scale
-        below, above, low, high = bracket(r, pi, d, tie, False)
+        found = bracket(r, pi, d, tie)
+        (below, above), (low, high) = found[:2].astype(np.int64), found[2:]
         z_low, z_high = z[np.maximum(below - 1, 0)], z[np.minimum(below, last)]
         with np.errstate(invalid="ignore"):
             scores = z_low + (z_high - z_low) * (d - low) / (high - low)
@@ -157,7 +168,7 @@ class Quantile(_OnGrid):
     def unique(self, fit: Parameters, w: Floats) -> bool:
         """Say whether each LP had one answer."""
         fits = Fits(fit.pi, np.zeros_like(fit.pi))
-        return bool(self._regression(w).unique(self.grid, None, fits).all())
+        return bool(self._regression(w).unique(self.grid, None, fits, fit.kept).all())
 
     def _regression(self, w: Floats) -> QuantileRegression:
         return QuantileRegression(self.r, self.d, w, self.options.solver)
@@ -181,12 +192,12 @@ class Distribution(_OnGrid):
             )
         return thresholds[thresholds < d.max()]
 
-    def fit(self, w: Floats, start: Floats | None) -> Parameters:
+    def fit(self, w: Floats, start: Parameters | None) -> Parameters:
         """Fit a probit or logit of 1{D <= t} at each threshold t."""
         link = self.options.first_stage_link
         pi = np.zeros((self.grid.size, self.r.width))
         for j, threshold in enumerate(self.grid):
-            near = pi[max(j - 1, 0)] if start is None else start[j]
+            near = pi[max(j - 1, 0)] if start is None else start.pi[j]
             below = self.d.y <= threshold
             pi[j] = fit_binary(self.r, below, w, link, near, saturate=self.interpolates)
         return Parameters(pi)
@@ -225,7 +236,7 @@ class LeastSquares(FirstStage):
     def _grid(self, w: Floats) -> Floats:
         return np.empty(0)
 
-    def fit(self, w: Floats, start: Floats | None) -> Parameters:
+    def fit(self, w: Floats, start: Parameters | None) -> Parameters:
         """Regress D on R."""
         pi = least_squares(self.r, self.d.y, w)[None]
         residual = self.d.y - fitted_values(self.r, pi)[0]

@@ -4,6 +4,7 @@ import sys
 import time
 import warnings
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import joblib
@@ -12,12 +13,22 @@ from joblib.parallel import get_active_backend
 
 from cqivformula.errors import CQIVError
 from cqivformula.options import Options
+from cqivformula.solvers.first_use import first_use
+from cqivformula.solvers.threads import one_blas_thread
 
 Result = TypeVar("Result")
 
 # A batch is long enough to hide joblib's overhead, and short enough for Ctrl-C.
 _BATCH_SECONDS = 0.05
 _SECONDS_BEFORE_BAR = 1.5
+
+
+@contextmanager
+def working(options: Options) -> Iterator[None]:
+    """Hold BLAS to one thread during a fit, and see to any compiling."""
+    parallel = options.n_jobs != 1 and joblib.cpu_count() > 1
+    with one_blas_thread(), first_use(watched=_is_watched(options), parallel=parallel):
+        yield
 
 
 def map_draws(job: Callable[[int], Result], options: Options) -> Iterator[Result]:
@@ -95,12 +106,17 @@ def _progress_bar(options: Options) -> Any:
         from tqdm.auto import tqdm
 
     automatic = options.progress == "auto"
-    watched = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
     return tqdm(
         total=options.reps,
         desc="Bootstrap",
         unit="draw",
         leave=not automatic,
         delay=_SECONDS_BEFORE_BAR if automatic else 0,
-        disable=not (watched if automatic else options.progress),
+        disable=not _is_watched(options),
     )
+
+
+def _is_watched(options: Options) -> bool:
+    if options.progress != "auto":
+        return bool(options.progress)
+    return "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())

@@ -132,7 +132,7 @@ def censored(data: Data, u: Floats, trace: Trace) -> Table:
     above = steps.off_limits(data, trace.beta0)
 
     def percent(rows: Mask) -> Floats:
-        return 100 * np.array([data.w[line].sum() for line in rows]) / data.w.sum()
+        return 100 * np.array([(data.w * line).sum() for line in rows]) / data.w.sum()
 
     def after_step2(values: Floats) -> Floats:
         return np.where(trace.beta0.solved, values, np.nan)

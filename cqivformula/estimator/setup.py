@@ -15,7 +15,7 @@ from cqivformula.solvers.quantile import Outcome, QuantileRegression
 from cqivformula.solvers.scaling import Scaling
 
 # Steps work on this many (quantile, row) pairs at once, which bounds their memory.
-_CELLS = 3 * 2**20
+_CELLS = 9 * 2**20
 
 
 class Limit(NamedTuple):
@@ -167,7 +167,11 @@ class Setup:
         """Return the data for some weights and the control terms that they gave."""
         if control is not None and np.isnan(control[0]).any():
             w, control = w * ~np.isnan(control[0]), np.nan_to_num(control)
-        return Data(self, w, control, self.x_scaling.apply(self.x.at(control)))
+        x, scaling = self.x, self.x_scaling
+        if control is None or x.rebuild is None:
+            return Data(self, w, control, scaling.apply(x.matrix))
+        scaled = scaling.replacing(x.matrix, x.varying, x.rebuild(control))
+        return Data(self, w, control, scaled)
 
 
 @dataclass(frozen=True)

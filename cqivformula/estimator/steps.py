@@ -16,7 +16,7 @@ import numpy as np
 
 from cqivformula.arrays import Floats, Mask
 from cqivformula.estimator.control import ControlVariable
-from cqivformula.estimator.first_stages import FirstStage
+from cqivformula.estimator.first_stages import FirstStage, Parameters
 from cqivformula.estimator.setup import Data
 from cqivformula.solvers.binary import CDF, INVERSE_CDF, fit_binary
 from cqivformula.solvers.fits import Fits
@@ -24,12 +24,14 @@ from cqivformula.solvers.matrix import fitted_values
 
 # With fewer rows than this for each coefficient, a quantile has no estimate.
 ROWS_PER_COEFFICIENT = 2
+# The first few rows, so many for each that is needed, nearly always hold enough.
+_GLANCE = 25
 # Indices of the model of censoring that are this close are equal.
 _INDEX_TIE = 1e-9
 
 
 def step0(
-    model: FirstStage, w: Floats, start: Floats | None, residual: bool
+    model: FirstStage, w: Floats, start: Parameters | None, residual: bool
 ) -> ControlVariable:
     """Estimate the control variable V, the control term and, if asked, residual(d)."""
     fit = model.fit(w, start)
@@ -98,26 +100,37 @@ def reapply(data: Data, beta: Fits, varsigma1: Floats) -> Mask:
     return reduce(and_, sets)
 
 
-def off_limits(data: Data, beta: Fits) -> Mask:
+def off_limits(data: Data, beta: Fits, some: slice = slice(None)) -> Mask:
     """Return the rows with X'beta > C, by more than rounding."""
-    return reduce(and_, (rows for _, rows in _candidates(data, beta)))
+    return reduce(and_, (rows for _, rows in _candidates(data, beta, some)))
 
 
-def _candidates(data: Data, beta: Fits) -> Iterator[tuple[Floats, Mask]]:
+def _candidates(
+    data: Data, beta: Fits, some: slice = slice(None)
+) -> Iterator[tuple[Floats, Mask]]:
     """Yield, for each limit, the rows' scores and the rows that are clear of it."""
-    setup, fitted = data.setup, beta.fitted(data.x)
-    for limit, floor in zip(setup.limits, setup.floors, strict=True):
-        margin = limit.margin(fitted)
-        yield (
-            margin if setup.rules.score_is_margin else fitted,
-            (margin > floor) & (data.w > 0),
-        )
+    setup, fitted, live = data.setup, beta.fitted(data.x, some), data.w[some] > 0
+    in_place = len(setup.limits) == 1 and setup.rules.score_is_margin
+    for (c, sign), floor in zip(setup.limits, setup.floors, strict=True):
+        pair = (fitted, c[some]) if sign > 0 else (c[some], fitted)
+        margin = np.subtract(*pair, out=fitted if in_place else None)
+        rows = margin > floor
+        rows &= live
+        yield margin if setup.rules.score_is_margin else fitted, rows
 
 
 def enough(data: Data, rows: Mask) -> Mask:
     """Say at which quantiles there are enough rows for a fit."""
-    counts = np.array([np.count_nonzero(line) for line in rows])
-    return counts >= ROWS_PER_COEFFICIENT * data.x.width
+    needed = ROWS_PER_COEFFICIENT * data.x.width
+    found = rows[:, : _GLANCE * needed].sum(axis=1) >= needed
+    return found if found.all() else rows.sum(axis=1) >= needed
+
+
+def clear_of_limits(data: Data, beta: Fits) -> Mask:
+    """Say which fits put enough rows clear of the limits."""
+    first = slice(_GLANCE * ROWS_PER_COEFFICIENT * data.x.width)
+    found = enough(data, off_limits(data, beta, first))
+    return found if found[beta.solved].all() else enough(data, off_limits(data, beta))
 
 
 def if_enough(data: Data, rows: Mask) -> Mask:

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from formulaic import SimpleFormula
 from formulaic.parser import types
-from scipy.linalg import cholesky, qr, qr_delete, solve_triangular
+from scipy.linalg import qr_delete, solve_triangular
 
 from cqivformula.arrays import Floats
 from cqivformula.errors import CQIVError
@@ -21,6 +21,7 @@ from cqivformula.formula.expressions import Expression, Term, term_name
 from cqivformula.formula.factors import Factor
 from cqivformula.formula.limits import MAX_CROSSED, check_width
 from cqivformula.formula.rows import Rows, Values
+from cqivformula.solvers.scaling import triangle
 
 Factors = Mapping[Expression, Factor]
 
@@ -232,7 +233,8 @@ def rank(x: Floats, within: Floats | None = None) -> Rank:
     lengths = np.sqrt(np.einsum("ij,ij->j", x, x))
     lengths[lengths == 0] = 1
     noise = np.array([_precision(column) for column in x.T])
-    r = _triangle(x if within is None else within, lengths)
+    left, starts = x if within is None else within, range(0, len(x), _ROWS_AT_ONCE)
+    r = triangle(lambda: (left[i : i + _ROWS_AT_ONCE] / lengths for i in starts), p)
     kept, relations, j = list(range(p)), {}, 0
     while j < len(kept):
         column, earlier = kept[j], kept[:j]
@@ -249,23 +251,6 @@ def rank(x: Floats, within: Floats | None = None) -> Rank:
                 continue
         j += 1
     return Rank(kept, relations, r)
-
-
-def _triangle(x: Floats, lengths: Floats) -> Floats:
-    """Return the square R of the QR decomposition of the columns, at unit length."""
-    p = x.shape[1]
-    try:
-        r: Floats = cholesky(x.T @ x / np.outer(lengths, lengths))
-        if r.diagonal().min() > 1e-3:
-            return r
-    except np.linalg.LinAlgError:
-        pass
-    # The cross products have too few digits to judge nearly dependent columns.
-    r = np.zeros((p, p))
-    for start in range(0, len(x), _ROWS_AT_ONCE):
-        block = x[start : start + _ROWS_AT_ONCE] / lengths
-        r = qr(np.vstack([r, block]), mode="r")[0][:p]
-    return r
 
 
 def _precision(column: Floats) -> float:

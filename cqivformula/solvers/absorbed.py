@@ -7,6 +7,7 @@ the slopes come close to the optimum, and `keyed` finishes on the rows nearest t
 import numpy as np
 
 from cqivformula.arrays import Floats, Ints, Mask
+from cqivformula.solvers.band import BLURRED, OPTIMAL, STUCK
 from cqivformula.solvers.compiled import ZERO, inlined, kernel, subkernel
 from cqivformula.solvers.keyed import (
     Keys,
@@ -19,44 +20,12 @@ from cqivformula.solvers.keyed import (
     without_effects,
 )
 from cqivformula.solvers.least_squares import factorise, new_gram, substitute
-from cqivformula.solvers.matrix import Matrix, add, add_gram, add_rows, dot, take
-from cqivformula.solvers.selection import first_beyond, scattered
+from cqivformula.solvers.matrix import Matrix, add, add_gram, add_rows, dot
+from cqivformula.solvers.screening import narrowed, radius_of
 from cqivformula.solvers.simplex import clear_basis
-from cqivformula.solvers.vertex import Problem, Vertex
-from cqivformula.solvers.warm import BLURRED, OPTIMAL, STUCK
+from cqivformula.solvers.vertex import Problem, Vertex, on_fit
 
 _NEWTON_STEPS = 25
-_SAMPLED_IN_BAND = 32
-
-
-@subkernel
-def _radius(problem: Problem, r: Floats, size: int) -> float:
-    """Guess from a sample how far out `size` rows lie, not counting the keys."""
-    if 2 * size >= r.size:
-        return np.inf
-    count = _SAMPLED_IN_BAND * r.size // size
-    distances, live = np.empty(count), np.empty(count)
-    for k in range(count):
-        i = scattered(k, r.size)
-        distances[k] = abs(r[i]) / problem.x.norms[i]
-        live[k] = problem.w[i] > 0 and r[i] != 0
-    return first_beyond(distances, live, float(_SAMPLED_IN_BAND))
-
-
-@subkernel
-def _band(problem: Problem, r: Floats, radius: float) -> tuple[Problem, Ints]:
-    """Return the problem of how far to move, on the rows within `radius`."""
-    x, _, w, pull = problem
-    rows, below, count = np.empty(r.size, np.int64), np.empty(r.size), 0
-    for i in range(r.size):
-        reach, rows[count] = radius * x.norms[i], i
-        below[i] = -w[i] * (r[i] < -reach)
-        count += (abs(r[i]) <= reach) & (w[i] > 0)
-    pull, residuals, weights = pull.copy(), np.empty(count), np.empty(count)
-    add_rows(pull, below, x, ZERO)
-    for k in range(count):
-        residuals[k], weights[k] = r[rows[k]], w[rows[k]]
-    return Problem(take(x, rows[:count]), residuals, weights, pull), rows[:count]
 
 
 @subkernel
@@ -80,10 +49,10 @@ def _approach(
     step, wide = np.zeros(inner), int(5 * np.sqrt(r.size * inner)) + size
     for _ in range(_NEWTON_STEPS):
         objective = _profile(problem, at, keys, tie, r)
-        radius = _radius(problem, r, min(wide, max(r.size // 4, 1)))
+        radius = radius_of(problem, r, min(wide, max(r.size // 4, 1)))
         if not 0 < radius < np.inf:
             return
-        band, _ = _band(problem, r, radius)
+        band, _ = narrowed(problem, r, radius)
         work = np.empty(band.y.size)
         for i in range(work.size):
             work[i] = -band.w[i] * (band.y[i] < 0)
@@ -107,7 +76,7 @@ def _approach(
         best, step = objective, substitute(hessian, descent)[:inner]
         slope = dot(step, descent)
         add(at.beta, 1.0, step)
-        if not (slope > 0 and 4 * dot(step, step) > _radius(problem, r, size) ** 2):
+        if not (slope > 0 and 4 * dot(step, step) > radius_of(problem, r, size) ** 2):
             return
 
 
@@ -135,8 +104,8 @@ def _finish(
                 at.beta[j] = centre[j]
             best = np.inf
             continue
-        centre, best, radius = at.beta.copy(), objective, _radius(jittered, r, size)
-        band, rows = _band(jittered, r, radius)
+        centre, best, radius = at.beta.copy(), objective, radius_of(jittered, r, size)
+        band, rows = narrowed(jittered, r, radius)
         move = Vertex(
             np.zeros(x.width), at.basis, at.edges, np.empty(rows.size, np.int8)
         )
@@ -152,11 +121,11 @@ def _finish(
             for g in range(x.levels):
                 keys.row[g] = rows[near.row[g]] if near.row[g] >= 0 else -1
             pass_through_keys(x, y, at, keys)
-            on_fit = 1e-11 * scale + 1e-14 * np.sqrt(dot(at.beta, at.beta))
-            wrong = keyed_violation(exact, at, keys, on_fit, 100 * flat)
+            close = on_fit(scale, at.beta)
+            wrong = keyed_violation(exact, at, keys, close, 100 * flat)
             if wrong == 0:
                 return OPTIMAL
-            if wrong < 1e4 * on_fit or (radius == np.inf and wrong < np.inf):
+            if wrong < 1e4 * close or (radius == np.inf and wrong < np.inf):
                 return BLURRED
         if radius == np.inf:
             return STUCK
@@ -173,17 +142,15 @@ def reoptimise(
     u: Floats,
     rows: Mask,
     tilt: float,
-    todo: Ints,
     beta: Floats,
     null: Floats,
 ) -> Ints:
     """Solve some LPs in place, just as `warm.reoptimise` does."""
-    status, inner = np.empty(todo.size, np.int64), x.width - x.levels
+    status, inner = np.empty(u.size, np.int64), x.width - x.levels
     weights, keys = np.empty(y.size), new_keys(x)
     basis, edges = np.empty(inner, np.int64), np.empty((inner, inner))
     side = np.empty(y.size, np.int8)
-    for position in range(todo.size):
-        k = todo[position]
+    for k in range(u.size):
         mask, total, live, mass = rows[k % len(rows)], np.zeros(x.width), 0, 0.0
         for i in range(y.size):
             weights[i] = w[i] * mask[i]
@@ -198,7 +165,7 @@ def reoptimise(
         flat = 1e-10 * mass / live + 1e-13 * dot(weights, x.norms)
         at = Vertex(beta[k], basis, edges, side)
         problem = Problem(x, jittered, weights, pull)
-        status[position] = _finish(problem, y, goal, scale, flat, at, keys)
+        status[k] = _finish(problem, y, goal, scale, flat, at, keys)
         direction = null_with_levels(x, at, keys)
         for j in range(x.width):
             null[k, j] = direction[j]

@@ -1,12 +1,13 @@
 """Weighted probit and logit by Newton's method, safe under separation."""
 
 import math
+from functools import cache
 
 import numpy as np
 from scipy import special
 
 from cqivformula.arrays import Floats, Mask
-from cqivformula.solvers.compiled import inlined, kernel, subkernel
+from cqivformula.solvers.compiled import inlined, kernel
 from cqivformula.solvers.least_squares import factorise, new_gram, substitute
 from cqivformula.solvers.matrix import (
     BLOCK,
@@ -24,6 +25,8 @@ INVERSE_CDF = {"probit": special.ndtri, "logit": special.logit}
 _MAX_EVALUATIONS = 300
 # This many Newton steps take a separated row's index well past any that is in use.
 _LEAP = 100.0
+# log F is tabulated for indices up to this size, at so many points to the unit.
+_REACH, _POINTS = 40, 32
 
 
 def fit_binary(
@@ -42,65 +45,90 @@ def fit_binary(
     rows' have converged. A redundant column keeps its starting coefficient.
 
     With `saturate` the separated rows are then moved far further out, so that their
-    clipped index does not depend on where the search began.
+    clipped index does not depend on where the search began. The answer is NaN
+    if the search fails.
     """
     beta = np.zeros(x.width) if start is None else start.copy()
     leap = _LEAP if saturate else 0.0
-    _maximise(x, event, w, link == "logit", leap, beta)
+    if not _maximise(x, event, w, _series(link), link == "probit", leap, beta):
+        beta[:] = np.nan
     return beta
 
 
-@subkernel
-def _row(index: float, logit: bool) -> tuple[float, float, float]:
-    """Return -log F(index), and the slope and the curvature of log F."""
-    if index > (40.0 if logit else 8.8):
-        return 0.0, 0.0, 0.0
-    if logit:
-        odds = math.exp(-abs(index))
-        rarer = odds / (1 + odds)
-        loss = math.log1p(odds) + max(-index, 0.0)
-        return loss, rarer if index > 0 else 1 - rarer, rarer * (1 - rarer)
-    log_density = -0.5 * index * index - 0.9189385332046727
-    if index < -30:
-        # The distribution function underflows, so use the series of Mills' ratio.
-        slope = -index - 1 / index + 2 / index**3
-        return math.log(slope) - log_density, slope, 1.0
-    probability = 0.5 * math.erfc(-index * 0.7071067811865476)
-    slope = math.exp(log_density) / probability
-    return -math.log(probability), slope, slope * (slope + index)
+@cache
+def _series(link: str) -> Floats:
+    """Tabulate the Taylor series of log F, which is far quicker than erfc and log.
+
+    Its slope s solves s' = -s (s + t) for the probit, and s' = -s (1 - s) for the
+    logit. That gives each coefficient from the earlier ones.
+    """
+    t = np.arange(-_REACH * _POINTS, _REACH * _POINTS + 1) / _POINTS
+    if link == "probit":
+        value = special.log_ndtr(t)
+        s = [np.sqrt(2 / np.pi) / special.erfcx(-t / np.sqrt(2))]
+    else:
+        value, s = special.log_expit(t), [special.expit(-t)]
+    for k in range(5):
+        square = sum(s[j] * s[k - j] for j in range(k + 1))
+        if link == "probit":
+            s.append(-(square + t * s[k] + (s[k - 1] if k else 0)) / (k + 1))
+        else:
+            s.append((square - s[k]) / (k + 1))
+    table = np.column_stack([value, *s])
+    table[t > (8.8 if link == "probit" else _REACH - 1)] = 0
+    return table
 
 
 @inlined
-def _evaluate(
-    x: Matrix, event: Mask, w: Floats, logit: bool, beta: Floats
-) -> tuple[float, Floats, Floats]:
-    """Return minus the log likelihood, with the score and the information matrix."""
-    loss, score, information = 0.0, np.zeros(x.width), new_gram(x)
-    slopes, curvatures = np.empty(BLOCK), np.empty(BLOCK)
-    for start in range(0, w.size, BLOCK):
-        count = min(BLOCK, w.size - start)
-        product(x, start, beta, slopes[:count])
-        for i in range(count):
-            sign, weight = 2.0 * event[start + i] - 1, w[start + i]
-            value, slope, curvature = _row(sign * slopes[i], logit)
-            loss += weight * value
-            slopes[i], curvatures[i] = sign * weight * slope, weight * curvature
-        add_rows(score, slopes[:count], x, start)
-        add_gram(information, curvatures[:count], x, start)
-    return loss, score, information
+def _row(index: float, series: Floats, probit: bool) -> tuple[float, float, float]:
+    """Return log F(index), its slope, and minus its curvature."""
+    t = min(index, _REACH) if index > -_REACH else -_REACH
+    k = np.uint64((t + _REACH) * _POINTS + 0.5)
+    h = t + _REACH - k / _POINTS
+    a, b, c = series[k, 1], series[k, 2], series[k, 3]
+    d, e, f = series[k, 4], series[k, 5], series[k, 6]
+    slope = a + h * (b + h * (c + h * (d + h * (e + h * f))))
+    value = series[k, 0] + h * (a + h * (b / 2 + h * (c / 3 + h * (d / 4 + h * e / 5))))
+    curvature = -(b + h * (2 * c + h * 3 * d))
+    if index < -_REACH:
+        value += index + _REACH
+        if probit:  # the series of Mills' ratio
+            slope = -index - 1 / index + 2 / index**3 - 10 / index**5
+            value = -0.5 * index**2 - 0.9189385332046727 - math.log(slope)
+    # A logit's row far on the wrong side has next to none, and would stall the search.
+    return value, slope, max(curvature, 1e-4 * slope)
 
 
 @kernel
 def _maximise(
-    x: Matrix, event: Mask, w: Floats, logit: bool, leap: float, beta: Floats
-) -> None:
-    total = 0.0
+    x: Matrix,
+    event: Mask,
+    w: Floats,
+    series: Floats,
+    probit: bool,
+    leap: float,
+    beta: Floats,
+) -> bool:
+    total, slopes, curvatures = 0.0, np.empty(BLOCK), np.empty(BLOCK)
     for i in range(w.size):
         total += w[i]
     # A start that is worse than beta = 0 is treated as a step too far from there.
     best, step, length = total * math.log(2), beta.copy(), 1.0
     for _ in range(_MAX_EVALUATIONS):
-        loss, score, information = _evaluate(x, event, w, logit, beta)
+        loss, score, information = 0.0, np.zeros(x.width), new_gram(x)
+        for start in range(0, w.size, BLOCK):
+            weight, happened = w[start : start + BLOCK], event[start : start + BLOCK]
+            product(x, start, beta, slopes[: weight.size])
+            for i in range(weight.size):
+                sign = 2.0 * happened[i] - 1
+                value, slope, curvature = _row(sign * slopes[i], series, probit)
+                loss -= weight[i] * value
+                slopes[i], curvatures[i] = (
+                    sign * weight[i] * slope,
+                    weight[i] * curvature,
+                )
+            add_rows(score, slopes[: weight.size], x, start)
+            add_gram(information, curvatures[: weight.size], x, start)
         if not loss <= best + 1e-10 * total:
             length /= 2
             add(beta, -length, step)
@@ -109,13 +137,11 @@ def _maximise(
             information[g, -1] = max(information[g, -1], abs(score[g]) / 3)
         factorise(information)
         best, step, length = loss, substitute(information, score), 1.0
-        gain = dot(score, step)
-        if gain > 1e-13 * total or dot(step, step) < 1e-4:
-            add(beta, 1.0, step)
-        elif leap > 0:
+        is_level = dot(score, step) <= 1e-13 * total
+        if is_level and not dot(step, step) < 1e-4:
             # A huge step that gains nothing runs along a separating direction.
             length, leap = leap, 0.0
-            add(beta, length, step)
-            continue
-        if gain <= 1e-13 * total:
-            return
+        add(beta, length, step)
+        if is_level and length <= 1:
+            return True
+    return False

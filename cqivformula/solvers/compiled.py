@@ -10,6 +10,7 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 from numba.core.caching import FunctionCache, IndexDataCacheFile
+from numba.extending import intrinsic
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -38,6 +39,28 @@ def subkernel(function: Function) -> Function:
     """Compile a function that only kernels may call; it is cached inside them."""
     settings: dict[str, Any] = {**_SETTINGS, "no_cpython_wrapper": True}
     return cast(Function, numba.njit(**settings)(function))
+
+
+def leaf(function: Function) -> Function:
+    """Compile a subkernel that allocates nothing, and so need not count references."""
+    settings: dict[str, Any] = {**_SETTINGS, "no_cpython_wrapper": True, "_nrt": False}
+    return cast(Function, numba.njit(**settings)(function))
+
+
+def _marker(*attributes: str) -> Callable[[], None]:
+    """Return a call that does nothing but mark the kernel that makes it, for LLVM."""
+
+    def generate(context: Any, builder: Any, *_: Any) -> Any:
+        for name in attributes:
+            builder.function.attributes.add(name)
+        return context.get_dummy_value()
+
+    return cast(Any, intrinsic(lambda _: (numba.types.void(), generate)))
+
+
+# These shorten the wait for the compiler. A kernel that calls apart() is not pasted
+# into each of its callers. One that calls compact() is not vectorised either.
+apart, compact = _marker("noinline"), _marker("noinline", "optsize")
 
 
 def inlined(function: Function) -> Function:

@@ -23,12 +23,12 @@ class Fits(NamedTuple):
         """Return the fits of some of the LPs."""
         return Fits(self.beta[k], self.null[k])
 
-    def fitted(self, x: Matrix) -> Floats:
+    def fitted(self, x: Matrix, rows: slice = slice(None)) -> Floats:
         """Return X beta for each LP, with NaN for rows that it does not identify."""
-        fitted = fitted_values(x, self.beta)
+        fitted = fitted_values(x, self.beta, rows)
         for k in np.flatnonzero(self.null.any(axis=1)):
-            drift = fitted_values(x, self.null[k : k + 1])[0]
-            fitted[k, np.abs(drift) > 1e-7 * x.norms] = np.nan
+            drift = fitted_values(x, self.null[k : k + 1], rows)[0]
+            fitted[k, np.abs(drift) > 1e-7 * x.norms[rows]] = np.nan
         return fitted
 
     def where(self, keep: Mask, other: "Fits | None" = None) -> "Fits":

@@ -228,12 +228,12 @@ def null_with_levels(x: Matrix, at: Vertex, keys: Keys) -> Floats:
 
 @subkernel
 def keyed_violation(
-    problem: Problem, at: Vertex, keys: Keys, on_fit: float, flat: float
+    problem: Problem, at: Vertex, keys: Keys, close: float, flat: float
 ) -> float:
     """Check the optimality conditions on every row, as `vertex.violation` does."""
     x, y, w, _ = problem
     inner = x.width - x.levels
-    wrong, rest = unbalanced(problem, at, null_with_levels(x, at, keys), on_fit)
+    wrong, rest = unbalanced(problem, at, null_with_levels(x, at, keys), close)
     # The multipliers of the basic rows, then of the keys, and the rounding in each.
     a, slack = np.zeros(x.width), np.zeros(x.width)
     for _ in range(3):
@@ -254,7 +254,7 @@ def keyed_violation(
             )
             if k < inner:
                 slack[x.columns[-1, i]] += slack[k]
-            wrong += max(abs(y[i] - row_dot(x, i, at.beta)) - on_fit * x.norms[i], 0)
+            wrong += max(abs(y[i] - row_dot(x, i, at.beta)) - close * x.norms[i], 0)
             if not -slack[k] <= a[k] <= w[i] + slack[k]:
                 return np.inf
     return wrong if np.sqrt(dot(rest, rest)) <= flat else np.inf

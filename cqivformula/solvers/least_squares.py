@@ -3,7 +3,7 @@
 import numpy as np
 
 from cqivformula.arrays import Floats
-from cqivformula.solvers.compiled import ZERO, kernel, subkernel
+from cqivformula.solvers.compiled import ZERO, compact, kernel, leaf, subkernel
 from cqivformula.solvers.matrix import (
     BLOCK,
     Matrix,
@@ -21,13 +21,14 @@ def new_gram(x: Matrix) -> Floats:
     return np.zeros((x.width, x.width - x.levels + 1))
 
 
-@subkernel
+@leaf
 def factorise(gram: Floats) -> None:
     """Remove the levels by a Schur complement, and give the rest its Cholesky factor.
 
     A column that depends on earlier ones gets an infinite pivot, so that
     `substitute` leaves its coefficient at zero.
     """
+    compact()
     p, largest = gram.shape[1] - 1, 0.0
     for j in range(p):
         largest = max(largest, gram[j, j])
@@ -49,6 +50,7 @@ def factorise(gram: Floats) -> None:
 @subkernel
 def substitute(factor: Floats, b: Floats) -> Floats:
     """Solve X'WX z = b, given what `factorise` made of it."""
+    compact()
     z, p = b.copy(), factor.shape[1] - 1
     for g in range(p, z.size):
         add(z, -z[g] / factor[g, p], factor[g][:p])

@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from cqivformula.arrays import Floats, Ints
-from cqivformula.solvers.compiled import kernel, subkernel
+from cqivformula.solvers.compiled import apart, compact, kernel, leaf, subkernel
 
 # Passes over the data go a block of rows at a time, which then stays in the cache.
 # Shorter blocks would read data that is larger than the cache more slowly.
-BLOCK = 4096
+BLOCK = 2048
 # A block that is read once for each of many fits stays in the nearest cache.
 _SHORT = 256
 
@@ -27,8 +27,13 @@ class Matrix(NamedTuple):
     width: int
     levels: int = 0  # so many last columns are a category's dummies, in the last slot
 
+    def at(self, rows: Ints) -> "Matrix":
+        """Return some rows."""
+        values, columns = self.values.take(rows, 1), self.columns.take(rows, 1)
+        return self._replace(values=values, columns=columns, norms=self.norms[rows])
 
-@subkernel
+
+@leaf
 def dot(a: Floats, b: Floats) -> float:
     """Return a'b."""
     total = 0.0
@@ -37,14 +42,14 @@ def dot(a: Floats, b: Floats) -> float:
     return total
 
 
-@subkernel
+@leaf
 def add(target: Floats, scale: float, a: Floats) -> None:
     """Add scale * a to `target`."""
     for j in range(a.size):
         target[j] += scale * a[j]
 
 
-@subkernel
+@leaf
 def row_dot(x: Matrix, i: int, beta: Floats) -> float:
     """Return x_i'beta."""
     dense = len(x.values) - len(x.columns)
@@ -56,7 +61,7 @@ def row_dot(x: Matrix, i: int, beta: Floats) -> float:
     return total
 
 
-@subkernel
+@leaf
 def add_row(target: Floats, scale: float, x: Matrix, i: int) -> None:
     """Add scale * x_i to `target`."""
     dense = len(x.values) - len(x.columns)
@@ -66,40 +71,64 @@ def add_row(target: Floats, scale: float, x: Matrix, i: int) -> None:
         target[x.columns[slot, i]] += scale * x.values[dense + slot, i]
 
 
-@subkernel
+@leaf
 def product(x: Matrix, start: int, beta: Floats, out: Floats) -> None:
     """Fill `out` with x_i'beta, for the rows from `start` on."""
+    apart()
     values, columns = x.values, x.columns
     dense = len(values) - len(columns)
     start = max(start, 0)  # lets the compiler drop its test for negative indices
     for i in range(out.size):
         out[i] = 0.0
-    # Three columns at a time, since memory is slower than arithmetic.
-    for j in range(2, dense, 3):
-        a, b, c = beta[j - 2], beta[j - 1], beta[j]
+    # Five columns at a time, since memory is slower than arithmetic.
+    for j in range(0, dense, 5):
+        (j1, b1), (j2, b2) = _term(beta, j + 1, dense), _term(beta, j + 2, dense)
+        (j3, b3), (j4, b4) = _term(beta, j + 3, dense), _term(beta, j + 4, dense)
+        b0 = beta[j]
+        if b0 == b1 == b2 == b3 == b4 == 0:
+            continue
         for i in range(out.size):
             r = start + i
-            out[i] += values[j - 2, r] * a + values[j - 1, r] * b + values[j, r] * c
-    for j in range(dense - dense % 3, dense):
-        a = beta[j]
-        for i in range(out.size):
-            out[i] += values[j, start + i] * a
+            first = values[j, r] * b0 + values[j1, r] * b1 + values[j2, r] * b2
+            out[i] += first + values[j3, r] * b3 + values[j4, r] * b4
     for s in range(len(columns)):
         for i in range(out.size):
             out[i] += values[dense + s, start + i] * beta[columns[s, start + i]]
 
 
-@subkernel
+@leaf
+def _term(beta: Floats, j: int, dense: int) -> tuple[int, float]:
+    """Return a dense column and its coefficient, which is zero past the last."""
+    return (j, beta[j]) if j < dense else (dense - 1, 0.0)
+
+
+@leaf
+def _add_columns(
+    target: Floats, a: Floats, values: Floats, count: int, start: int
+) -> None:
+    """Add the sum of a_i * values[j, i] to target[j], three columns at a time."""
+    apart()
+    start = max(start, 0)
+    for j in range(0, count, 3):
+        j1, j2, t0, t1, t2 = min(j + 1, count - 1), min(j + 2, count - 1), 0.0, 0.0, 0.0
+        for i in range(a.size):
+            t0 += a[i] * values[j, start + i]
+            t1 += a[i] * values[j1, start + i]
+            t2 += a[i] * values[j2, start + i]
+        target[j], target[j1], target[j2] = (
+            target[j] + t0,
+            target[j1] + t1,
+            target[j2] + t2,
+        )
+
+
+@leaf
 def add_rows(target: Floats, a: Floats, x: Matrix, start: int) -> None:
     """Add the sum of a_i * x_i to `target`, for the rows from `start` on."""
+    apart()
     values, columns = x.values, x.columns
     dense = len(values) - len(columns)
-    start = max(start, 0)
-    for j in range(dense):
-        total = 0.0
-        for i in range(a.size):
-            total += a[i] * values[j, start + i]
-        target[j] += total
+    _add_columns(target, a, values, dense, start)
     for s in range(len(columns)):
         for i in range(a.size):
             target[columns[s, start + i]] += a[i] * values[dense + s, start + i]
@@ -111,73 +140,87 @@ def add_gram(target: Floats, a: Floats, x: Matrix, start: int) -> None:
 
     The block of the levels is diagonal, and its entries share the last column.
     """
-    values, columns = x.values, x.columns
+    apart()
+    values, columns, buffer = x.values, x.columns, np.empty(_SHORT)
     dense = len(values) - len(columns)
-    start = max(start, 0)
-    for j in range(dense):
-        for k in range(j + 1):
-            total = 0.0
-            for i in range(a.size):
-                total += a[i] * values[j, start + i] * values[k, start + i]
-            target[j, k] += total
+    for first in range(0, a.size, _SHORT):
+        some = a[first : first + _SHORT]
+        work, here = buffer[: some.size], max(start + first, 0)
+        for j in range(dense):
+            for i in range(work.size):
+                work[i] = some[i] * values[j, here + i]
+            _add_columns(target[j], work, values, j + 1, here)
     for s in range(len(columns)):
         for i in range(start, start + a.size):
-            line, scale = target[columns[s, i]], a[i - start] * values[dense + s, i]
-            for j in range(dense):
-                line[j] += scale * values[j, i]
-            for t in range(len(columns)):
-                line[min(columns[t, i], line.size - 1)] += scale * values[dense + t, i]
+            j, scale = columns[s, i], a[i - start] * values[dense + s, i]
+            for t in range(len(values)):
+                k = t if t < dense else min(columns[t - dense, i], target.shape[1] - 1)
+                target[j, k] += scale * values[t, i]
 
 
-@kernel
+@leaf
+def gather(source: Floats, rows: Ints, out: Floats) -> None:
+    """Fill `out` with source[rows]."""
+    apart()
+    for i in range(rows.size):
+        out[i] = source[np.uint64(rows[i])]
+
+
+@subkernel
 def take(x: Matrix, rows: Ints) -> Matrix:
     """Copy some rows into a matrix of their own."""
-    values = np.empty((len(x.values), rows.size))
+    compact()
+    values, norms = np.empty((len(x.values), rows.size)), np.empty(rows.size)
     columns = np.empty((len(x.columns), rows.size), np.int64)
-    norms = np.empty(rows.size)
-    for i in range(rows.size):
-        norms[i] = x.norms[rows[i]]
-        for j in range(len(values)):
-            values[j, i] = x.values[j, rows[i]]
-        for slot in range(len(columns)):
+    gather(x.norms, rows, norms)
+    for j in range(len(values)):
+        gather(x.values[j], rows, values[j])
+    for slot in range(len(columns)):
+        for i in range(rows.size):
             columns[slot, i] = x.columns[slot, rows[i]]
     return Matrix(values, columns, norms, x.width, x.levels)
 
 
 @kernel
-def products(x: Matrix, betas: Floats, out: Floats) -> None:
-    """Fill out[k, i] with x_i'beta_k."""
-    for start in range(0, x.norms.size, BLOCK):
+def _products(x: Matrix, first: int, betas: Floats, out: Floats) -> None:
+    for start in range(0, out.shape[1], BLOCK):
         for k in range(len(betas)):
-            product(x, start, betas[k], out[k][start : start + BLOCK])
+            product(x, first + start, betas[k], out[k][start : start + BLOCK])
 
 
 @kernel
-def bracket(
-    x: Matrix, betas: Floats, y: Floats, tie: float, single: bool
-) -> tuple[Ints, Ints, Floats, Floats]:
-    """Place each y_i among its fits x_i'beta_k, rounded to float32 if `single`.
+def bracket(x: Matrix, betas: Floats, y: Floats, tie: float) -> Floats:
+    """Place each y_i among its fits x_i'beta_k.
 
     Returns how many lie below y_i - tie and above y_i + tie, and the nearest of each.
     """
-    below, above = np.zeros(y.size, np.int64), np.zeros(y.size, np.int64)
-    low, high, buffer = np.empty(y.size), np.empty(y.size), np.empty(_SHORT)
+    found, one, two = np.empty((4, y.size)), np.empty(_SHORT), np.empty(_SHORT)
     for start in range(0, y.size, _SHORT):
         rows = slice(start, start + _SHORT)
-        under, over, lo, hi = below[rows], above[rows], low[rows], high[rows]
-        level, fitted = y[rows], buffer[: lo.size]
-        for i in range(lo.size):
-            lo[i], hi[i] = -np.inf, np.inf
-        for k in range(len(betas)):
-            product(x, start, betas[k], fitted)
-            for i in range(lo.size):
-                f = np.float64(np.float32(fitted[i])) if single else fitted[i]
-                is_under, is_over = f < level[i] - tie, f > level[i] + tie
-                under[i] += is_under
-                over[i] += is_over
-                lo[i] = f if is_under & (f > lo[i]) else lo[i]
-                hi[i] = f if is_over & (f < hi[i]) else hi[i]
-    return below, above, low, high
+        below, above, low, high = (
+            found[0][rows],
+            found[1][rows],
+            found[2][rows],
+            found[3][rows],
+        )
+        level = y[rows]
+        for i in range(level.size):
+            below[i], above[i], low[i], high[i] = 0.0, 0.0, -np.inf, np.inf
+        # Two fits at a time halve the trips to memory. NaN is on neither side.
+        for k in range(0, len(betas), 2):
+            product(x, start, betas[k], one[: level.size])
+            product(x, start, betas[min(k + 1, len(betas) - 1)], two[: level.size])
+            spare = 0.0 if k + 1 < len(betas) else np.nan
+            for i in range(level.size):
+                under, over, lo, hi = below[i], above[i], low[i], high[i]
+                for f in one[i], two[i] + spare:
+                    is_under, is_over = f < level[i] - tie, f > level[i] + tie
+                    under += 1.0 if is_under else 0.0
+                    over += 1.0 if is_over else 0.0
+                    lo = f if is_under & (f > lo) else lo
+                    hi = f if is_over & (f < hi) else hi
+                below[i], above[i], low[i], high[i] = under, over, lo, hi
+    return found
 
 
 @kernel
@@ -189,8 +232,9 @@ def own_fits(x: Matrix, betas: Floats, rows: Ints, which: Ints) -> Floats:
     return out
 
 
-def fitted_values(x: Matrix, betas: Floats) -> Floats:
-    """Return x_i'beta_k, with one row for each k."""
-    out = np.empty((len(betas), x.norms.size))
-    products(x, np.array(betas, order="C"), out)
+def fitted_values(x: Matrix, betas: Floats, rows: slice = slice(None)) -> Floats:
+    """Return x_i'beta_k, with one line for each k."""
+    first, stop, _ = rows.indices(x.norms.size)
+    out = np.empty((len(betas), stop - first))
+    _products(x, first, np.array(betas, order="C"), out)
     return out

@@ -2,14 +2,18 @@
 
 import logging
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from scipy.special import ndtri
 
 from cqivformula.arrays import Floats, Ints, Mask, packed
 from cqivformula.solvers import absorbed, lp, warm
+from cqivformula.solvers.band import BLURRED, STUCK
 from cqivformula.solvers.fits import Fits
-from cqivformula.solvers.matrix import Matrix, take
+from cqivformula.solvers.matrix import Matrix
 from cqivformula.solvers.scaling import spread
+from cqivformula.solvers.screening import CELLS, Bands, KeptBands, band_size
 
 log = logging.getLogger(__name__)
 
@@ -52,34 +56,47 @@ class QuantileRegression:
     solver: str = "auto"
 
     def solve(
-        self, u: Floats, rows: Mask | None = None, start: Floats | None = None
+        self,
+        u: Floats,
+        rows: Mask | None = None,
+        start: Floats | None = None,
+        kept: KeptBands | None = None,
     ) -> Fits:
         """Fit quantile u[k] on rows[k], from start[k]; skip an LP that has no rows.
 
         Without `start`, cvxpy solves the middle LP, and each of the others starts
-        from its neighbour.
+        from its neighbour. Bands that were `kept` round the starts save screening.
         """
         rows = self._all_rows() if rows is None else rows
         fits = Fits.unsolved(u.size, self.x.width)
-        todo = np.flatnonzero(np.broadcast_to(rows.any(axis=1), u.shape))
+        todo = (rows.any(axis=1) & (u > 0)).nonzero()[0]
         if self.solver != "auto":
             for k in todo.tolist():
                 self._through_cvxpy(u, rows, k, fits, self.solver)
         elif start is not None:
-            fits.beta[todo] = np.nan_to_num(start[todo])
-            self._from_start(u, rows, todo, fits)
+            fits.beta[todo] = np.where(np.isfinite(start), start, 0.0)[todo]
+            self._from_start(u, rows, todo, fits, kept)
         elif todo.size:
             self._outwards(u, rows, todo, fits)
         return fits
 
-    def unique(self, u: Floats, rows: Mask | None, fits: Fits) -> Mask:
+    def keep(self, u: Floats, beta: Floats) -> KeptBands | None:
+        """Screen all rows round some fits, to restart from under other weights."""
+        size = band_size(self.x, u)
+        if self.x.levels or not np.isfinite(beta).all() or size.sum() > CELLS:
+            return None
+        return KeptBands.of(self.x, self.outcome.jittered, beta, size)
+
+    def unique(
+        self, u: Floats, rows: Mask | None, fits: Fits, kept: KeptBands | None = None
+    ) -> Mask:
         """Say which LPs have one optimum of lowest mean fitted value.
 
         A tie that remains shows as another answer when the last tie-break is reversed.
         """
         other = Fits(fits.beta.copy(), fits.null.copy())
         rows = self._all_rows() if rows is None else rows
-        self._pivot(u, rows, np.flatnonzero(fits.solved), other, tilt=-1.0)
+        self._pivot(u, rows, np.flatnonzero(fits.solved), other, kept, tilt=-1.0)
         noise = 1e-9 * self.outcome.scale + 1e-12 * np.abs(fits.beta).max(axis=1)
         return ~fits.solved | (np.abs(other.beta - fits.beta).max(axis=1) <= noise)
 
@@ -88,13 +105,13 @@ class QuantileRegression:
 
     def _outwards(self, u: Floats, rows: Mask, todo: Ints, fits: Fits) -> None:
         """Solve the middle LP, then start each from the line through the last two."""
-        middle = todo.size // 2
+        middle, z = todo.size // 2, ndtri(u)  # fits are nearer to linear in z than in u
         for path in (todo[middle:], todo[middle::-1]):
             for position, k in enumerate(path):
                 if position > 0:
                     last, before = path[position - 1], path[max(position - 2, 0)]
-                    reach = abs(u[k] - u[last]) / max(abs(u[last] - u[before]), 1e-12)
-                    change = min(reach, 1) * (fits.beta[last] - fits.beta[before])
+                    reach = abs(z[k] - z[last]) / max(abs(z[last] - z[before]), 1e-12)
+                    change = min(reach, 2) * (fits.beta[last] - fits.beta[before])
                     fits.beta[k] = np.nan_to_num(fits.beta[last] + change)
                 elif fits.solved[k]:
                     continue
@@ -118,11 +135,18 @@ class QuantileRegression:
     def _cvxpy(self, u: float, chosen: Ints, solver: str) -> Floats | None:
         scale = self.outcome.scale
         y = self.outcome.y[chosen] / scale
-        beta = lp.solve_dual(take(self.x, chosen), y, self.w[chosen], u, solver)
+        beta = lp.solve_dual(self.x.at(chosen), y, self.w[chosen], u, solver)
         return None if beta is None else beta * scale
 
-    def _from_start(self, u: Floats, rows: Mask, todo: Ints, fits: Fits) -> None:
-        for k in self._pivot(u, rows, todo, fits):
+    def _from_start(
+        self,
+        u: Floats,
+        rows: Mask,
+        todo: Ints,
+        fits: Fits,
+        kept: KeptBands | None = None,
+    ) -> None:
+        for k in self._pivot(u, rows, todo, fits, kept):
             log.debug("The warm start at quantile %g falls back to cvxpy.", u[k])
             self._through_cvxpy(u, rows, k, fits, _DEFAULT_SOLVER)
 
@@ -137,24 +161,40 @@ class QuantileRegression:
             fits.beta[k], fits.null[k] = np.nan, 0.0
 
     def _pivot(
-        self, u: Floats, rows: Mask, todo: Ints, fits: Fits, tilt: float = 1.0
+        self,
+        u: Floats,
+        rows: Mask,
+        todo: Ints,
+        fits: Fits,
+        kept: KeptBands | None = None,
+        tilt: float = 1.0,
     ) -> list[int]:
         """Re-optimise `fits` in place; return the LPs that are not proved optimal."""
-        y, jittered, scale = self.outcome.y, self.outcome.jittered, self.outcome.scale
+        x, y, jittered = self.x, self.outcome.y, self.outcome.jittered
         failed: list[int] = []
-        # Short calls keep Ctrl-C prompt.
-        at_once = 1 + 200_000_000 // (y.size * (self.x.width - self.x.levels + 1) ** 2)
-        reoptimise = absorbed.reoptimise if self.x.levels else warm.reoptimise
+        reoptimise: Any = absorbed.reoptimise if x.levels else warm.reoptimise
+        # Short calls keep Ctrl-C prompt, and their tables of rows small.
+        at_once = 1 + min(CELLS, 2**30 // (x.width - x.levels + 1) ** 2) // y.size
+        bands: tuple[Bands, ...] = ()
+        if kept is not None and todo.size == u.size:
+            at_once, bands = u.size, (kept.under(x, self.w),)
         for first in range(0, todo.size, at_once):
             left = todo[first : first + at_once]
             for share in (1.0, *_FINER):
                 moved = jittered if share == 1 else y + share * (jittered - y)
+                used = rows if len(rows) in (1, left.size) else rows[left]
+                some = fits.at(left)
                 status = reoptimise(
-                    self.x, y, moved, scale, self.w, u, rows, tilt, left, *fits
-                )
-                failed += left[status == warm.STUCK].tolist()
-                left = left[status == warm.BLURRED]
+                    x, y, moved, self.outcome.scale, self.w, u[left], used, tilt, *some,
+                    *bands,
+                )  # fmt: skip
+                fits.beta[left], fits.null[left] = some
+                if not status.any():
+                    break
+                failed += left[status == STUCK].tolist()
+                left, bands = left[status == BLURRED], ()
                 if not left.size:
                     break
-            failed += left.tolist()
+            else:
+                failed += left.tolist()
         return failed

@@ -1,7 +1,9 @@
 """A change of basis that frees the solvers' tolerances from the columns' units."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -74,8 +76,20 @@ class Scaling:
             values = np.vstack([values, np.zeros(columns.shape)])
             factor = self.transform[self.sparse[j], dense + j]
             values[dense + slot, row] = x[row, self.sparse[j]] * factor
-        norms = np.sqrt(np.einsum("ji,ji->i", values, values) + 1e-6)
-        return Matrix(values, columns, norms, p)
+        return Matrix(values, columns, _norms(values), p)
+
+    def replacing(self, x: Floats, positions: Sequence[int], values: Floats) -> Matrix:
+        """Return XT with other values in some columns of X, without a copy of X."""
+        if np.isin(self.sparse, positions).any():
+            x = np.array(x, order="F")
+            x[:, positions] = values
+            return self.apply(x)
+        scaled = self.apply(x)
+        for j, column in zip(positions, values.T, strict=True):
+            change = column - x[:, j]
+            for k in self.transform[j].nonzero()[0]:
+                scaled.values[k] += self.transform[j, k] * change
+        return scaled._replace(norms=_norms(scaled.values))
 
     def restore(self, gamma: Floats) -> Floats:
         """Turn rows of coefficients on XT into coefficients on X."""
@@ -133,7 +147,7 @@ class Absorbing(Scaling):
             centres[j, medians.index] = medians
         inner = Scaling.of(x[:, 1:] - centres[:, codes].T, w, robust=robust)
         return cls(
-            np.pad(inner.transform, ((1, 0), (0, 0))), inner.sparse, inner, centres
+            np.pad(inner.transform, ((1, 0), (0, 0))), inner.sparse + 1, inner, centres
         )
 
     def apply(self, x: Floats) -> Matrix:
@@ -172,6 +186,10 @@ class Absorbing(Scaling):
         return np.concatenate([[1 + first], self.inner._lengths(), dummies])
 
 
+def _norms(values: Floats) -> Floats:
+    return np.sqrt(np.einsum("ji,ji->i", values, values) + 1e-6)
+
+
 def _mostly_zero(x: Floats) -> Mask:
     return np.array([np.count_nonzero(c) <= _SPARSE_SHARE * len(x) for c in x.T], bool)
 
@@ -184,19 +202,38 @@ def _reach(values: Floats) -> float:
     return max(spread(values), float(wide))
 
 
+def triangle(blocks: Callable[[], Iterator[Floats]], width: int) -> Floats:
+    """Return the square R of the QR decomposition of a matrix that comes in blocks."""
+    r: Any = np.zeros((width, width))
+    gram = sum((block.T @ block for block in blocks()), r)
+    with suppress(np.linalg.LinAlgError):
+        quick: Any = np.linalg.cholesky(gram).T
+        if (quick.diagonal() > 1e-3 * np.sqrt(gram.diagonal())).all():
+            return quick
+    # The cross products have too few digits for nearly dependent columns.
+    for block in blocks():
+        r = np.linalg.qr(np.vstack([r, block]), mode="r")
+    return r
+
+
 def _whitening(x: Floats, dense: Ints, share: Floats, robust: bool) -> Floats:
     """Invert the R of a weighted QR decomposition."""
     some = x[:: 1 + len(x) // _ROWS_AT_ONCE, dense]
     centres = np.median(some, axis=0)
     spreads = np.array([_reach(column) for column in some.T])
-    r = np.zeros((dense.size, dense.size))
-    for start in range(0, len(x), _ROWS_AT_ONCE):
-        rows = slice(start, start + _ROWS_AT_ONCE)
-        block, factor = x[rows, dense], np.sqrt(share[rows])
-        if robust:
-            distance = np.max(np.abs(block - centres) / spreads, axis=1)
-            factor /= np.maximum(1, distance / _OUTLIER)
-        r[:] = np.linalg.qr(np.vstack([r, block * factor[:, None]]), mode="r")
+
+    def blocks() -> Iterator[Floats]:
+        for start in range(0, len(x), _ROWS_AT_ONCE):
+            rows = slice(start, start + _ROWS_AT_ONCE)
+            block, factor = x.T[dense, rows], np.sqrt(share[rows])
+            reach = np.maximum(block.max(axis=1) - centres, centres - block.min(axis=1))
+            if robust and (reach > _OUTLIER * spreads).any():
+                distance = np.max(np.abs(block.T - centres) / spreads, axis=1)
+                factor /= np.maximum(1, distance / _OUTLIER)
+            block *= factor
+            yield block.T
+
+    r = triangle(blocks, dense.size)
     r *= np.where(np.diag(r) < 0, -1, 1)[:, None]
     # What is left of a redundant column is rounding, which must not be magnified.
     lengths = np.linalg.norm(r, axis=0)

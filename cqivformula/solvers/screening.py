@@ -1,136 +1,231 @@
-"""Shrink a problem to the rows near a fit, and approach its optimum cheaply.
+"""Shrink quantile regressions to bands of rows near their fits.
 
 Only rows near the fit can change sides (Portnoy and Koenker, 1997). The choice of
 band affects speed alone: an answer counts only once the rows outside are shown to
 have kept their sides.
 """
 
-import numpy as np
+from typing import NamedTuple
 
-from cqivformula.arrays import Floats, Ints
-from cqivformula.solvers.compiled import ZERO, inlined, subkernel
-from cqivformula.solvers.least_squares import factorise, new_gram, substitute
+import numpy as np
+from numpy.typing import NDArray
+
+from cqivformula.arrays import Floats, Ints, Mask
+from cqivformula.solvers.compiled import ZERO, apart, compact, kernel, subkernel
 from cqivformula.solvers.matrix import (
     BLOCK,
-    add,
-    add_gram,
+    Matrix,
     add_rows,
-    dot,
+    fitted_values,
+    gather,
     product,
     row_dot,
     take,
 )
 from cqivformula.solvers.selection import first_beyond, scattered
-from cqivformula.solvers.vertex import Problem, Vertex
+from cqivformula.solvers.vertex import Problem
 
 _SAMPLED_IN_BAND = 32
-_NEWTON_STEPS = 4
+# Bands are marked in a table of LPs by rows, which has at most this many cells.
+CELLS = 2**25
 
 
-@inlined
-def _radius(problem: Problem, beta: Floats, size: int) -> float:
-    """Guess from a sample how far out, per unit of row length, `size` rows lie."""
-    x, y, w, _ = problem
-    if 2 * size >= y.size:
-        return np.inf
-    count = _SAMPLED_IN_BAND * y.size // size
+class Bands(NamedTuple):
+    """For each of some LPs, the rows within a radius of a fit, and sums over the rest.
+
+    Attributes
+    ----------
+    rows, starts
+        Band k is ``rows[starts[k] : starts[k + 1]]``. A radius of inf holds all rows.
+    total, below
+        The sum of w_i x_i over the LP's rows, and over those below its band.
+    mass, length, loss
+        The sums of w_i, of w_i |x_i|, and of w_i max(x_i'centre - y_i, 0).
+    """
+
+    rows: Ints
+    starts: Ints
+    centre: Floats
+    radius: Floats
+    total: Floats
+    below: Floats
+    mass: Floats
+    length: Floats
+    loss: Floats
+
+
+def band_size(x: Matrix, u: Floats) -> Ints:
+    """Return the number of rows that a bootstrap draw seldom moves a fit beyond."""
+    n = x.norms.size
+    size = 10 * np.sqrt(n * x.width * u * (1 - u)) + 48 + 8 * x.width
+    # Half the rows or more would mean no band, and so no Newton steps.
+    return np.minimum(size, max(0.49 * n, 48)).astype(np.int64)
+
+
+def screen(
+    x: Matrix, y: Floats, w: Floats, rows: Mask, centre: Floats, size: Ints
+) -> Bands:
+    """Keep about size[k] of rows[k] near centre[k], in one pass for all the LPs."""
+    count, n = len(centre), y.size
+    inside, sums = np.empty((count, n), bool), np.zeros((4, count))
+    vectors = np.zeros((2, count, x.width))
+    _screen(x, y, w, rows, centre, size, inside, vectors, sums)
+    cells = np.flatnonzero(inside)
+    starts = cells.searchsorted(np.arange(0, n * count + 1, n))
+    return Bands(cells % n, starts, centre, sums[0], *vectors, *sums[1:])
+
+
+@kernel
+def _screen(
+    x: Matrix,
+    y: Floats,
+    w: Floats,
+    rows: Mask,
+    centre: Floats,
+    size: Ints,
+    inside: Mask,
+    vectors: Floats,
+    sums: Floats,
+) -> None:
+    for k in range(len(centre)):
+        count = _SAMPLED_IN_BAND * y.size // size[k] * (2 * size[k] < y.size)
+        distances, live = np.empty(count), np.empty(count)
+        for j in range(count):
+            i = scattered(j, y.size)
+            distances[j] = abs(y[i] - row_dot(x, i, centre[k])) / x.norms[i]
+            live[j] = (w[i] > 0) & rows[k % len(rows), i]
+        sums[0, k] = first_beyond(distances, live, float(_SAMPLED_IN_BAND))
+    buffer, weights = np.empty(BLOCK), np.empty(BLOCK)
+    for start in range(0, y.size, BLOCK):
+        some = slice(start, start + BLOCK)
+        outcome, weight, norm = y[some], w[some], x.norms[some]
+        work, own = buffer[: norm.size], weights[: norm.size]
+        for k in range(len(centre)):
+            used, near, radius = rows[k % len(rows)][some], inside[k][some], sums[0, k]
+            product(x, start, centre[k], work)
+            mass, length, loss = 0.0, 0.0, 0.0
+            for i in range(work.size):
+                own[i] = weight[i] * used[i]
+                mass, length = mass + own[i], length + own[i] * norm[i]
+            for i in range(work.size):
+                r, reach, w_i = outcome[i] - work[i], radius * norm[i], own[i]
+                work[i] = w_i * (r < -reach)
+                near[i] = (abs(r) <= reach) & (w_i > 0)
+                loss -= w_i * min(r, 0.0)
+            add_rows(vectors[0, k], own, x, start)
+            add_rows(vectors[1, k], work, x, start)
+            sums[1, k] += mass
+            sums[2, k] += length
+            sums[3, k] += loss
+
+
+class KeptBands(NamedTuple):
+    """Bands round the fits of a grid, which serve any weights on the same rows.
+
+    From one fit to the next, few rows pass in or out of the part below the band. So
+    the sums below are running totals of those changes, for about one visit to each row.
+    """
+
+    bands: Bands
+    rows: NDArray[np.int32]
+    changes: NDArray[np.int32]  # 2k as the row goes below band k, 2k + 1 as it leaves
+
+    @classmethod
+    def of(cls, x: Matrix, y: Floats, centre: Floats, size: Ints) -> "KeptBands":
+        """Screen all the rows, a block at a time."""
+        n, count = y.size, len(centre)
+        picked = np.arange(n if n < 2**14 else 2**14) * 0.6180339887498949 % 1 * n
+        picked = np.arange(n) if n < 2**14 else picked.astype(np.int64)
+        distances = np.abs(y[picked] - fitted_values(x.at(picked), centre))
+        places = np.minimum(size * picked.size // n + 1, picked.size - 1)
+        radius = np.sort(distances / x.norms[picked])[np.arange(count), places]
+        radius[2 * size >= n] = np.inf
+        return cls(*_near_and_below(x, y, centre, radius))
+
+    def under(self, x: Matrix, w: Floats) -> Bands:
+        """Return the bands, with their sums under some weights."""
+        count = len(self.bands.centre)
+        sums = np.zeros((2 * count + 2, x.width))
+        _add_changes(sums, x, w, self.rows, self.changes)
+        running = (sums[::2] - sums[1::2]).cumsum(axis=0)
+        return self.bands._replace(
+            total=running[-1:].repeat(count, axis=0),
+            below=running[:-1],
+            mass=np.full(count, w.sum()),
+            length=np.full(count, w @ x.norms),
+        )
+
+
+def _near_and_below(
+    x: Matrix, y: Floats, centre: Floats, radius: Floats
+) -> tuple[Bands, NDArray[np.int32], NDArray[np.int32]]:
+    n, count = y.size, len(centre)
+    near, changes, step = [], [], max(2**16 // count, 256)
+    for start in range(0, n, step):
+        some = slice(start, start + step)
+        r = y[some] - fitted_values(x, centre, some)
+        reach = radius[:, None] * x.norms[some]
+        k, i = np.divmod(np.flatnonzero(np.abs(r) <= reach), r.shape[1])
+        near.append(k * n + start + i)
+        # Before the first fit no row is below, and after the last all are.
+        below = np.zeros((count + 2, r.shape[1]), bool)
+        below[1:-1], below[-1] = r < -reach, True
+        cells = np.flatnonzero(below[1:] != below[:-1])
+        k, i = np.divmod(cells, r.shape[1])
+        changes.append(np.array([start + i, 2 * k + below.ravel()[cells]], np.int32))
+    cells, (rows, kinds) = np.sort(np.concatenate(near)), np.hstack(changes)
+    starts, unset = cells.searchsorted(np.arange(0, n * count + 1, n)), np.zeros(count)
+    bands = Bands(
+        cells % n, starts, centre, radius, centre, centre, unset, unset, unset
+    )
+    return bands, rows, kinds
+
+
+@kernel
+def _add_changes(
+    sums: Floats,
+    x: Matrix,
+    w: Floats,
+    rows: NDArray[np.int32],
+    kinds: NDArray[np.int32],
+) -> None:
+    for j in range(rows.size):
+        i, k, dense = (
+            np.uint64(rows[j]),
+            np.uint64(kinds[j]),
+            len(x.values) - len(x.columns),
+        )
+        for t in range(dense):
+            sums[k, t] += w[i] * x.values[t, i]
+        for s in range(len(x.columns)):
+            sums[k, x.columns[s, i]] += w[i] * x.values[dense + s, i]
+
+
+@subkernel
+def radius_of(problem: Problem, r: Floats, size: int) -> float:
+    """Guess how far out, per unit of row length, `size` rows off the fit lie."""
+    compact()
+    count = _SAMPLED_IN_BAND * r.size // size * (2 * size < r.size)
     distances, live = np.empty(count), np.empty(count)
     for k in range(count):
-        i = scattered(k, y.size)
-        distances[k] = abs(y[i] - row_dot(x, i, beta)) / x.norms[i]
-        live[k] = w[i] > 0
+        i = scattered(k, r.size)
+        distances[k] = abs(r[i]) / problem.x.norms[i]
+        live[k] = (problem.w[i] > 0) & (r[i] != 0)
     return first_beyond(distances, live, float(_SAMPLED_IN_BAND))
 
 
 @subkernel
-def screen(
-    problem: Problem, at: Vertex, size: int
-) -> tuple[Problem, Ints, float, float]:
-    """Keep about `size` rows nearest to `at.beta`, and note every row's side.
-
-    Returns the problem of how far to move from there, its rows, the radius of the
-    band (inf if it holds every row), and the objective at `at.beta`.
-    """
-    x, y, w, pull = problem
-    radius = _radius(problem, at.beta, size)
-    objective, pull = -dot(pull, at.beta), pull.copy()
-    near, residuals = np.empty(y.size, np.int64), np.empty(y.size)
-    weights, buffer, below = np.empty(y.size), np.empty(BLOCK), np.empty(BLOCK)
-    inside = np.empty(BLOCK, np.int8)
-    count = ZERO
-    for start in range(0, y.size, BLOCK):
-        rows = slice(start, start + BLOCK)
-        outcome, weight, side, norm = y[rows], w[rows], at.side[rows], x.norms[rows]
-        r = buffer[: outcome.size]
-        product(x, start, at.beta, r)
-        for i in range(r.size):
-            e, w_i, reach = outcome[i] - r[i], weight[i], radius * norm[i]
-            r[i], side[i] = e, 1 - 2 * (e < 0)
-            objective -= w_i * min(e, 0.0)
-            below[i], inside[i] = -w_i * (e < -reach), (abs(e) <= reach) & (w_i > 0)
-        before = count
-        for i in range(r.size):
-            near[np.uint64(count)] = start + i
-            count += inside[i]
-        for i in range(before, count):
-            residuals[i], weights[i] = r[near[i] - start], w[near[i]]
-        add_rows(pull, below[: r.size], x, start)
-    band = Problem(take(x, near[:count]), residuals[:count], weights[:count], pull)
-    return band, near[:count], radius, objective
-
-
-@subkernel
-def stays_within(at: Vertex, centre: Floats, radius: float) -> bool:
-    """Say if a fit is too near a band's centre for any row outside to change sides.
-
-    Those rows have |residual| > radius |x_i|, and |x_i'move| <= |x_i| |move|.
-    """
-    distance = 0.0
-    for j in range(centre.size):
-        if at.basis[j] < 0:
-            return False  # a row outside may identify what the band does not
-        distance += (at.beta[j] - centre[j]) ** 2
-    return np.sqrt(distance) < radius
-
-
-@subkernel
-def lift(inner: Vertex, rows: Ints, outer: Vertex) -> None:
-    """Carry a band's sides and basis over to the problem it was screened from."""
-    for i in range(rows.size):
-        outer.side[rows[i]] = inner.side[i]
-    for k in range(inner.basis.size):
-        if inner.basis[k] >= 0:
-            outer.basis[k] = rows[inner.basis[k]]
-
-
-@subkernel
-def newton(band: Problem, radius: float, beta: Floats) -> bool:
-    """Move `beta` from zero by Newton steps, with the band as a density kernel.
-
-    Returns False, after one step, if that leaves the band far behind.
-    """
-    x, y, w, pull = band
-    hessian, work = new_gram(x), np.empty(y.size)
-    for i in range(y.size):
-        work[i] = w[i] / (2 * radius * x.norms[i])
-    for start in range(0, y.size, BLOCK):
-        add_gram(hessian, work[start : start + BLOCK], x, start)
-    factorise(hessian)
-    step, best = np.zeros(x.width), np.inf
-    for iteration in range(_NEWTON_STEPS):
-        product(x, ZERO, beta, work)
-        objective, beyond = -dot(pull, beta), 0
-        for i in range(y.size):
-            beyond += abs(work[i]) > radius * x.norms[i]
-            objective += w[i] * max(work[i] - y[i], 0.0)
-            work[i] = -w[i] * (y[i] < work[i])
-        if iteration == 1 and beyond > 0.02 * y.size:
-            return False
-        if not objective < best:
-            add(beta, -1.0, step)
-            break
-        descent, best = pull.copy(), objective
-        add_rows(descent, work, x, ZERO)
-        step = substitute(hessian, descent)
-        add(beta, 1.0, step)
-    return True
+def narrowed(problem: Problem, r: Floats, radius: float) -> tuple[Problem, Ints]:
+    """Return the problem of how far to move from residuals r, and its near rows."""
+    apart()
+    x, _, w, pull = problem
+    rows, below, count = np.empty(r.size, np.int64), np.empty(r.size), ZERO
+    for i in range(r.size):
+        reach, rows[np.uint64(count)] = radius * x.norms[i], i
+        below[i] = -w[i] * (r[i] < -reach)
+        count += (abs(r[i]) <= reach) & (w[i] > 0)
+    pull, residuals, weights = pull.copy(), np.empty(count), np.empty(count)
+    add_rows(pull, below, x, ZERO)
+    gather(r, rows[:count], residuals)
+    gather(w, rows[:count], weights)
+    return Problem(take(x, rows[:count]), residuals, weights, pull), rows[:count]

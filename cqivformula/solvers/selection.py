@@ -3,24 +3,25 @@
 import numpy as np
 
 from cqivformula.arrays import Floats, Mask
-from cqivformula.solvers.compiled import kernel, subkernel
+from cqivformula.solvers.compiled import apart, kernel, leaf
 
 _BINS = 1024
 
 
-@subkernel
+@leaf
 def scattered(k: int, n: int) -> int:
     """Return the k-th of a sequence of positions that spreads evenly over range(n)."""
     turn = 0.6180339887498949 * (k + 1)
     return int((turn - int(turn)) * n)
 
 
-@subkernel
+@leaf
 def first_beyond(keys: Floats, weights: Floats, budget: float) -> float:
     """Return the lowest key at which the weight so far exceeds `budget`, or inf.
 
     This is quickselect, and it overwrites both arrays.
     """
+    apart()
     n = keys.size
     answer = np.inf
     while n > 0:
@@ -53,23 +54,34 @@ def drop_lowest(
     One row of `scores` may serve them all. Scores within `tie` of the lowest one
     kept stay with it. Returns the highest score dropped for each k, or -inf.
     """
-    keys, weights = np.empty(w.size), np.empty(w.size)
-    dropped = np.empty(len(rows))
+    n, dropped = w.size, np.empty(len(rows))
+    keys, weights, places = np.empty(n), np.empty(n), np.empty(n, np.int64)
     for k in range(len(rows)):
         score, keep = scores[k % len(scores)], rows[k]
-        count, total, highest = 0, 0.0, -np.inf
-        for i in range(w.size):
-            keys[count], weights[count] = score[i], w[i]
-            count += keep[i]
-        for i in range(count):
-            total += weights[i]
-        budget = share * total * (1 + 1e-12)
-        lowest_kept = first_beyond(keys[:count], weights[:count], budget) - tie
-        for i in range(w.size):
-            goes = keep[i] & (score[i] < lowest_kept)
-            keep[i] ^= goes
-            if goes & (score[i] > highest):
-                highest = score[i]
+        total, sampled, size = 0.0, 0.0, min(n // 16, 1024)
+        for i in range(n):
+            total += w[i] if keep[i] else 0.0
+        for j in range(size):
+            i = scattered(j, n)
+            keys[j], weights[j] = score[i] if keep[i] else np.inf, keep[i]
+            sampled += keep[i]
+        # A sample shows how high to look. If that is too low, look at every row.
+        guess = first_beyond(keys[:size], weights[:size], 1.3 * share * sampled + 5)
+        for ceiling in guess, np.inf:
+            count = 0
+            for i in range(n):
+                places[np.uint64(count)] = i
+                count += keep[i] & (score[i] <= ceiling)
+            for j in range(count):
+                keys[j], weights[j] = score[places[j]], w[places[j]]
+            budget = share * total * (1 + 1e-12)
+            lowest_kept = first_beyond(keys[:count], weights[:count], budget) - tie
+            if lowest_kept < np.inf:
+                break
+        highest = -np.inf
+        for i in places[:count]:
+            keep[i] = stays = score[i] >= lowest_kept
+            highest = max(highest, -np.inf if stays else score[i])
         dropped[k] = highest
     return dropped
 

@@ -8,15 +8,28 @@ twice and the method ends.
 import numpy as np
 
 from cqivformula.arrays import Floats
-from cqivformula.solvers.compiled import FALSE, ZERO, inlined, subkernel
+from cqivformula.solvers.compiled import (
+    FALSE,
+    ZERO,
+    apart,
+    compact,
+    inlined,
+    leaf,
+    subkernel,
+)
 from cqivformula.solvers.matrix import add, add_row, add_rows, dot, product, row_dot
 from cqivformula.solvers.selection import first_beyond
 from cqivformula.solvers.vertex import STILL, Problem, Vertex
 
+# After passing this many rows, a step finds its end by selection.
+_ONE_BY_ONE = 12
+_INFINITY = int(np.array(np.inf).view(np.int64))
 
-@subkernel
+
+@leaf
 def clear_basis(vertex: Vertex) -> None:
     """Leave the vertex with no basic row, and an edge along each coefficient."""
+    compact()
     for k in range(vertex.basis.size):
         vertex.basis[k] = -1
         for j in range(vertex.basis.size):
@@ -30,10 +43,11 @@ def simplex(problem: Problem, goal: Floats, flat: float, vertex: Vertex) -> bool
     A slope within `flat` of zero is a tie. Returns False if the problem is
     unbounded or the pivots run out.
     """
+    apart()
     x, y, w, pull = problem
     beta, basis, edges, side = vertex
     residual, speed = y.copy(), np.empty(y.size)
-    keys, weights = np.empty(y.size), np.empty(y.size)
+    keys, copies, weights = np.empty(y.size), np.empty(y.size), np.empty(y.size)
     descent, lengths = pull.copy(), np.empty(x.width)
     for i in range(y.size):
         side[i] = -1 if y[i] < 0 else 1
@@ -62,28 +76,31 @@ def simplex(problem: Problem, goal: Floats, flat: float, vertex: Vertex) -> bool
 
         # Each row that the fit passes lessens the gain; stop at the row that ends it.
         product(x, ZERO, edges[k], speed)
-        count, still = 0, STILL * lengths[k]
+        still, budget = STILL * lengths[k], max(gain, 0.0)
         for i in range(y.size):
-            keys[count] = max(sign * residual[i] / speed[i], 0.0)
-            weights[count] = w[i] * abs(speed[i])
-            count += sign * side[i] * speed[i] > still
-        step = first_beyond(keys[:count], weights[:count], max(gain, 0.0))
-        if step == np.inf:
-            if leaving < 0 and gain <= 0:
+            v = sign * speed[i]
+            reached = abs(residual[i] / v) if residual[i] * v > 0 else 0.0
+            keys[i] = reached if side[i] * v > still else np.inf
+        entering, passed = _nearest(keys), 0
+        while entering >= 0 and w[entering] * abs(speed[entering]) <= budget:
+            passed += 1
+            first, last, bound = entering, entering + 1, np.inf
+            if passed == _ONE_BY_ONE:
+                for i in range(y.size):
+                    copies[i], weights[i] = keys[i], w[i] * abs(speed[i])
+                first, last, bound = ZERO, y.size, first_beyond(copies, weights, budget)
+            for i in range(first, last):
+                if keys[i] < bound:
+                    add_row(descent, -side[i] * w[i], x, i)
+                    budget -= w[i] * abs(speed[i])
+                    side[i], keys[i] = -side[i], np.inf
+            entering = _nearest(keys)
+        if entering < 0:
+            if leaving < 0 and passed == 0 and gain <= 0:
                 continue  # no row identifies this coefficient
             return False
 
-        entering = ZERO - 1
-        for i in range(y.size):
-            reached = max(sign * residual[i] / speed[i], 0.0)
-            if (sign * side[i] * speed[i] > still) & (reached <= step):
-                if reached < step:
-                    add_row(descent, -side[i] * w[i], x, i)
-                    side[i] = -side[i]
-                else:
-                    entering = i
-        if entering < 0:
-            return False
+        step = keys[entering]
         add(residual, -sign * step, speed)
         add(beta, sign * step, edges[k])
         if leaving >= 0:
@@ -93,6 +110,20 @@ def simplex(problem: Problem, goal: Floats, flat: float, vertex: Vertex) -> bool
         side[entering], residual[entering], basis[k] = 0, 0.0, entering
         _exchange(problem, edges, lengths, k, entering)
     return False
+
+
+@leaf
+def _nearest(keys: Floats) -> int:
+    """Return the place of the lowest finite key, or -1. No key may be negative."""
+    apart()
+    # Such floats are in the order of their bits, whose minimum vectorises.
+    bits, lowest = keys.view(np.int64), _INFINITY
+    for i in range(bits.size):
+        lowest = min(lowest, bits[i])
+    for i in range(bits.size if lowest < _INFINITY else 0):
+        if bits[i] == lowest:
+            return i
+    return -1
 
 
 @inlined

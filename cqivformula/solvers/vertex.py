@@ -14,9 +14,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cqivformula.arrays import Floats, Ints
-from cqivformula.solvers.compiled import subkernel
+from cqivformula.solvers.compiled import ZERO, apart, compact, inlined, leaf, subkernel
 from cqivformula.solvers.matrix import (
-    BLOCK,
     Matrix,
     add,
     add_row,
@@ -48,14 +47,14 @@ class Vertex(NamedTuple):
     side: NDArray[np.int8]  # each row is above the fit (1), below it (-1) or basic (0)
 
 
-@subkernel
-def new_vertex(problem: Problem, basis: Ints, edges: Floats) -> Vertex:
-    """Return a vertex at beta = 0 with its sides yet to be filled in."""
-    beta = np.zeros(problem.x.width)
-    return Vertex(beta, basis, edges, np.empty(problem.y.size, np.int8))
+@leaf
+def on_fit(scale: float, beta: Floats) -> float:
+    """Return the residual, per unit of row length, that is only rounding."""
+    compact()
+    return 1e-11 * scale + 1e-14 * np.sqrt(dot(beta, beta))
 
 
-@subkernel
+@inlined
 def pass_through_basis(x: Matrix, y: Floats, vertex: Vertex) -> None:
     """Move beta onto the basic rows; the second round removes the first's rounding."""
     for _ in range(2):
@@ -71,6 +70,7 @@ def null_direction(vertex: Vertex) -> Floats:
 
     A linear function of beta is identified just if it is zero on this mix.
     """
+    compact()
     null = np.zeros(vertex.basis.size)
     for k in range(null.size):
         if vertex.basis[k] < 0:
@@ -81,45 +81,39 @@ def null_direction(vertex: Vertex) -> Floats:
 
 @subkernel
 def unbalanced(
-    problem: Problem, vertex: Vertex, null: Floats, on_fit: float
+    problem: Problem, vertex: Vertex, null: Floats, close: float
 ) -> tuple[float, Floats]:
     """Return by how much rows are on the wrong side, and what basic rows must balance.
 
     The first is inf if some row moves along `null`.
     """
-    x, y, w, pull = problem
-    rest = pull.copy()
-    deficient = dot(null, null) > 0
-    buffer = np.empty(BLOCK)
-    wrong = 0.0
-    for start in range(0, y.size, BLOCK):
-        rows = slice(start, start + BLOCK)
-        outcome, weight, side, norm = y[rows], w[rows], vertex.side[rows], x.norms[rows]
-        work = buffer[: outcome.size]
-        product(x, start, vertex.beta, work)
-        for i in range(work.size):
-            excess = side[i] * (work[i] - outcome[i]) - on_fit * norm[i]
-            wrong += excess * ((excess > 0) & (weight[i] > 0))
-            work[i] = -weight[i] * (side[i] < 0)
-        add_rows(rest, work, x, start)
-        if deficient:
-            product(x, start, null, work)
-            for i in range(work.size):
-                if weight[i] > 0 and abs(work[i]) > 100 * STILL * norm[i]:
-                    return np.inf, rest
+    apart()
+    (x, y, w, pull), side = problem, vertex.side
+    rest, work, wrong = pull.copy(), np.empty(y.size), 0.0
+    product(x, ZERO, vertex.beta, work)
+    for i in range(y.size):
+        excess = side[i] * (work[i] - y[i]) - close * x.norms[i]
+        wrong += excess if (excess > 0) & (w[i] > 0) else 0.0
+        work[i] = -w[i] if side[i] < 0 else 0.0
+    add_rows(rest, work, x, ZERO)
+    for i in range(y.size if dot(null, null) > 0 else 0):
+        if w[i] > 0 and abs(row_dot(x, i, null)) > 100 * STILL * x.norms[i]:
+            wrong = np.inf
     return wrong, rest
 
 
-@subkernel
-def violation(problem: Problem, vertex: Vertex, on_fit: float, flat: float) -> float:
+@inlined
+def violation(
+    problem: Problem, vertex: Vertex, null: Floats, close: float, flat: float
+) -> float:
     """Check the optimality conditions on every row, from scratch; 0 means optimal.
 
     They ask for multipliers a with X'a = pull, where a_i is 0 above the fit, w_i
     below it, and between the two on it. Returns by how much rows are on the wrong
-    side, beyond `on_fit`, or inf if the multipliers are out by more than `flat`.
+    side, beyond `close`, or inf if the multipliers are out by more than `flat`.
     """
     x, y, w, _ = problem
-    wrong, rest = unbalanced(problem, vertex, null_direction(vertex), on_fit)
+    wrong, rest = unbalanced(problem, vertex, null, close)
     a = np.zeros(x.width)
     for _ in range(2):
         for k in range(x.width):
@@ -135,7 +129,7 @@ def violation(problem: Problem, vertex: Vertex, on_fit: float, flat: float) -> f
         )
         if i >= 0:
             wrong += max(
-                abs(y[i] - row_dot(x, i, vertex.beta)) - on_fit * x.norms[i], 0
+                abs(y[i] - row_dot(x, i, vertex.beta)) - close * x.norms[i], 0.0
             )
             if not -slack <= a[k] <= w[i] + slack:
                 return np.inf

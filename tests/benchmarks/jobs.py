@@ -8,6 +8,7 @@ import warnings
 
 import numpy as np
 
+import cqivformula
 from cqivformula import CQIVWarning, cqiv, datasets
 
 CONTROLS = ["w", "x1", "x2", "x3", "x4", "x5", "x6"]
@@ -42,21 +43,57 @@ def sample(kind, n):
     return data, controls, np.arange(1, 10) / 10
 
 
-def measure(kind, n, warm_up=True, **options):
-    """Time cqiv(), and return that with the slopes of d and the peak memory."""
-    data, controls, quantiles = sample(kind, n)
-    formula = f"y ~ {' + '.join(controls)} | d ~ z"
-    options = {"censor": "c", "quantiles": quantiles, "n_jobs": 1, **options}
+def panel(n, levels, years=0):
+    """Return data whose two stages each have ten columns beside the fixed effects."""
+    rng = np.random.default_rng(3)
+    data = datasets.simulate(n, 1, controls=7)
+    data["firm"], data["year"] = rng.integers([levels, years or 1], size=(n, 2)).T
+    effect = rng.standard_normal(levels)[data["firm"]] / 2 + data["year"] / 20
+    v = data.eval("d - z - w")
+    data["d"] += effect
+    data["y"] = np.maximum(
+        data.eval("d + w") + effect + v + rng.normal(size=n), data["c"]
+    )
+    return data, [*CONTROLS, "x7"], "firm + year" if years else "firm"
+
+
+def measure(kind, n, warm_up=True, then=None, **options):
+    """Time a fit, or `then` a curve from it; return that with its peak memory."""
+    if kind == "panel":
+        data, controls, effects = panel(*n)
+        formula, quantiles = f"y ~ {' + '.join(controls)} | {effects} | d ~ z", 0.5
+    else:
+        data, controls, quantiles = sample(kind, n)
+        formula = f"y ~ {' + '.join(controls)} | d ~ z"
+    if then:
+        formula, quantiles = (
+            formula.replace("logexp2", "I(d**2)"),
+            np.arange(1, 20) / 20,
+        )
+    options = {"censor": "c", "n_jobs": 1, "progress": False, **options}
+    estimator = getattr(cqivformula, options.pop("estimator", "cqiv"))
+    if estimator is cqiv:
+        options.setdefault("quantiles", quantiles)
     warnings.simplefilter("ignore", CQIVWarning)
     if warm_up:
-        small = {"censor": "c", "reps": 2, "first_stage": "distribution"}
-        cqiv("y ~ w | d ~ z", datasets.simulate(), **small)
-        cqiv("y ~ w | d ~ z", datasets.simulate(), censor="c", reps=2)
+        few = (
+            data[data["firm"] < 30]
+            if kind == "panel"
+            else data[:: 1 + len(data) // 2000]
+        )
+        small = estimator(formula, few, **options | {"reps": 2})
+        if then:
+            getattr(small, then[0])({"d": data["d"].median()})
     began, cpu = time.perf_counter(), time.process_time()
-    fit = cqiv(formula, data, progress=False, **options)
+    fit = estimator(formula, data, **options)
+    seconds, cpu = time.perf_counter() - began, time.process_time() - cpu
+    if then:
+        grid = np.linspace(*data["d"].quantile([0.05, 0.95]), then[1])
+        getattr(fit, then[0])({"d": grid})
     return {
-        "seconds": time.perf_counter() - began,
-        "cpu": time.process_time() - cpu,
+        "seconds": seconds,
+        "then": time.perf_counter() - began - seconds,
+        "cpu": cpu,
         "gigabytes": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20,
         "slopes": fit.coef().loc["d"].tolist(),
         "se": fit.se().loc["d"].tolist(),

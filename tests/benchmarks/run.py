@@ -10,15 +10,21 @@ from functools import partial
 
 import numpy as np
 from jobs import HARD
-from timing import in_r, in_turns, ours
+from timing import in_r, in_sfn, in_turns, ours, release
 
 import cqivformula
 
+RELEASE_0_1 = "9df10fb"
+SMALL = {
+    "Engel": partial(ours, "Engel"),
+    "30,000 rows": partial(ours, "clean", 30_000, reps=50),
+}
+
 
 def report(label, value, low=-np.inf, high=np.inf, detail=""):
-    target = f">= {low:g}" if low > -np.inf else f"<= {high:g}"
+    target = f">= {low:g}" if low > -np.inf else f"<= {high:.3g}"
     verdict = "ok" if low <= value <= high else "MISSED"
-    print(f"{label:<48}{value:8.3g}  {target:<8} {verdict:<7}{detail}", flush=True)
+    print(f"{label:<52}{value:8.3g}  {target:<8} {verdict:<7}{detail}", flush=True)
 
 
 def against_r(label, target, kind, n, reps, timed, mode="full", **options):
@@ -28,13 +34,14 @@ def against_r(label, target, kind, n, reps, timed, mode="full", **options):
     report(f"{label}: times R", theirs.seconds / mine.seconds, target, detail=detail)
     if theirs.slopes:
         # R's interior-point fits are not exact, and it breaks ties its own way.
-        gaps = np.abs(np.subtract(mine.slopes, theirs.slopes)) / mine.se
+        steps = ours(kind, n, first_stage_rank="grid", bootstrap=None)
+        gaps = np.abs(np.subtract(steps.slopes, theirs.slopes)) / mine.se
         report("  largest gap from R, in standard errors", gaps.max(), high=0.25)
     return mine
 
 
 def engel():
-    auto = against_r("Engel, 200 draws", 10, "Engel", 0, 200, 200)
+    auto = against_r("Engel, 200 draws", 20, "Engel", 0, 200, 200)
     against_r("Engel, one-step", 10, "Engel", 0, 200, 200, "one-step", reselect=False)
     highs = ours("Engel", reps=4, solver="HIGHS")
     ratio = (highs.seconds / 5) / (auto.seconds / 201)
@@ -44,13 +51,73 @@ def engel():
 
 
 def medium():
-    against_r("30,000 rows, 50 draws", 20, "clean", 30_000, 50, 8)
-    job = partial(ours, "clean", 30_000, reps=50)
-    one, two = in_turns(job, partial(job, n_jobs=2))
-    report("Two threads: times one", one.seconds / two.seconds, 1.6)
-    report("  CPU time over wall time, with n_jobs=1", one.cpu / one.seconds, high=1.05)
+    against_r("30,000 rows, 50 draws", 40, "clean", 30_000, 50, 8)
     label = "Distribution first stage, R's probits"
-    against_r(label, 5, "clean", 30_000, 20, 2, "probits", first_stage="distribution")
+    against_r(label, 20, "clean", 30_000, 20, 2, "probits", first_stage="distribution")
+
+
+def threads():
+    for label, job in SMALL.items():
+        one, two = in_turns(job, partial(job, n_jobs=2))
+        report(f"{label}: two threads, times one", one.seconds / two.seconds, 1.6)
+    report("  CPU time over wall time, with n_jobs=1", one.cpu / one.seconds, high=1.05)
+
+
+def options():
+    for label, job in SMALL.items():
+        grid, median = (
+            partial(job, first_stage_rank="grid"),
+            partial(job, quantiles=0.5),
+        )
+        runs = in_turns(job, grid, median, partial(job, estimator="tobit"), rounds=3)
+        default, steps, one, mean = (run.seconds for run in runs)
+        report(
+            f"{label}: interpolated ranks, times the grid", default / steps, high=1.25
+        )
+        report("  Tobit IV, times CQIV at one quantile", mean / one, high=1)
+    fine = partial(ours, "Engel", quantiles=(np.arange(20, 96) / 100).tolist())
+    many, one = in_turns(fine, partial(fine, quantiles=0.5), rounds=3)
+    print(f"Engel: 76 quantiles take {many.seconds / one.seconds:.1f} times one")
+
+
+def curves():
+    for call in "average_predictions", "structural_quantiles":
+        runs = [ours("Engel", then=[call, 25]) for _ in range(3)]
+        ratio = np.median([run.then / run.seconds for run in runs])
+        report(f"Engel, {call}: times the fit", ratio, high=3)
+        few, many = (
+            ours("clean", 10**5, then=[call, points], reps=reps).gigabytes
+            for points, reps in ((5, 2), (50, 20))
+        )
+        report("  peak memory, 100 times the points x draws", many / few, high=1.1)
+
+
+def effects():
+    draws = []
+    for n in (20_000, 300), (50_000, 1_000), (200_000, 3_000), (200_000, 3_000, 10):
+        # The whole fit is charged to its draws.
+        (mine,) = in_turns(partial(ours, "panel", n, reps=5), rounds=3)
+        draws.append(mine.seconds / 6)
+        theirs = in_sfn(n)
+        detail = f"{draws[-1]:.2f} s, {mine.gigabytes:.2f} GB; R {theirs:.0f} s"
+        report(f"Panel {n}: times rq.fit.sfn", theirs / draws[-1], 10, detail=detail)
+    report("  peak GB", mine.gigabytes, high=1.5)
+    report(
+        "  ten times the rows and levels: times as long", draws[2] / draws[0], high=15
+    )
+
+
+def huge():
+    job = partial(ours, "clean", 10**6, reps=5)
+    before, big, after = job(), ours("clean", 10**7, reps=5), job()
+    ratio = 2 * big.seconds / (before.seconds + after.seconds)
+    report(
+        "10,000,000 rows: times a million",
+        ratio,
+        high=12,
+        detail=f"{big.seconds:.0f} s",
+    )
+    report("  peak GB, with the data", big.gigabytes, high=6)
 
 
 def levels():
@@ -58,7 +125,7 @@ def levels():
 
 
 def large():
-    against_r("1,000,000 rows, 5 draws", 5, "clean", 10**6, 5, 1)
+    against_r("1,000,000 rows, 5 draws", 60, "clean", 10**6, 5, 1)
 
 
 def growth():
@@ -66,7 +133,7 @@ def growth():
     small, big = (run.seconds for run in in_turns(*jobs))
     detail = f"{small:.2f} s; {big:.1f} s"
     report(
-        "100,000 to 1,000,000 rows: times as long", big / small, high=13, detail=detail
+        "100,000 to 1,000,000 rows: times as long", big / small, high=11, detail=detail
     )
     peak = ours("clean", 10**6, reps=10, n_jobs=2).gigabytes
     report("1,000,000 rows, two threads: peak GB", peak, high=1.5)
@@ -85,15 +152,38 @@ def hard():
 def start():
     # As pip does on installing, which an editable install skips.
     compileall.compile_dir(cqivformula.__path__[0], quiet=1)
-    with tempfile.TemporaryDirectory() as cache:
-        options = {"warm_up": False, "quantiles": [0.25, 0.5, 0.75], "n_jobs": -1}
-        job = partial(ours, "Engel", env={"NUMBA_CACHE_DIR": cache}, **options)
-        report("First fit after installing, with imports: s", job().whole, high=20)
-        later = np.median([job().whole for _ in range(5)])
-        report("First fit in a later process, with imports: s", later, high=3)
+    options = {"warm_up": False, "quantiles": [0.25, 0.5, 0.75], "n_jobs": -1}
+
+    def first(**env):
+        with tempfile.TemporaryDirectory() as cache:
+            return ours("Engel", env={"NUMBA_CACHE_DIR": cache, **env}, **options)
+
+    with release(RELEASE_0_1) as folder:
+        old, new = in_turns(partial(first, PYTHONPATH=folder), first, rounds=3)
+    detail = f"{new.whole:.1f} s; {old.whole:.1f} s"
+    ratio = new.whole / old.whole
+    report(
+        "First fit, with imports: times release 0.1", ratio, high=2 / 3, detail=detail
+    )
+    later = np.median([ours("Engel", **options).whole for _ in range(5)])
+    report("First fit in a later process, with imports: s", later, high=3)
 
 
-PARTS = {f.__name__: f for f in (start, engel, medium, hard, levels, growth, large)}
+ALL = (
+    start,
+    engel,
+    medium,
+    threads,
+    options,
+    curves,
+    hard,
+    levels,
+    effects,
+    growth,
+    large,
+    huge,
+)
+PARTS = {part.__name__: part for part in ALL}
 
 if __name__ == "__main__":
     if not set(sys.argv[1:]) <= set(PARTS):

@@ -1,5 +1,6 @@
 """Time a job here and in R, each in a fresh process."""
 
+import compileall
 import json
 import os
 import select
@@ -7,12 +8,13 @@ import subprocess
 import sys
 import tempfile
 import time
+from contextlib import contextmanager
 from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
-from jobs import sample
+from jobs import panel, sample
 
 HERE = Path(__file__).parent
 ONE_THREAD = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
@@ -48,6 +50,29 @@ def in_r(kind, n, mode, reps, timed):
             (once, *slopes), more = _run_r(arguments, timed - len(draws))
             draws += more
     return SimpleNamespace(seconds=once + reps * np.mean(draws), slopes=slopes)
+
+
+def in_sfn(n):
+    """Time rq.fit.sfn on one draw's LPs: a few of the 50 of the grid, and two more."""
+    data, controls, _ = panel(*n)
+    table = data[["firm", "year", "y", "c", "d", "z", *controls]].to_numpy(float)
+    with tempfile.NamedTemporaryFile() as file:
+        table.ravel("F").tofile(file.name)
+        command = ["Rscript", HERE / "sfn.R", file.name, str(len(data))]
+        printed = subprocess.check_output(command, env=os.environ | ONE_THREAD)
+    first, second = map(float, printed.split())
+    return 50 * first + 2 * second
+
+
+@contextmanager
+def release(commit):
+    """Give a folder that holds the package as it was at a commit."""
+    with tempfile.TemporaryDirectory() as folder:
+        command = ["git", "archive", commit, "cqivformula"]
+        archive = subprocess.check_output(command, cwd=HERE.parents[1])
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        compileall.compile_dir(folder, quiet=1)
+        yield folder
 
 
 def _run_r(arguments, wanted):

@@ -26,7 +26,7 @@ def test_products_and_counts_equal_numpys(problem):
     gamma = np.random.default_rng(1).normal(size=(5, x.shape[1]))
     expected, scaled = scaling.restore(gamma) @ x.T, scaling.apply(x)
     assert np.abs(fitted_values(scaled, gamma) - expected).max() < 1e-12
-    below, above, low, high = bracket(scaled, gamma, y, 0.0, False)
+    below, above, low, high = bracket(scaled, gamma, y, 0.0)
     assert (below == (expected < y).sum(axis=0)).all()
     assert (above == (expected > y).sum(axis=0)).all()
     assert low == pytest.approx(np.where(expected < y, expected, -np.inf).max(axis=0))

@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from cqivformula.solvers import lp, warm
+from cqivformula.solvers.band import STUCK
 from cqivformula.solvers.matrix import BLOCK
 from cqivformula.solvers.quantile import Outcome, QuantileRegression
 from cqivformula.solvers.scaling import Scaling
@@ -159,7 +160,7 @@ def test_a_warm_start_that_gets_stuck_goes_to_cvxpy(monkeypatch, fallbacks):
 
     def stuck_at_first(*arguments):
         calls.append(1)
-        return real(*arguments) if len(calls) > 1 else np.array([warm.STUCK])
+        return real(*arguments) if len(calls) > 1 else np.array([STUCK])
 
     monkeypatch.setattr(warm, "reoptimise", stuck_at_first)
     beta = solve(x, y, w, 0.3, start=np.zeros((1, 4)))[0]
@@ -168,5 +169,5 @@ def test_a_warm_start_that_gets_stuck_goes_to_cvxpy(monkeypatch, fallbacks):
 
 
 def test_an_answer_that_cannot_be_proved_optimal_is_not_returned(monkeypatch):
-    monkeypatch.setattr(warm, "reoptimise", lambda *_: np.array([warm.STUCK]))
+    monkeypatch.setattr(warm, "reoptimise", lambda *_: np.array([STUCK]))
     assert np.isnan(solve(*smooth(), 0.3)).all()
