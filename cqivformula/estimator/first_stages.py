@@ -1,6 +1,7 @@
 """The three models of D given R, from which the control variable V comes."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -43,9 +44,14 @@ class FirstStage(ABC):
     _robust = True
 
     def __init__(
-        self, d: Floats, r: Floats, levels: int, w: Floats, options: Options
+        self,
+        d: Floats,
+        build: Callable[[], Floats],
+        levels: int,
+        w: Floats,
+        options: Options,
     ) -> None:
-        self._given = d, r, levels, w
+        self._given, r = (d, build, levels, w), build()
         self.scaling = Scaling.of(r, w, levels, robust=self._robust)
         self.d, self.r = Outcome.of(d), self.scaling.apply(r)
         self.options, self.rules = options, conventions(options.compat)

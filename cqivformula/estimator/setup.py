@@ -14,7 +14,7 @@ from cqivformula.solvers.matrix import Matrix
 from cqivformula.solvers.quantile import Outcome, QuantileRegression
 from cqivformula.solvers.scaling import Scaling
 
-# Steps work on this many (quantile, row) pairs at once, which bounds their memory.
+# Steps work on this many (quantile, row) pairs at once, or on three quantiles.
 _CELLS = 9 * 2**20
 
 
@@ -48,8 +48,9 @@ class Sample:
         None, one, or a floor and then a ceiling. Some row is at each: it has
         ``y == c`` exactly, or under Stata's conventions lies beyond.
     d, r
-        The endogenous regressors, one line for each, and the first-stage design R, of
-        full column rank and with the intercept first. None for an exogenous model.
+        The endogenous regressors, one line for each, and what builds the first-stage
+        design R, of full column rank and with the intercept first. R is seldom needed,
+        and too large to keep. Both are None for an exogenous model.
     cluster
         Codes 0, 1, ... of each row's cluster, or None.
     levels
@@ -60,7 +61,7 @@ class Sample:
     limits: tuple[Limit, ...]
     w: Floats
     d: Floats | None = None
-    r: Floats | None = None
+    r: Callable[[], Floats] | None = None
     cluster: Ints | None = None
     levels: int = 0
 
@@ -119,8 +120,11 @@ class Setup:
         self.sign = sample.limits[0].sign if sample.limits else 1.0
         u = np.array([0.5] if options.of_mean else options.quantiles)
         self.u = u if self.sign > 0 else 1 - u
-        self.y = Outcome.of(self.sign * sample.y)
-        self.limits = [Limit(self.sign * c, self.sign * s) for c, s in sample.limits]
+        self.y = Outcome.of(sample.y if self.sign > 0 else -sample.y)
+        self.limits = [
+            limit if self.sign > 0 else Limit(-limit.c, -limit.sign)
+            for limit in sample.limits
+        ]
         margins = [limit.margin(self.y.y) for limit in self.limits]
         self.uncensored = [margin > 0 for margin in margins]
         s_y = [float(np.median(margin[margin > 0])) for margin in margins]
@@ -150,7 +154,7 @@ class Setup:
 
     def groups(self, quantiles: Ints) -> list[Ints]:
         """Split positions of quantiles into groups that are worked on together."""
-        size = max(_CELLS // self.y.y.size, 1)
+        size = max(_CELLS // self.y.y.size, 3)
         return [quantiles[k : k + size] for k in range(0, quantiles.size, size)]
 
     def coefficients(self, fits: Fits) -> Floats:

@@ -1,7 +1,6 @@
 """The strength of the instruments, and how much of the estimate rests on them."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +10,7 @@ from cqivformula.arrays import Floats, Ints, packed
 from cqivformula.estimator.setup import Sample
 from cqivformula.solvers.least_squares import least_squares
 from cqivformula.solvers.matrix import Matrix, fitted_values
-from cqivformula.solvers.scaling import Scaling
+from cqivformula.solvers.scaling import Scaling, triangle
 
 _ROWS_AT_ONCE = 2**15
 
@@ -30,18 +29,28 @@ class Strength(NamedTuple):
     share: float
 
 
+class _Linear(NamedTuple):
+    """The arrays of a `Sample` that the linear first stage uses."""
+
+    d: Floats
+    r: Floats
+    w: Floats
+    cluster: Ints | None
+    levels: int
+
+
 def strength(
-    sample: Sample, instruments: Sequence[int], controls: Sequence[Floats]
+    whole: Sample, instruments: Sequence[int], controls: Sequence[Floats]
 ) -> list[Strength]:
     """Describe each regressor's first stage, given the control terms that it has."""
-    assert sample.d is not None and sample.r is not None
-    w, q, given = packed(sample.w), len(instruments), sample
+    assert whole.d is not None and whole.r is not None
+    w, q = packed(whole.w), len(instruments)
+    given = sample = _Linear(whole.d, whole.r(), w, whole.cluster, whole.levels)
     if sample.levels:  # least squares, unlike quantiles, may take out each level's mean
         r_within = np.asfortranarray(_within(given, sample.r.T).T)
         r_within[:, 0] = 1
-        sample = replace(sample, d=_within(given, sample.d), r=r_within)
+        sample = sample._replace(d=_within(given, sample.d), r=r_within)
         controls = [_within(given, terms) for terms in controls]
-    assert sample.d is not None and sample.r is not None
     pairs = zip(sample.d, controls, strict=True)
     shares = [_share(sample, d, instruments, control) for d, control in pairs]
     scaling = Scaling.of(sample.r, w, robust=False)
@@ -72,10 +81,9 @@ def strength(
 
 
 def _conditional(
-    sample: Sample, r: Matrix, instruments: Sequence[int], j: int
+    sample: _Linear, r: Matrix, instruments: Sequence[int], j: int
 ) -> Floats:
     """Return what 2SLS on the other regressors leaves of the j-th, but for controls."""
-    assert sample.d is not None and sample.r is not None
     w, controls = packed(sample.w), np.delete(sample.r, instruments, axis=1)
     fitted = fitted_values(r, np.array([least_squares(r, d, w) for d in sample.d]))
     moved = _residuals(controls, fitted, w) * np.sqrt(w)
@@ -92,9 +100,8 @@ def _residuals(x: Floats, ys: Floats, w: Floats) -> Floats:
     )
 
 
-def _sandwich(sample: Sample, transform: Floats, residual: Floats) -> Floats:
+def _sandwich(sample: _Linear, transform: Floats, residual: Floats) -> Floats:
     """Return the variance of the coefficients on R times `transform`."""
-    assert sample.r is not None
     (n, p), w, cluster = sample.r.shape, sample.w, sample.cluster
     gram, meat = np.zeros((p, p)), np.zeros((p, p))
     for start in range(0, n, _ROWS_AT_ONCE):
@@ -111,31 +118,28 @@ def _sandwich(sample: Sample, transform: Floats, residual: Floats) -> Floats:
     return bread @ meat @ bread * _factor(sample)
 
 
-def _factor(sample: Sample) -> float:
-    assert sample.r is not None
+def _factor(sample: _Linear) -> float:
     n, p = len(sample.r), sample.r.shape[1] + max(sample.levels - 1, 0)
     groups = n if sample.cluster is None else sample.cluster.max() + 1
     return groups / (groups - 1) * (n - 1) / (n - p) if n > p else np.nan
 
 
-def _averaging(sample: Sample) -> tuple[Ints, sparse.csr_array]:
+def _averaging(sample: _Linear) -> tuple[Ints, sparse.csr_array]:
     """Return each row's level, and the matrix that takes the mean of each level."""
-    assert sample.r is not None
     codes, w = sample.r[:, 0].astype(np.int64), sample.w
     shares = w / np.bincount(codes, w)[codes]
     return codes, sparse.csr_array((shares, (codes, np.arange(w.size))))
 
 
-def _within(sample: Sample, lines: Floats) -> Floats:
+def _within(sample: _Linear, lines: Floats) -> Floats:
     codes, mean = _averaging(sample)
     return np.array([line - (mean @ line)[codes] for line in lines])
 
 
 def _with_dummies(
-    sample: Sample, j: int, x: Floats, t: Floats, coef: Floats, se: Floats, e: Floats
+    sample: _Linear, j: int, x: Floats, t: Floats, coef: Floats, se: Floats, e: Floats
 ) -> tuple[Floats, Floats]:
     """Complete a regression within levels, on `x`, with its intercept and dummies."""
-    assert sample.d is not None and sample.r is not None
     w, n, (_, mean) = sample.w, e.size, _averaging(sample)
     cluster = np.arange(n) if sample.cluster is None else sample.cluster
     scores = sparse.csr_array((e, (cluster, np.arange(n))))
@@ -158,12 +162,20 @@ def _with_dummies(
 
 
 def _share(
-    sample: Sample, d: Floats, instruments: Sequence[int], control: Floats
+    sample: _Linear, d: Floats, instruments: Sequence[int], control: Floats
 ) -> float:
-    assert sample.r is not None
-    w, terms = packed(sample.w * ~np.isnan(control[0])), np.nan_to_num(control.T)
-    without, within = (
-        w @ _residuals(np.asfortranarray(np.hstack([r, terms])), d[None], w)[0] ** 2
-        for r in (np.delete(sample.r, instruments, axis=1), sample.r)
-    )
-    return float(np.clip(1 - within / without, 0, 1))
+    """Return the partial R squared of the instruments, given the control terms too."""
+    root = np.sqrt(sample.w * ~np.isnan(control[0]))
+    others = np.delete(np.arange(sample.r.shape[1]), instruments)
+    terms = [np.nan_to_num(line) for line in control if line.any()]
+    columns = [*(sample.r[:, j] for j in others), *terms]
+    columns += [*(sample.r[:, j] for j in instruments), d]
+
+    def blocks() -> Iterator[Floats]:
+        for start in range(0, d.size, _ROWS_AT_ONCE):
+            rows = slice(start, start + _ROWS_AT_ONCE)
+            yield np.transpose([column[rows] for column in columns] * root[rows])
+
+    # D's column of the triangle splits its sum of squares among the columns, in order.
+    parts = triangle(blocks, len(columns))[-len(instruments) - 1 :, -1] ** 2
+    return float(parts[:-1].sum() / parts.sum())

@@ -196,7 +196,8 @@ def _warn_of_second_limit(
 
 def warn_of_few_values(y: Floats, name: str, notes: Notes) -> None:
     """Warn of an outcome such as a dummy, whose quantiles are linear in nothing."""
-    if (size := pd.unique(y).size) <= _FEW_VALUES:
+    is_many = pd.unique(y[:1000]).size > _FEW_VALUES
+    if not is_many and (size := pd.unique(y).size) <= _FEW_VALUES:
         notes.warn(
             f"The outcome {name} takes only {size} values. The method is for a "
             "continuous outcome: the quantiles of such a one are not what it "

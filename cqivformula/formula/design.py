@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import cache
 from itertools import product
 from math import prod
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -163,7 +163,7 @@ def build(
 ) -> Floats:
     """Return the matrix of some columns, in Fortran order."""
     try:
-        matrix = np.ones((rows.size, len(columns)), order="F")
+        matrix = np.empty((rows.size, len(columns)), order="F")
     except MemoryError:
         raise CQIVError(
             f"A design of {rows.size:,} rows and {len(columns):,} columns does not fit "
@@ -171,6 +171,7 @@ def build(
         ) from None
     values: dict[Expression, Values] = {}
     for j, column in enumerate(columns):
+        found: Any = 1.0
         for piece in column.pieces:
             expression = piece.factor.expression
             if expression not in values:
@@ -178,8 +179,10 @@ def build(
                 values[expression] = (
                     piece.factor.checked(rows, control) if known is None else known
                 )
+            own = piece.of(values[expression])
             with np.errstate(all="ignore"):
-                matrix[:, j] *= piece.of(values[expression])
+                found = own if piece is column.pieces[0] else found * own
+        matrix[:, j] = found
         if len(column.pieces) > 1:
             check_finite(matrix[:, j], column.name)
     return matrix
@@ -187,7 +190,7 @@ def build(
 
 @dataclass(frozen=True)
 class Rebuild:
-    """Maps a draw's control term to the columns that depend on it."""
+    """Builds some columns again, with a draw's control terms if they use any."""
 
     columns: Sequence[Column]
     rows: Rows
@@ -199,9 +202,11 @@ class Rebuild:
             columns, rows.needed_by(e for column in columns for e in column.term)
         )
 
-    def __call__(self, control: Floats) -> Floats:
+    def __call__(self, control: Floats | None = None) -> Floats:
         """Return the columns."""
-        return build(self.columns, self.rows, filled(control))
+        return build(
+            self.columns, self.rows, None if control is None else filled(control)
+        )
 
 
 def filled(control: Floats) -> Floats:

@@ -14,6 +14,7 @@ from cqivformula.formula.dependence import (
     sources,
     thin,
 )
+from cqivformula.formula.design import build
 from cqivformula.formula.expressions import Expression
 from cqivformula.formula.rows import Values
 from cqivformula.formula.second_stage import SecondStage
@@ -29,7 +30,12 @@ def refuse_hidden_dependence(
     model = stage.model
     plain = [e for e in used if not mentions((e,), variable)]
     columns = candidates(plain, model.data)
-    z = None if model.sample.r is None else model.sample.r[:, model.instruments]
+    first = model.first_stage
+    z = (
+        build([first.columns[j] for j in first.instruments], model.data)
+        if first
+        else None
+    )
     found = functions_of(x, columns, z)
     if variable not in model.spec.endogenous:  # D may follow a control, but is no copy
         plain = [e for e in plain if e not in model.spec.endogenous]

@@ -27,7 +27,7 @@ from cqivformula.formula.columns import (
     stata_labels,
 )
 from cqivformula.formula.data import Table
-from cqivformula.formula.design import Factors, build, check_size
+from cqivformula.formula.design import Factors, Rebuild, check_size
 from cqivformula.formula.expressions import (
     Expression,
     Term,
@@ -207,7 +207,7 @@ def build_model(
     if spec.endogenous:
         first = first_stage(spec, factors, rows, options.compat == "stata", notes)
         d = np.array([rows.values[e][:, 0] for e in spec.endogenous])
-        r = build(first.columns, rows)
+        r = Rebuild.of(first.columns, rows)
     return Model(
         sample=Sample(
             y, limits, w, d, r, clusters, first.columns[0].levels if first else 0

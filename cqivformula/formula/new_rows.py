@@ -37,6 +37,7 @@ class NewRows:
         The data's whole index, and the positions in it of the complete rows.
     d, r, limits
         D, R and C for those rows, where they were asked for and the model has them.
+        The sample's own rows need no D and R.
     """
 
     stage: SecondStage
@@ -75,9 +76,8 @@ def new_rows(
         and factor.check_row_wise(model.data, stage.control, "predictions")
     ]
     if data is None:
-        d, r = (sample.d, sample.r) if first else (None, None)
         limits = sample.limits if censor else ()
-        return NewRows(stage, model.data, model.data_index, model.rows, d, r, limits)
+        return NewRows(stage, model.data, model.data_index, model.rows, limits=limits)
 
     table = Table(data)
     in_x = columns_of(*(column.term for column in [*stage.columns, *stage.dropped]))

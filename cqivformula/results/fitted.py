@@ -26,22 +26,13 @@ _OF_SPREAD = 1e-11
 
 @dataclass(frozen=True, eq=False)
 class Fitted:
-    """The model, its second stage, the estimator's answer, and the options."""
+    """The model, its second stage, the estimates, the options and each partial F."""
 
     model: Model
     stage: SecondStage
     fit: Fit
     options: Options
-
-    @cached_property
-    def strengths(self) -> list[Strength]:
-        """Each linear first stage, with the instruments' F and share."""
-        model, pairs = (
-            self.model,
-            zip(self.fit.first_stages, self.model.has_residual, strict=True),
-        )
-        terms = [v.terms[: 1 + has_residual] for v, has_residual in pairs]
-        return strength(model.sample, model.instruments, terms) if terms else []
+    strengths: list[Strength]
 
     @cached_property
     def rounding(self) -> float:
@@ -72,13 +63,15 @@ class Fitted:
 def fit_model(model: Model, options: Options, notes: Notes) -> Fitted:
     """Run step 0, build X, and run steps 1 to 3 and the bootstrap."""
     first = estimate_controls(model.sample, options, residual=model.spec.uses_residual)
+    terms = [v.terms[: 1 + k] for v, k in zip(first, model.has_residual, strict=True)]
+    strengths = strength(model.sample, model.instruments, terms) if terms else []
     stage = second_stage(model, stacked([v.terms for v in first]), notes)
     if options.bootstrap is not None:
         size = options.reps * len(options.quantiles) * len(stage.terms)
         check_drawn_values(size, "Lower reps, or fit fewer quantiles at a time.")
     reported = stage.reported.positions
     fit = estimate(model.sample, first, stage.x, stage.selection, reported, options)
-    return Fitted(model, stage, fit, options)
+    return Fitted(model, stage, fit, options, strengths)
 
 
 def with_data(fitted: Fitted | None, what: str) -> Fitted:

@@ -36,6 +36,9 @@ def judge_first_stage(fitted: Fitted, notes: Notes) -> None:
     if options.first_stage == "ols" or options.compat == "stata":
         return
     for name, first in zip(model.endogenous, fitted.fit.first_stages, strict=True):
+        most = np.unique(first.model.d.y, return_counts=True)[1].max()
+        if most * w.max() <= _HEAPED * w.sum():
+            continue
         codes, values = pd.factorize(first.model.d.y)
         shares = np.bincount(codes, w) / w.sum()
         if shares.max() > _HEAPED * (1 + 1e-12):

@@ -21,6 +21,15 @@ from cqivformula.solvers.selection import drop_lowest
 
 _NOTICE = "cqivformula is compiling its solver. This takes some seconds, and only once."
 _PATIENCE = 30  # seconds
+# The helper imports the solvers alone, and not the rest of the package.
+_HELPER = """
+import gc, sys, types
+gc.disable()
+sys.modules["cqivformula"] = types.ModuleType("cqivformula")
+sys.modules["cqivformula"].__path__ = [{folder!r}]
+from cqivformula.solvers.first_use import compile_simplex
+compile_simplex()
+"""
 
 
 @contextmanager
@@ -39,7 +48,7 @@ class _Listener(event.Listener):
 
     def on_start(self, compiling: Any) -> None:
         kernel = compiling.data["dispatcher"]
-        if not kernel.py_func.__module__.startswith(__package__):
+        if not str(kernel.py_func.__module__).startswith(__package__):
             return
         if self.watched:
             print(_NOTICE, file=sys.stderr, flush=True)
@@ -59,9 +68,9 @@ class _Listener(event.Listener):
 
     def _start_helper(self) -> None:
         """Have another process cache the largest kernel. If it fails, this one does."""
-        home, silent = str(Path(__file__).parents[2]), subprocess.DEVNULL
-        code = f"from {__name__} import compile_simplex as run; run()"
-        paths = os.pathsep.join([home, *map(str, sys.path)])
+        silent = subprocess.DEVNULL
+        code = _HELPER.format(folder=str(Path(__file__).parents[1]))
+        paths = os.pathsep.join(map(str, sys.path))
         self.helper = subprocess.Popen(
             [sys.executable, "-P", "-c", code],
             stdin=silent, stdout=silent, stderr=silent,
@@ -78,10 +87,11 @@ def _example() -> tuple[Matrix, Floats, Floats, Ints]:
 
 
 def compile_simplex() -> None:
-    """Run the largest kernel, on no linear program."""
+    """Run the largest kernel on no linear program, and end the helper's process."""
     x, w, beta, places = _example()
     bands = Bands(places, places, beta, w, beta, beta, w, w, w)
     solve_bands(x, w, w, 1.0, w, w[:0], bands, 1.0, True, beta, beta)
+    os._exit(0)  # the fit is waiting, and there is nothing to tidy
 
 
 def _compile_the_rest() -> None:

@@ -36,6 +36,7 @@ class Matrix(NamedTuple):
 @leaf
 def dot(a: Floats, b: Floats) -> float:
     """Return a'b."""
+    apart()
     total = 0.0
     for j in range(a.size):
         total += a[j] * b[j]
@@ -45,6 +46,7 @@ def dot(a: Floats, b: Floats) -> float:
 @leaf
 def add(target: Floats, scale: float, a: Floats) -> None:
     """Add scale * a to `target`."""
+    apart()
     for j in range(a.size):
         target[j] += scale * a[j]
 
@@ -52,6 +54,7 @@ def add(target: Floats, scale: float, a: Floats) -> None:
 @leaf
 def row_dot(x: Matrix, i: int, beta: Floats) -> float:
     """Return x_i'beta."""
+    compact()
     dense = len(x.values) - len(x.columns)
     total = 0.0
     for j in range(dense):
@@ -64,6 +67,7 @@ def row_dot(x: Matrix, i: int, beta: Floats) -> float:
 @leaf
 def add_row(target: Floats, scale: float, x: Matrix, i: int) -> None:
     """Add scale * x_i to `target`."""
+    compact()
     dense = len(x.values) - len(x.columns)
     for j in range(dense):
         target[j] += scale * x.values[j, i]
@@ -92,8 +96,14 @@ def product(x: Matrix, start: int, beta: Floats, out: Floats) -> None:
             first = values[j, r] * b0 + values[j1, r] * b1 + values[j2, r] * b2
             out[i] += first + values[j3, r] * b3 + values[j4, r] * b4
     for s in range(len(columns)):
-        for i in range(out.size):
-            out[i] += values[dense + s, start + i] * beta[columns[s, start + i]]
+        _add_slot(out, values[dense + s][start:], columns[s][start:], beta)
+
+
+@leaf
+def _add_slot(out: Floats, values: Floats, columns: Ints, beta: Floats) -> None:
+    compact()
+    for i in range(out.size):
+        out[i] += values[i] * beta[np.uint64(columns[i])]
 
 
 @leaf
@@ -125,7 +135,7 @@ def _add_columns(
 @leaf
 def add_rows(target: Floats, a: Floats, x: Matrix, start: int) -> None:
     """Add the sum of a_i * x_i to `target`, for the rows from `start` on."""
-    apart()
+    compact()
     values, columns = x.values, x.columns
     dense = len(values) - len(columns)
     _add_columns(target, a, values, dense, start)
@@ -150,6 +160,14 @@ def add_gram(target: Floats, a: Floats, x: Matrix, start: int) -> None:
             for i in range(work.size):
                 work[i] = some[i] * values[j, here + i]
             _add_columns(target[j], work, values, j + 1, here)
+    _add_sparse_gram(target, a, x, start)
+
+
+@leaf
+def _add_sparse_gram(target: Floats, a: Floats, x: Matrix, start: int) -> None:
+    compact()
+    values, columns = x.values, x.columns
+    dense = len(values) - len(columns)
     for s in range(len(columns)):
         for i in range(start, start + a.size):
             j, scale = columns[s, i], a[i - start] * values[dense + s, i]

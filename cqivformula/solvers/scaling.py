@@ -61,8 +61,8 @@ class Scaling:
             transform[j, position] = 1 / (np.sqrt(np.sum(share * x[:, j] ** 2)) or 1.0)
         return cls(transform, sparse)
 
-    def apply(self, x: Floats) -> Matrix:
-        """Return XT."""
+    def apply(self, x: Floats, *, measured: bool = True) -> Matrix:
+        """Return XT. Unless it is `measured`, its rows' lengths are left unset."""
         n, p = x.shape
         dense = p - self.sparse.size
         columns = np.empty((0, n), np.int64)
@@ -76,7 +76,7 @@ class Scaling:
             values = np.vstack([values, np.zeros(columns.shape)])
             factor = self.transform[self.sparse[j], dense + j]
             values[dense + slot, row] = x[row, self.sparse[j]] * factor
-        return Matrix(values, columns, _norms(values), p)
+        return Matrix(values, columns, _norms(values) if measured else plain.norms, p)
 
     def replacing(self, x: Floats, positions: Sequence[int], values: Floats) -> Matrix:
         """Return XT with other values in some columns of X, without a copy of X."""
@@ -84,12 +84,16 @@ class Scaling:
             x = np.array(x, order="F")
             x[:, positions] = values
             return self.apply(x)
-        scaled = self.apply(x)
-        for j, column in zip(positions, values.T, strict=True):
-            change = column - x[:, j]
-            for k in self.transform[j].nonzero()[0]:
-                scaled.values[k] += self.transform[j, k] * change
-        return scaled._replace(norms=_norms(scaled.values))
+        scaled = self.apply(x, measured=False)
+        for start in range(0, len(x), _ROWS_AT_ONCE):
+            rows = slice(start, start + _ROWS_AT_ONCE)
+            block = scaled.values[:, rows]
+            for j, column in zip(positions, values.T, strict=True):
+                change = column[rows] - x[rows, j]
+                for k in self.transform[j].nonzero()[0]:
+                    block[k] += self.transform[j, k] * change
+            scaled.norms[rows] = _norms(block)
+        return scaled
 
     def restore(self, gamma: Floats) -> Floats:
         """Turn rows of coefficients on XT into coefficients on X."""
@@ -150,7 +154,7 @@ class Absorbing(Scaling):
             np.pad(inner.transform, ((1, 0), (0, 0))), inner.sparse + 1, inner, centres
         )
 
-    def apply(self, x: Floats) -> Matrix:
+    def apply(self, x: Floats, *, measured: bool = True) -> Matrix:
         """Return the scaled columns, with each row's dummy in a last slot."""
         codes, (p, levels) = x[:, 0].astype(np.int64), self.centres.shape
         values, columns, norms, *_ = self.inner.apply(

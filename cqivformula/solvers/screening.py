@@ -40,7 +40,8 @@ class Bands(NamedTuple):
     total, below
         The sum of w_i x_i over the LP's rows, and over those below its band.
     mass, length, loss
-        The sums of w_i, of w_i |x_i|, and of w_i max(x_i'centre - y_i, 0).
+        The sums of w_i, of w_i |x_i|, and of w_i max(x_i'centre - y_i, 0). The last is
+        inf where it is not known.
     """
 
     rows: Ints
@@ -52,6 +53,10 @@ class Bands(NamedTuple):
     mass: Floats
     length: Floats
     loss: Floats
+
+    def objective(self, u: Floats) -> Floats:
+        """Return the objective at each centre, up to a constant."""
+        return self.loss - u * np.sum(self.total * self.centre, axis=1)
 
 
 def band_size(x: Matrix, u: Floats) -> Ints:
@@ -72,7 +77,7 @@ def screen(
     _screen(x, y, w, rows, centre, size, inside, vectors, sums)
     cells = np.flatnonzero(inside)
     starts = cells.searchsorted(np.arange(0, n * count + 1, n))
-    return Bands(cells % n, starts, centre, sums[0], *vectors, *sums[1:])
+    return Bands(cells % n, starts, centre.copy(), sums[0], *vectors, *sums[1:])
 
 
 @kernel
@@ -174,7 +179,10 @@ def _near_and_below(
         k, i = np.divmod(cells, r.shape[1])
         changes.append(np.array([start + i, 2 * k + below.ravel()[cells]], np.int32))
     cells, (rows, kinds) = np.sort(np.concatenate(near)), np.hstack(changes)
-    starts, unset = cells.searchsorted(np.arange(0, n * count + 1, n)), np.zeros(count)
+    starts, unset = (
+        cells.searchsorted(np.arange(0, n * count + 1, n)),
+        np.full(count, np.inf),
+    )
     bands = Bands(
         cells % n, starts, centre, radius, centre, centre, unset, unset, unset
     )

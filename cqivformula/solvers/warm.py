@@ -5,6 +5,8 @@ If the rows outside have not kept their sides, the band moves or widens, in the 
 all rows.
 """
 
+from itertools import count
+
 import numpy as np
 
 from cqivformula.arrays import Floats, Ints, Mask
@@ -43,41 +45,43 @@ def reoptimise(
     One row of `rows` serves them all. Overwrites `beta` and `null`, and returns how
     each LP ended.
     """
-    size, best = band_size(x, u), np.full(u.size, np.inf)
-    status, todo, last = np.empty(u.size, np.int64), np.arange(u.size), beta.copy()
-    for attempt in range(10**6):
-        used, v = rows if len(rows) == 1 or not attempt else rows[todo], u[todo]
-        if bands is None:
-            bands = screen(x, jittered, w, used, beta[todo], size[todo])
-        objective = bands.loss - v * np.sum(bands.total * bands.centre, axis=1)
-        if attempt and (worse := ~(objective <= best[todo])).any():
-            # The last move overshot: take back half, or all once leaps are spent.
-            k = todo[worse]
-            beta[k] = (beta[k] + last[k]) / 2 if attempt < _MAX_LEAPS else last[k]
-            best[k], bands = best[k] if attempt < _MAX_LEAPS else np.inf, None
-            continue
-        if bands.loss.any() or attempt:
-            best[todo] = objective
-        last[todo] = bands.centre
-        fits, directions = bands.centre.copy(), np.zeros(bands.centre.shape)
-        may_leave = attempt < _MAX_LEAPS
-        ended = solve_bands(
-            x, y, jittered, scale, w, v, bands, tilt, may_leave, fits, directions
-        )
-        beta[todo], null[todo], status[todo] = fits, directions, ended
-        if not ended.any():
-            break
-        for k in np.flatnonzero(ended == UNPROVED):
-            live = used[k % len(used)] & (w > 0)
-            live[bands.rows[bands.starts[k] : bands.starts[k + 1]]] = False
-            three = np.array([bands.centre[k], fits[k], directions[k]])
-            ended[k] = _outside(x, y, jittered, scale, live, three)
-        status[todo] = ended
-        size[todo[ended == STUCK]] *= _GROWTH
-        todo = todo[(ended == LEFT) | ((ended == STUCK) & (bands.radius < np.inf))]
+    if bands is None:
+        bands = screen(x, jittered, w, rows, beta, band_size(x, u))
+    else:
+        beta[:] = bands.centre
+    status = solve_bands(x, y, jittered, scale, w, u, bands, tilt, True, beta, null)
+    if not status.any():
+        return status
+
+    size, best, last = band_size(x, u), bands.objective(u), bands.centre.copy()
+    todo = np.arange(u.size)
+    for attempt in count(1):
+        for place in np.flatnonzero(status[todo] == UNPROVED):
+            k = todo[place]
+            outside = rows[k % len(rows)] & (w > 0)
+            outside[bands.rows[bands.starts[place] : bands.starts[place + 1]]] = False
+            three = np.array([last[k], beta[k], null[k]])
+            status[k] = _outside(x, y, jittered, scale, outside, three)
+        stuck = (status[todo] == STUCK) & (bands.radius < np.inf)
+        size[todo[stuck]] *= _GROWTH
+        todo = todo[stuck | (status[todo] == LEFT)]
         if not todo.size:
             break
-        bands = None
+        used, v = rows if len(rows) == 1 else rows[todo], u[todo]
+        for halving in range(_MAX_LEAPS + 1):
+            bands = screen(x, jittered, w, used, beta[todo], size[todo])
+            worse = todo[~(bands.objective(v) <= best[todo])]
+            if not worse.size or halving == _MAX_LEAPS:
+                break
+            # The last move overshot: take back half, and in the end all of it.
+            share = 0.5 * (halving < _MAX_LEAPS - 1)
+            beta[worse] = last[worse] + share * np.nan_to_num(beta[worse] - last[worse])
+        best[todo], last[todo] = bands.objective(v), bands.centre
+        fits, may_leave = (beta[todo], null[todo]), attempt < _MAX_LEAPS
+        status[todo] = solve_bands(
+            x, y, jittered, scale, w, v, bands, tilt, may_leave, *fits
+        )
+        beta[todo], null[todo] = fits
     return status
 
 

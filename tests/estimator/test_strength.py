@@ -15,7 +15,7 @@ def test_partial_f_is_the_sandwich_wald_statistic(data, clustered):
     g = len(scores)
     variance = bread @ scores.T @ scores @ bread * g / (g - 1) * 399 / 396
     wald = pi[1::2] @ np.linalg.solve(variance[1::2, 1::2], pi[1::2])
-    sample = Sample(d, (), w, d[None], r, group if clustered else None)
+    sample = Sample(d, (), w, d[None], lambda: r, group if clustered else None)
     (found,) = strength(sample, (1, 3), [np.sin(d)[None]])
     assert found.f == pytest.approx(wald / 2)
     assert found.coef == pytest.approx(pi)

@@ -25,7 +25,7 @@ def test_the_order_of_r(df, model):
         "w:k",
     )
     assert built.instruments == (1, 2)
-    np.testing.assert_array_equal(built.sample.r[:, 2], df.z * df.k)
+    np.testing.assert_array_equal(built.sample.r()[:, 2], df.z * df.k)
 
 
 @pytest.mark.parametrize(

@@ -32,7 +32,7 @@ def test_new_rows_are_coded_as_in_the_sample(df, stage, form, rows):
     ours = stage(FORMULA, df)
     new = new_rows(ours, form(df.iloc[rows]), first_stage=True, censor=True)
     np.testing.assert_allclose(new.x(df.v.to_numpy()[rows]), ours.x.matrix[rows])
-    np.testing.assert_allclose(new.r, ours.model.sample.r[rows])
+    np.testing.assert_allclose(new.r, ours.model.sample.r()[rows])
     np.testing.assert_array_equal(
         [new.d[0], new.limits[0].c], [df.d[rows], np.zeros(len(rows))]
     )

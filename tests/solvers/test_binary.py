@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy import stats
 from scipy.special import expit, ndtr
 
 from cqivformula.solvers.binary import fit_binary
@@ -47,3 +48,25 @@ def test_a_redundant_column_changes_no_index():
     z, noise = np.random.default_rng(0).normal(size=(2, 500))
     x, event = np.column_stack([np.ones(500), z, 1 - 2 * z]), z + noise > 0
     assert index(x, event, "probit") == pytest.approx(index(x[:, :2], event, "probit"))
+
+
+@pytest.mark.parametrize("link", ["probit", "logit"])
+def test_the_score_is_zero_with_rare_dummies_and_a_poor_start(link):
+    # Each level has both outcomes, so there is a maximum, which one step overshoots.
+    rng = np.random.default_rng(0)
+    level, z = np.arange(600) % 100, rng.standard_normal(600)
+    event = np.where(np.arange(600) < 200, np.arange(600) < 100, z > 0)
+    x, w = np.column_stack([z, np.eye(100)[level]]), rng.exponential(size=600) ** 3
+    scaling = Scaling.of(x, w)
+    start = fit_binary(scaling.apply(x), event, w[::-1].copy(), link)
+    gamma = fit_binary(scaling.apply(x), event, w, link, start)
+    t = (2 * event - 1) * (x @ scaling.restore(gamma[None])[0])
+    mills = np.exp(stats.norm.logpdf(t) - stats.norm.logcdf(t))
+    slope = mills if link == "probit" else stats.logistic.sf(t)
+    assert np.abs(x.T @ (w * (2 * event - 1) * slope)).max() < 1e-7 * w.sum()
+
+
+def test_a_search_that_fails_gives_no_answer():
+    x = Scaling.of(np.ones((4, 1)), np.ones(4)).apply(np.ones((4, 1)))
+    w = np.array([1, 1, 1, np.nan])
+    assert np.isnan(fit_binary(x, np.arange(4) < 1, w, "probit")).all()

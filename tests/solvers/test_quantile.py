@@ -171,3 +171,22 @@ def test_a_warm_start_that_gets_stuck_goes_to_cvxpy(monkeypatch, fallbacks):
 def test_an_answer_that_cannot_be_proved_optimal_is_not_returned(monkeypatch):
     monkeypatch.setattr(warm, "reoptimise", lambda *_: np.array([STUCK]))
     assert np.isnan(solve(*smooth(), 0.3)).all()
+
+
+@pytest.mark.parametrize("kind", ["smooth", "whole numbers", "cauchy", "many levels"])
+@pytest.mark.parametrize("weights", ["exponential", "counts", "far away"])
+def test_kept_bands_give_the_optimum_under_other_weights(kind, weights, fallbacks):
+    x, y, w = hard_data(kind)
+    rng = np.random.default_rng(2)
+    scaling, first = regression(x, y, w)
+    start = first.solve(U).beta
+    other = {
+        "exponential": rng.exponential(size=y.size),
+        "counts": 1.0 * rng.poisson(1, y.size),
+        "far away": np.where(y > x @ scaling.restore(start)[2], 9.0, 1.0),
+    }[weights]
+    again = QuantileRegression(first.x, first.outcome, w * other)
+    fits = again.solve(U, None, start, first.keep(U, start))
+    for u, beta in zip(U, scaling.restore(fits.beta), strict=True):
+        assert oracles.subgradient_gap(x, y, w * other, u, beta) < 1e-8
+    assert not fallbacks()

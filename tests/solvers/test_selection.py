@@ -49,3 +49,15 @@ def test_pooled_quantiles_are_numpys(kind):
     weights = np.outer(mass, w)
     expected = np.quantile(values, u, weights=weights, method="inverted_cdf")
     np.testing.assert_array_equal(pooled_quantiles(values, mass, w, u), expected)
+
+
+@pytest.mark.parametrize("share", [0.0, 0.03, 0.5])
+def test_trimming_is_exact_where_a_sample_of_the_weights_misleads(share):
+    rng = np.random.default_rng(0)
+    score, rows = rng.standard_normal(5000), rng.uniform(size=(1, 5000)) < 0.7
+    w, order = np.exp(4 * score), np.argsort(score)
+    lightest = np.cumsum((w * rows[0])[order]) <= share * (w @ rows[0])
+    expected = rows[0].copy()
+    expected[order[lightest]] = False
+    drop_lowest(score[None], rows, w, share, 0.0)
+    np.testing.assert_array_equal(rows[0], expected)
