@@ -1,7 +1,7 @@
 """Monte Carlo evidence: the paper's Table 1, and bias, RMSE and coverage.
 
 python examples/simulation.py --quick         a few samples, in seconds
-python examples/simulation.py                 everything, in about two hours
+python examples/simulation.py                 everything, in hours
 python examples/simulation.py table1 mroz     some of it
 python examples/simulation.py --save docs     and keep the cells and their figure
 """
@@ -36,13 +36,13 @@ class Estimator(NamedTuple):
     options: dict[str, Any]
     samples: int
     reps: int = 100
-    formula: str = "y ~ {} | d ~ z"
+    formula: str = "y ~ {} | {}"
 
 
 # The last three are biased by design, which fewer samples are enough to show.
 ESTIMATORS = {
     "default": Estimator({}, 1000, reps=200),
-    "residual": Estimator({}, 400, formula="y ~ {} + residual(d) | d ~ z"),
+    "residual": Estimator({}, 400, formula="y ~ {} + residual(d) | {}"),
     "grid": Estimator({"first_stage_rank": "grid"}, 400),
     "OLS": Estimator({"first_stage": "ols"}, 1000),
     "OLS, one-step": Estimator({"first_stage": "ols", "reselect": False}, 1000),
@@ -88,7 +88,10 @@ def trial(design_name: str, estimator: Estimator, seed: int) -> pd.DataFrame:
     options = {"censor": "c", **design.options, **estimator.options}
     options |= {"quantiles": design.quantiles, "seed": seed}
     options["reps"] = min(estimator.reps, design.reps)
-    formula, data = estimator.formula.format(design.controls), design.sample(seed)
+    formula, data = (
+        estimator.formula.format(design.controls, design.stage),
+        design.sample(seed),
+    )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", CQIVWarning)
         try:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cache, partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -22,10 +23,11 @@ class Design:
     truth: Callable[[float], float] = lambda u: 1.0
     controls: str = "w"
     quantiles: tuple[float, ...] = (0.25, 0.5, 0.75)
-    options: dict[str, str] = field(default_factory=dict)
+    options: dict[str, Any] = field(default_factory=dict)
     samples: int = 1000
     reps: int = 200
     estimators: tuple[str, ...] | None = None  # all of them
+    stage: str = "d ~ z"  # what follows the controls and the bar
 
 
 def censor(data: pd.DataFrame, latent: pd.Series, share: float = 0.38) -> pd.DataFrame:
@@ -103,6 +105,46 @@ def skewed(v: np.ndarray, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return error, error
 
 
+def two_limits(seed: int) -> pd.DataFrame:
+    """Censor the paper's design at its top fifth too."""
+    data = datasets.simulate(1000, seed)
+    high = data["y"].quantile(0.8)
+    return data.assign(y=data["y"].clip(upper=high), high=high)
+
+
+def two_regressors(seed: int) -> pd.DataFrame:
+    """Let each instrument move both regressors, whose errors are correlated."""
+    z, z2, v, other, e = np.random.default_rng([seed, 1]).standard_normal((5, 1000))
+    w, v2 = datasets.simulate(1000, seed)["w"], 0.5 * v + np.sqrt(0.75) * other
+    d, d2 = z + 0.3 * z2 + w + v, z2 + 0.3 * z - w + v2
+    data = pd.DataFrame({"d": d, "d2": d2, "w": w, "z": z, "z2": z2})
+    return censor(data, d - 0.5 * d2 + w + 0.6 * v + 0.4 * v2 + 0.5 * e)
+
+
+def panel(rows: int, seed: int) -> pd.DataFrame:
+    """Add to the paper's design an effect that moves z, d and y, for each `rows`."""
+    rng, firm = np.random.default_rng([seed, 1]), np.arange(4000) // rows
+    effect, (z, v, e) = (
+        rng.normal(0, 0.5, 4000 // rows)[firm],
+        rng.normal(size=(3, 4000)),
+    )
+    w, z = datasets.simulate(4000, seed)["w"], z + effect
+    data = pd.DataFrame({"d": z + w + effect + v, "w": w, "z": z, "firm": firm})
+    return censor(data, data["d"] + w + effect + 0.9 * v + np.sqrt(0.19) * e)
+
+
+def effects(rows: int) -> Design:
+    """Test fixed effects that have some number of rows for each level."""
+    return Design(
+        partial(panel, rows),
+        quantiles=(0.5,),
+        samples=200,
+        reps=50,
+        estimators=("default", "residual", "OLS"),
+        stage="firm | d ~ z",
+    )
+
+
 DESIGNS = {
     "many-controls": stress(2_000, 12),
     "large": stress(50_000, 1),
@@ -121,4 +163,11 @@ DESIGNS = {
         " + ".join(MROZ_CONTROLS),
         (0.5, 0.75, 0.9),
     ),
+    "two-limits": Design(
+        two_limits, options={"censor": ("c", "high")}, estimators=("default", "OLS")
+    ),
+    "two-regressors": Design(
+        two_regressors, estimators=("default", "OLS"), stage="d + d2 ~ z + z2"
+    ),
+    **{f"{rows}-per-level": effects(rows) for rows in (5, 20, 100)},
 }

@@ -2,9 +2,13 @@ import io
 import runpy
 from pathlib import Path
 
+import matplotlib
 import pandas as pd
 import pytest
 from joblib import Parallel
+from matplotlib import pyplot
+
+from cqivformula import cqiv
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 pytestmark = pytest.mark.filterwarnings("ignore::cqivformula.CQIVWarning")
@@ -23,10 +27,12 @@ def run(monkeypatch, capsys):
     return run
 
 
+@pytest.mark.filterwarnings("error::cqivformula.CQIVWarning")
 def test_labor_supply_prints_a_complete_table(run):
     names, printed = run("labor_supply.py")
     assert names["fit"].tidy().notna().all(axis=None)
-    assert "753" in printed and "control(nwifeinc)" in printed
+    assert "753" in printed and "educ" in printed
+    assert len(printed.splitlines()) < 30
 
 
 def test_the_quick_simulation_reports_every_cell(run, tmp_path):
@@ -49,3 +55,26 @@ def test_cqiv_removes_the_bias_that_cqr_and_qiv_each_keep(run):
         estimator = names["ESTIMATORS"][label]._replace(samples=20, reps=2)
         bias = names["performance"](Parallel(1), "homoskedastic", estimator)["bias"]
         assert (bias.abs() > 0.2).all() if biased else (bias.abs() < 0.03).all()
+
+
+def test_the_quick_curves_lie_near_the_truth(run):
+    _, printed = run("curve_coverage.py", "--quick")
+    table = pd.read_csv(io.StringIO(printed))
+    assert len(table) == 36 and table["rmse"].max() < 0.25
+
+
+@pytest.mark.filterwarnings("error::cqivformula.CQIVWarning")
+def test_the_engel_example_has_four_estimators(run, engel, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with matplotlib.rc_context():
+        matplotlib.use("agg")
+        _, printed = run("engel_curves.py")
+    pyplot.close("all")
+    formula = "alcohol ~ logexp2 + nkids | logexp ~ logwages"
+    assert (
+        f"{cqiv(formula, engel, bootstrap=None).coef().loc['nkids', 0.5]:.4f}"
+        in printed
+    )
+    table = (tmp_path / "engel_table.tex").read_text(encoding="utf-8")
+    assert all(name in table for name in ("{CQIV}", "{QIV}", "{CQR}", "Tobit IV"))
+    assert pyplot.imread(tmp_path / "engel_curves.png").std() > 0

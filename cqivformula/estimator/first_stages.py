@@ -14,11 +14,11 @@ from cqivformula.estimator.conventions import conventions
 from cqivformula.options import Options
 from cqivformula.solvers.binary import CDF, fit_binary
 from cqivformula.solvers.fits import Fits
+from cqivformula.solvers.kept import KeptBands
 from cqivformula.solvers.least_squares import least_squares
 from cqivformula.solvers.matrix import Matrix, bracket, fitted_values, own_fits
 from cqivformula.solvers.quantile import Outcome, QuantileRegression
 from cqivformula.solvers.scaling import Scaling
-from cqivformula.solvers.screening import KeptBands
 
 # A point is added to the grid's tails while this many rows per column lie beyond it.
 _TAIL_ROWS = 10

@@ -30,13 +30,11 @@ from cqivformula.solvers.vertex import (
     violation,
 )
 
-# How an LP ended. With BLURRED, the jitter on the outcome hid a tiny residual.
-OPTIMAL, BLURRED, STUCK = 0, 1, 2
-# It is optimal in its band, but rows outside may have moved; or it left the band.
-UNPROVED, LEFT = 3, 4
+# How an LP ended. BLURRED: the jitter on the outcome hid a tiny residual. LEFT: it left
+# its band. UNPROVED: it is optimal there, but rows outside may have changed sides.
+OPTIMAL, BLURRED, STUCK, UNPROVED, LEFT = range(5)
 
 _NEWTON_STEPS = 5
-_SHORT = 0.1
 
 
 @inlined
@@ -52,7 +50,7 @@ def _newton(
     factorise(hessian)
     step, moved, best = np.zeros(x.width), np.zeros(x.width), np.inf
     # A step shorter than this passes few of the `size` nearest rows.
-    short = _SHORT * x.width * (radius * size / y.size) ** 2
+    short = 0.5 * x.width * (radius * size / y.size) ** 2
     is_done = not 0 < radius < np.inf
     for iteration in range(_NEWTON_STEPS):
         product(x, ZERO, beta, work)
@@ -101,11 +99,9 @@ def solve_bands(
     goal, pull = np.empty(p), np.empty(p)
     basis, edges = np.empty(p, np.int64), np.empty((p, p))
     for k in range(u.size):
-        rows, radius = (
-            bands.rows[bands.starts[k] : bands.starts[k + 1]],
-            bands.radius[k],
-        )
-        m, size, mass = rows.size, 32 + 12 * p, bands.mass[k]
+        rows = bands.rows[bands.starts[k] : bands.starts[k + 1]]
+        radius, mass, flat = bands.radius[k], bands.mass[k], bands.flat[k]
+        m, size = rows.size, 32 + 12 * p
         exact, blurred, weights, r = np.empty(m), np.empty(m), np.empty(m), np.empty(m)
         gather(y, rows, exact)
         gather(jittered, rows, blurred)
@@ -113,8 +109,6 @@ def solve_bands(
         for j in range(p):
             pull[j] = u[k] * bands.total[k, j] - bands.below[k, j]
             goal[j] = bands.total[k, j] / mass + 1e-9 * tilt * (2 + np.cos(j + 1.0))
-        # The rounding in a sum over all rows sets which slopes count as level.
-        flat = 1e-10 * mass / y.size + 1e-13 * bands.length[k]
         band = Problem(take(x, rows), blurred, weights, pull)
         at = Vertex(beta[k], basis, edges, np.empty(m, np.int8))
         if not _newton(band, radius, size, may_leave, at.beta, r):

@@ -83,12 +83,13 @@ def _series(link: str) -> Floats:
 def _row(index: float, series: Floats, probit: bool) -> tuple[float, float, float]:
     """Return log F(index), its slope, and minus its curvature."""
     t = min(index, _REACH) if index > -_REACH else -_REACH
-    k = np.uint64((t + _REACH) * _POINTS + 0.5)
-    h = t + _REACH - k / _POINTS
+    nearest = np.rint(t * _POINTS)
+    k, h = np.uint32(np.int32(nearest) + _REACH * _POINTS), t - nearest / _POINTS
     a, b, c = series[k, 1], series[k, 2], series[k, 3]
     d, e, f = series[k, 4], series[k, 5], series[k, 6]
     slope = a + h * (b + h * (c + h * (d + h * (e + h * f))))
-    value = series[k, 0] + h * (a + h * (b / 2 + h * (c / 3 + h * (d / 4 + h * e / 5))))
+    rise = a + h * (b / 2 + h * (c * (1 / 3) + h * (d / 4 + h * e * 0.2)))
+    value = series[k, 0] + h * rise
     curvature = -(b + h * (2 * c + h * 3 * d))
     if index < -_REACH:
         value += index + _REACH
@@ -114,8 +115,10 @@ def _maximise(
         total += w[i]
     # A start that is worse than beta = 0 is treated as a step too far from there.
     best, step, length = total * math.log(2), beta.copy(), 1.0
+    information, is_fresh = new_gram(x), True
     for _ in range(_MAX_EVALUATIONS):
-        loss, score, information = 0.0, np.zeros(x.width), new_gram(x)
+        loss, score = 0.0, np.zeros(x.width)
+        information = new_gram(x) if is_fresh else information
         for start in range(0, w.size, BLOCK):
             weight, happened = w[start : start + BLOCK], event[start : start + BLOCK]
             product(x, start, beta, slopes[: weight.size])
@@ -128,20 +131,24 @@ def _maximise(
                     weight[i] * curvature,
                 )
             add_rows(score, slopes[: weight.size], x, start)
-            add_gram(information, curvatures[: weight.size], x, start)
+            if is_fresh:
+                add_gram(information, curvatures[: weight.size], x, start)
         if not loss <= best + 1e-10 * total:
             length /= 2
             add(beta, -length, step)
             continue
-        for g in range(x.width - x.levels, x.width):  # no one level may overshoot far
-            information[g, -1] = max(information[g, -1], abs(score[g]) / 3)
-        factorise(information)
+        if is_fresh:
+            for g in range(x.width - x.levels, x.width):  # no level may overshoot far
+                information[g, -1] = max(information[g, -1], abs(score[g]) / 3)
+            factorise(information)
         best, step, length = loss, substitute(information, score), 1.0
-        is_level = dot(score, step) <= 1e-13 * total
+        # Newton's method squares the error, so a short step is the last one needed.
+        is_level = dot(score, step) <= 1e-13 * total or dot(step, step) < 1e-11
         if is_level and not dot(step, step) < 1e-4:
             # A huge step that gains nothing runs along a separating direction.
             length, leap = leap, 0.0
         add(beta, length, step)
+        is_fresh = dot(step, step) > 1e-6  # or else the curvature has hardly changed
         if is_level and length <= 1:
             return True
     return False

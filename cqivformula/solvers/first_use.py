@@ -14,9 +14,10 @@ from numba.core import event
 from cqivformula.arrays import Floats, Ints
 from cqivformula.solvers.band import solve_bands
 from cqivformula.solvers.binary import fit_binary
+from cqivformula.solvers.kept import add_changes
 from cqivformula.solvers.least_squares import least_squares
 from cqivformula.solvers.matrix import Matrix, bracket, own_fits
-from cqivformula.solvers.screening import Bands, KeptBands
+from cqivformula.solvers.screening import Bands
 from cqivformula.solvers.selection import drop_lowest
 
 _NOTICE = "cqivformula is compiling its solver. This takes some seconds, and only once."
@@ -100,5 +101,5 @@ def _compile_the_rest() -> None:
     own_fits(x, beta, places, places)
     fit_binary(x, w > 0, w, "probit")
     drop_lowest(x.values, x.values > 0, w, 0.1, 0.0)
-    KeptBands.of(x, w, beta, places + 1).under(x, w)
+    add_changes(beta.copy(), x, w, places.astype(np.int32), places.astype(np.int32))
     least_squares(x, w, w)

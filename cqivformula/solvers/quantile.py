@@ -11,12 +11,15 @@ from cqivformula.arrays import Floats, Ints, Mask, packed
 from cqivformula.solvers import absorbed, lp, warm
 from cqivformula.solvers.band import BLURRED, STUCK
 from cqivformula.solvers.fits import Fits
+from cqivformula.solvers.kept import KeptBands
 from cqivformula.solvers.matrix import Matrix
 from cqivformula.solvers.scaling import spread
-from cqivformula.solvers.screening import CELLS, Bands, KeptBands, band_size
+from cqivformula.solvers.screening import band_size
 
 log = logging.getLogger(__name__)
 
+# A table of LPs by rows, or a copy of their bands, has at most this many cells.
+_CELLS = 2**25
 _DEFAULT_SOLVER = "HIGHS"
 # Each retry shrinks the jitter; the last is at the level of rounding.
 _FINER = (1e-2, 1e-4, 1e-6)
@@ -83,9 +86,13 @@ class QuantileRegression:
     def keep(self, u: Floats, beta: Floats) -> KeptBands | None:
         """Screen all rows round some fits, to restart from under other weights."""
         size = band_size(self.x, u)
-        if self.x.levels or not np.isfinite(beta).all() or size.sum() > CELLS:
+        if (
+            self.x.levels
+            or not np.isfinite(beta).all()
+            or size.sum() * len(self.x.values) > _CELLS
+        ):
             return None
-        return KeptBands.of(self.x, self.outcome.jittered, beta, size)
+        return KeptBands.of(self.x, self.outcome.y, self.outcome.jittered, beta, size)
 
     def unique(
         self, u: Floats, rows: Mask | None, fits: Fits, kept: KeptBands | None = None
@@ -174,10 +181,10 @@ class QuantileRegression:
         failed: list[int] = []
         reoptimise: Any = absorbed.reoptimise if x.levels else warm.reoptimise
         # Short calls keep Ctrl-C prompt, and their tables of rows small.
-        at_once = 1 + min(CELLS, 2**30 // (x.width - x.levels + 1) ** 2) // y.size
-        bands: tuple[Bands, ...] = ()
+        at_once = 1 + min(_CELLS, 2**30 // (x.width - x.levels + 1) ** 2) // y.size
+        bands: tuple[KeptBands, ...] = ()
         if kept is not None and todo.size == u.size:
-            at_once, bands = u.size, (kept.under(x, self.w),)
+            at_once, bands = u.size, (kept,)
         for first in range(0, todo.size, at_once):
             left = todo[first : first + at_once]
             for share in (1.0, *_FINER):

@@ -80,7 +80,7 @@ class Scaling:
 
     def replacing(self, x: Floats, positions: Sequence[int], values: Floats) -> Matrix:
         """Return XT with other values in some columns of X, without a copy of X."""
-        if np.isin(self.sparse, positions).any():
+        if not set(positions).isdisjoint(self.sparse.tolist()):
             x = np.array(x, order="F")
             x[:, positions] = values
             return self.apply(x)

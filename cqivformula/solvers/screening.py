@@ -5,10 +5,9 @@ band affects speed alone: an answer counts only once the rows outside are shown 
 have kept their sides.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from cqivformula.arrays import Floats, Ints, Mask
 from cqivformula.solvers.compiled import ZERO, apart, compact, kernel, subkernel
@@ -16,7 +15,6 @@ from cqivformula.solvers.matrix import (
     BLOCK,
     Matrix,
     add_rows,
-    fitted_values,
     gather,
     product,
     row_dot,
@@ -26,8 +24,6 @@ from cqivformula.solvers.selection import first_beyond, scattered
 from cqivformula.solvers.vertex import Problem
 
 _SAMPLED_IN_BAND = 32
-# Bands are marked in a table of LPs by rows, which has at most this many cells.
-CELLS = 2**25
 
 
 class Bands(NamedTuple):
@@ -39,9 +35,10 @@ class Bands(NamedTuple):
         Band k is ``rows[starts[k] : starts[k + 1]]``. A radius of inf holds all rows.
     total, below
         The sum of w_i x_i over the LP's rows, and over those below its band.
-    mass, length, loss
-        The sums of w_i, of w_i |x_i|, and of w_i max(x_i'centre - y_i, 0). The last is
-        inf where it is not known.
+    mass, loss
+        The sums of w_i, and of w_i max(x_i'centre - y_i, 0) or inf if that is unknown.
+    flat
+        The slope of the objective that counts as level.
     """
 
     rows: Ints
@@ -51,8 +48,8 @@ class Bands(NamedTuple):
     total: Floats
     below: Floats
     mass: Floats
-    length: Floats
     loss: Floats
+    flat: Floats
 
     def objective(self, u: Floats) -> Floats:
         """Return the objective at each centre, up to a constant."""
@@ -67,6 +64,11 @@ def band_size(x: Matrix, u: Floats) -> Ints:
     return np.minimum(size, max(0.49 * n, 48)).astype(np.int64)
 
 
+def level_slope(mean_weight: Any, length: Any) -> Any:
+    """Return the rounding in a sum over all rows, given the sum of w_i |x_i|."""
+    return 1e-10 * mean_weight + 1e-13 * length
+
+
 def screen(
     x: Matrix, y: Floats, w: Floats, rows: Mask, centre: Floats, size: Ints
 ) -> Bands:
@@ -77,7 +79,11 @@ def screen(
     _screen(x, y, w, rows, centre, size, inside, vectors, sums)
     cells = np.flatnonzero(inside)
     starts = cells.searchsorted(np.arange(0, n * count + 1, n))
-    return Bands(cells % n, starts, centre.copy(), sums[0], *vectors, *sums[1:])
+    (total, below), (radius, mass, length, loss) = vectors, sums
+    flat = level_slope(mass / n, length)
+    return Bands(
+        cells % n, starts, centre.copy(), radius, total, below, mass, loss, flat
+    )
 
 
 @kernel
@@ -122,91 +128,6 @@ def _screen(
             sums[1, k] += mass
             sums[2, k] += length
             sums[3, k] += loss
-
-
-class KeptBands(NamedTuple):
-    """Bands round the fits of a grid, which serve any weights on the same rows.
-
-    From one fit to the next, few rows pass in or out of the part below the band. So
-    the sums below are running totals of those changes, for about one visit to each row.
-    """
-
-    bands: Bands
-    rows: NDArray[np.int32]
-    changes: NDArray[np.int32]  # 2k as the row goes below band k, 2k + 1 as it leaves
-
-    @classmethod
-    def of(cls, x: Matrix, y: Floats, centre: Floats, size: Ints) -> "KeptBands":
-        """Screen all the rows, a block at a time."""
-        n, count = y.size, len(centre)
-        picked = np.arange(n if n < 2**14 else 2**14) * 0.6180339887498949 % 1 * n
-        picked = np.arange(n) if n < 2**14 else picked.astype(np.int64)
-        distances = np.abs(y[picked] - fitted_values(x.at(picked), centre))
-        places = np.minimum(size * picked.size // n + 1, picked.size - 1)
-        radius = np.sort(distances / x.norms[picked])[np.arange(count), places]
-        radius[2 * size >= n] = np.inf
-        return cls(*_near_and_below(x, y, centre, radius))
-
-    def under(self, x: Matrix, w: Floats) -> Bands:
-        """Return the bands, with their sums under some weights."""
-        count = len(self.bands.centre)
-        sums = np.zeros((2 * count + 2, x.width))
-        _add_changes(sums, x, w, self.rows, self.changes)
-        running = (sums[::2] - sums[1::2]).cumsum(axis=0)
-        return self.bands._replace(
-            total=running[-1:].repeat(count, axis=0),
-            below=running[:-1],
-            mass=np.full(count, w.sum()),
-            length=np.full(count, w @ x.norms),
-        )
-
-
-def _near_and_below(
-    x: Matrix, y: Floats, centre: Floats, radius: Floats
-) -> tuple[Bands, NDArray[np.int32], NDArray[np.int32]]:
-    n, count = y.size, len(centre)
-    near, changes, step = [], [], max(2**16 // count, 256)
-    for start in range(0, n, step):
-        some = slice(start, start + step)
-        r = y[some] - fitted_values(x, centre, some)
-        reach = radius[:, None] * x.norms[some]
-        k, i = np.divmod(np.flatnonzero(np.abs(r) <= reach), r.shape[1])
-        near.append(k * n + start + i)
-        # Before the first fit no row is below, and after the last all are.
-        below = np.zeros((count + 2, r.shape[1]), bool)
-        below[1:-1], below[-1] = r < -reach, True
-        cells = np.flatnonzero(below[1:] != below[:-1])
-        k, i = np.divmod(cells, r.shape[1])
-        changes.append(np.array([start + i, 2 * k + below.ravel()[cells]], np.int32))
-    cells, (rows, kinds) = np.sort(np.concatenate(near)), np.hstack(changes)
-    starts, unset = (
-        cells.searchsorted(np.arange(0, n * count + 1, n)),
-        np.full(count, np.inf),
-    )
-    bands = Bands(
-        cells % n, starts, centre, radius, centre, centre, unset, unset, unset
-    )
-    return bands, rows, kinds
-
-
-@kernel
-def _add_changes(
-    sums: Floats,
-    x: Matrix,
-    w: Floats,
-    rows: NDArray[np.int32],
-    kinds: NDArray[np.int32],
-) -> None:
-    for j in range(rows.size):
-        i, k, dense = (
-            np.uint64(rows[j]),
-            np.uint64(kinds[j]),
-            len(x.values) - len(x.columns),
-        )
-        for t in range(dense):
-            sums[k, t] += w[i] * x.values[t, i]
-        for s in range(len(x.columns)):
-            sums[k, x.columns[s, i]] += w[i] * x.values[dense + s, i]
 
 
 @subkernel

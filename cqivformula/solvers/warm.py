@@ -18,8 +18,9 @@ from cqivformula.solvers.band import (
     UNPROVED,
     solve_bands,
 )
+from cqivformula.solvers.kept import KeptBands
 from cqivformula.solvers.matrix import Matrix, fitted_values
-from cqivformula.solvers.screening import Bands, band_size, screen
+from cqivformula.solvers.screening import band_size, screen
 from cqivformula.solvers.vertex import STILL
 
 _GROWTH = 3
@@ -38,18 +39,18 @@ def reoptimise(
     tilt: float,
     beta: Floats,
     null: Floats,
-    bands: Bands | None = None,
+    kept: KeptBands | None = None,
 ) -> Ints:
-    """Solve LP k, at quantile u[k] on rows[k], from beta[k] or in the `bands` given.
+    """Solve LP k, at quantile u[k] on rows[k], from beta[k] or in `kept` bands.
 
     One row of `rows` serves them all. Overwrites `beta` and `null`, and returns how
     each LP ended.
     """
-    if bands is None:
+    if kept is None:
         bands = screen(x, jittered, w, rows, beta, band_size(x, u))
+        status = solve_bands(x, y, jittered, scale, w, u, bands, tilt, True, beta, null)
     else:
-        beta[:] = bands.centre
-    status = solve_bands(x, y, jittered, scale, w, u, bands, tilt, True, beta, null)
+        bands, status = kept.solve(x, scale, w, u, tilt, beta, null)
     if not status.any():
         return status
 

@@ -1,9 +1,6 @@
 import pickle
-import runpy
-from pathlib import Path
 
 import pytest
-from matplotlib import pyplot
 from numpy.testing import assert_allclose
 
 from cqivformula import CQIVError, compare, cqiv, datasets
@@ -73,17 +70,3 @@ def test_compare_needs_named_fits(fits):
     for bad in ([fit], {}, {"a": fit.coef()}, {1: fit, "1": fit}, {"": fit}):
         with pytest.raises(CQIVError, match=r"Write compare\("):
             compare(bad)
-
-
-def test_the_engel_example(engel, tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    pyplot.switch_backend("agg")
-    script = Path(__file__).parents[2] / "examples" / "engel_curves.py"
-    runpy.run_path(str(script), run_name="__main__")
-    pyplot.close("all")
-    formula = "alcohol ~ logexp2 + nkids | logexp ~ logwages"
-    children = cqiv(formula, engel, bootstrap=None).coef().loc["nkids", 0.5]
-    assert f"{children:.4f}" in capsys.readouterr().out
-    table = (tmp_path / "engel_table.tex").read_text(encoding="utf-8")
-    assert all(f"{{{name}}}" in table for name in ("CQIV", "QIV", "CQR"))
-    assert pyplot.imread(tmp_path / "engel_curves.png").std() > 0
