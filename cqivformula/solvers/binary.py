@@ -110,9 +110,9 @@ def _maximise(
     leap: float,
     beta: Floats,
 ) -> bool:
-    total, slopes, curvatures = 0.0, np.empty(BLOCK), np.empty(BLOCK)
+    total, longest, slopes, curvatures = 0.0, 0.0, np.empty(BLOCK), np.empty(BLOCK)
     for i in range(w.size):
-        total += w[i]
+        total, longest = total + w[i], max(longest, x.norms[i])
     # A start that is worse than beta = 0 is treated as a step too far from there.
     best, step, length = total * math.log(2), beta.copy(), 1.0
     information, is_fresh = new_gram(x), True
@@ -142,13 +142,14 @@ def _maximise(
                 information[g, -1] = max(information[g, -1], abs(score[g]) / 3)
             factorise(information)
         best, step, length = loss, substitute(information, score), 1.0
-        # Newton's method squares the error, so a short step is the last one needed.
-        is_level = dot(score, step) <= 1e-13 * total or dot(step, step) < 1e-11
+        # No row's index moves by more than this, and Newton's method squares the error.
+        reach = longest * np.sqrt(dot(step, step))
+        is_level = dot(score, step) <= 1e-13 * total or reach < 1e-5
         if is_level and not dot(step, step) < 1e-4:
             # A huge step that gains nothing runs along a separating direction.
             length, leap = leap, 0.0
         add(beta, length, step)
-        is_fresh = dot(step, step) > 1e-6  # or else the curvature has hardly changed
+        is_fresh = reach > 0.01  # or else the curvature has hardly changed
         if is_level and length <= 1:
             return True
     return False
