@@ -73,7 +73,7 @@ class ControlVariable:
     def succeeded(self) -> bool:
         """Whether every regression was solved, and left D some variation."""
         fits = [self.parameters, *([self.residual.parameters] if self.residual else [])]
-        return all(np.isfinite(pi).all() and sigma > 0 for pi, sigma, _ in fits)
+        return all(np.isfinite(fit.pi).all() and fit.sigma > 0 for fit in fits)
 
     def with_residual(self, w: Floats) -> "ControlVariable":
         """Add residual(d), fitted under the weights that gave the control term."""

@@ -32,9 +32,8 @@ class Parameters(NamedTuple):
 
     pi: Floats  # on the scaled R, one row for each point of the grid
     sigma: float = 1.0  # the spread of the residual, where the model has one
-    kept: KeptBands | None = (
-        None  # the rows near each quantile, for draws to start from
-    )
+    kept: KeptBands | None = None  # the rows near each quantile, for the draws
+    w: Floats | None = None  # the weights of a fit on a grid
 
 
 class FirstStage(ABC):
@@ -120,15 +119,22 @@ class _OnGrid(FirstStage):
 
     def score(self, fit: Parameters, d: Floats, r: Matrix) -> Floats:
         if self.interpolates:
-            return self._interpolated(fit.pi, d, r)
+            return self._interpolated(fit, d, r)
         return ndtri(self._steps(fit.pi, d, r))
 
     def _inner(self, top: Mask) -> Ints:
         """Return the middle point, through which a tail's line passes."""
         return np.where(top, (self.grid.size - 1) // 2, self.grid.size // 2)
 
+    def _last_resort(self, fit: Parameters) -> float:
+        """Return the slope of a tail that the fits leave level: one over D's spread."""
+        assert fit.w is not None
+        distance = np.abs(self.d.y - _median(self.d.y, fit.w))
+        away = fit.w * (distance > 0)
+        return 1 / (_median(distance, away) if away.any() else self.d.scale)
+
     @abstractmethod
-    def _interpolated(self, pi: Floats, d: Floats, r: Matrix) -> Floats: ...
+    def _interpolated(self, fit: Parameters, d: Floats, r: Matrix) -> Floats: ...
 
     @abstractmethod
     def _steps(self, pi: Floats, d: Floats, r: Matrix) -> Floats:
@@ -142,16 +148,16 @@ class Quantile(_OnGrid):
         """Fit a quantile regression at each point of the grid."""
         regression = self._regression(w)
         if start is not None:
-            return Parameters(
-                regression.solve(self.grid, None, start.pi, start.kept).beta
-            )
+            pi = regression.solve(self.grid, None, start.pi, start.kept).beta
+            return Parameters(pi, w=w)
         pi = regression.solve(self.grid).beta
-        return Parameters(pi, kept=regression.keep(self.grid, pi))
+        return Parameters(pi, kept=regression.keep(self.grid, pi), w=w)
 
     def _steps(self, pi: Floats, d: Floats, r: Matrix) -> Floats:
         return self.rules.quantile_rank(r, pi, d, _TIE * self.d.scale)
 
-    def _interpolated(self, pi: Floats, d: Floats, r: Matrix) -> Floats:
+    def _interpolated(self, fit: Parameters, d: Floats, r: Matrix) -> Floats:
+        pi = fit.pi
         z, last, tie = ndtri(self.grid), self.grid.size - 1, _TIE * self.d.scale
         found = bracket(r, pi, d, tie)
         (below, above), (low, high) = found[:2].astype(np.int64), found[2:]
@@ -166,8 +172,10 @@ class Quantile(_OnGrid):
         top = below[out] > last
         end, j = np.where(top, low[out], high[out]), self._inner(top)
         run, rise = end - own_fits(r, pi, out, j), z_low[out] - z[j]
-        slope = np.full(out.size, 1 / self.d.scale)
-        np.divide(rise, run, out=slope, where=np.abs(run) > tie)
+        level = np.abs(run) <= tie
+        slope = rise / np.where(level, 1, run)
+        if level.any():
+            slope[level] = self._last_resort(fit)
         scores[out] = z_low[out] + slope * (d[out] - end)
         return scores
 
@@ -206,15 +214,15 @@ class Distribution(_OnGrid):
             near = pi[max(j - 1, 0)] if start is None else start.pi[j]
             below = self.d.y <= threshold
             pi[j] = fit_binary(self.r, below, w, link, near, saturate=self.interpolates)
-        return Parameters(pi)
+        return Parameters(pi, w=w)
 
     def _steps(self, pi: Floats, d: Floats, r: Matrix) -> Floats:
         index = own_fits(r, pi, np.arange(d.size), np.searchsorted(self.grid[:-1], d))
         cdf = CDF[self.options.first_stage_link](index)
         return self.rules.distribution_rank(cdf, d > self.grid[-1], r is self.r)
 
-    def _interpolated(self, pi: Floats, d: Floats, r: Matrix) -> Floats:
-        t, last = self.grid, self.grid.size - 1
+    def _interpolated(self, fit: Parameters, d: Floats, r: Matrix) -> Floats:
+        pi, t, last = fit.pi, self.grid, self.grid.size - 1
 
         def a(j: Ints) -> Floats:
             index = own_fits(r, pi, np.arange(d.size), j)
@@ -230,7 +238,8 @@ class Distribution(_OnGrid):
         a_near = a(near)
         with np.errstate(invalid="ignore"):
             slope = (a(other) - a_near) / (t[other] - t[near])
-        slope[out & ~(slope > 0)] = 1 / self.d.scale
+        if (level := out & ~(slope > 0)).any():
+            slope[level] = self._last_resort(fit)
         return a_near + slope * (d - t[near])
 
 
@@ -265,6 +274,14 @@ FIRST_STAGES: dict[str, type[FirstStage]] = {
     "distribution": Distribution,
     "ols": LeastSquares,
 }
+
+
+def _median(values: Floats, w: Floats) -> float:
+    """Return the weighted median, which is midway where two values tie for it."""
+    ends = np.quantile(
+        values, [0.5 - 1e-12, 0.5 + 1e-12], weights=w, method="inverted_cdf"
+    )
+    return float(ends.mean())
 
 
 def normal_ranks(scores: Floats, w: Floats) -> Floats:

@@ -174,3 +174,14 @@ def test_least_squares_is_right_whatever_a_controls_spread(data, awkward):
     expected = plain.control(d, r, weights, "ols", 1)
     assert fit.first_stage.control.to_numpy() == pytest.approx(expected, abs=1e-7)
     assert cqiv(RESIDUAL, data, **COMMON).first_stage.instrument_share > 1 - 1e-9
+
+
+@pytest.mark.parametrize("method", ["quantile", "distribution"])
+def test_a_level_tail_treats_whole_weights_as_repeated_rows(data, method):
+    # With one point in the grid, every row's slope is one over the spread of d.
+    counts, options = 1 + 5 * (data.d > 3), {"first_stage": method, "n_grid": 1}
+    options |= {"censor": "c", "bootstrap": None}
+    weighted = cqiv(FORMULA, data, weights=counts, **options).first_stage.control
+    repeated = cqiv(FORMULA, data.loc[data.index.repeat(counts)], **options)
+    expected = repeated.first_stage.control.groupby(level=0).first()
+    np.testing.assert_allclose(weighted, expected, atol=1e-9)
