@@ -151,7 +151,7 @@ def _check_effect(values: pd.Series, labels: list[Any], name: str) -> None:
             f"{name} has {len(labels):,} values in {count(len(values))}, such as "
             f"{shown(labels[0])}, which is too many for a fixed effect. A part of the "
             "formula with no ~ holds fixed effects. For an instrument write "
-            f'"y ~ controls | endogenous ~ {name}".'
+            f'`endogenous ~ instruments`, as in "y ~ controls | d ~ {name}".'
             + " If these numbers are codes, store them as text."
             * fractions
         )

@@ -4,7 +4,8 @@ import pytest
 from scipy.stats import norm
 
 from cqivformula import CQIVError, CQIVWarning, cqiv, datasets
-from cqivformula.estimator.first_stages import normal_ranks
+from cqivformula.estimator.first_stages import FIRST_STAGES, normal_ranks
+from cqivformula.options import Options
 from tests.estimator import plain
 from tests.oracles import quantile_regression
 
@@ -179,9 +180,16 @@ def test_least_squares_is_right_whatever_a_controls_spread(data, awkward):
 @pytest.mark.parametrize("method", ["quantile", "distribution"])
 def test_a_level_tail_treats_whole_weights_as_repeated_rows(data, method):
     # With one point in the grid, every row's slope is one over the spread of d.
-    counts, options = 1 + 5 * (data.d > 3), {"first_stage": method, "n_grid": 1}
-    options |= {"censor": "c", "bootstrap": None}
-    weighted = cqiv(FORMULA, data, weights=counts, **options).first_stage.control
-    repeated = cqiv(FORMULA, data.loc[data.index.repeat(counts)], **options)
-    expected = repeated.first_stage.control.groupby(level=0).first()
-    np.testing.assert_allclose(weighted, expected, atol=1e-9)
+    counts, options = 1 + 5 * (data.d.to_numpy() > 3), Options(n_grid=1)
+
+    def control(rows, w):
+        d, r = (
+            data.d.to_numpy()[rows],
+            data.assign(one=1)[["one", "z", "w"]].values[rows],
+        )
+        model = FIRST_STAGES[method](d, lambda: r, 0, w, options)
+        return model.control(model.fit(w, None), w)
+
+    rows = np.arange(len(data))
+    repeated = control(rows.repeat(counts), np.ones(counts.sum()))
+    np.testing.assert_allclose(control(rows, 1.0 * counts).repeat(counts), repeated)

@@ -98,7 +98,7 @@ def test_labels_that_differ_only_in_case_or_spaces(df, fit):
         ("y ~ [d ~ z + k] + w", ['"y ~ w | d ~ z + k"']),
         ("y ~ w + (d = z)", ['"y ~ w | d ~ z"']),
         ("y ~ d + w | z + w", ['"y ~ w | d ~ z"']),
-        ("y ~ d | z", ["endogenous ~ z"]),
+        ("y ~ d | z", ["`endogenous ~ instruments`", "d ~ z"]),
         ("y ~ w | d | z", ['"y ~ w | d ~ z"']),
         ("y w (d = z)", ["y ~ controls | endogenous ~ instruments"]),
         ("y = w", ["no ~"]),

@@ -258,7 +258,7 @@ def test_thousands_of_levels():
 @pytest.mark.parametrize(
     ("formula", "options", "words"),
     [
-        ("y ~ d | z", {}, r"holds fixed effects.*endogenous ~ z"),
+        ("y ~ d | z", {}, r"holds fixed effects.*d ~ z"),
         ("y ~ d | row", {}, "too many for a fixed effect"),
         ("y ~ 1 | firm", {}, "only fixed effects"),
         ("y ~ size | firm", {}, "absorbed by the fixed effects"),
