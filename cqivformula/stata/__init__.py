@@ -1,5 +1,5 @@
 """Run a Stata ``cqiv`` command line, or translate it to Python."""
 
-from cqivformula.stata.entry import run, translate
+from cqivformula.stata.entry import StataResults, run, translate
 
-__all__ = ["run", "translate"]
+__all__ = ["StataResults", "run", "translate"]
