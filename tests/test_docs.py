@@ -40,7 +40,9 @@ def test_page(page, request, tmp_path, monkeypatch, capsys):
             assert shlex.split(body)[:3] == ["python3", "-m", "venv"]
         elif language == "bibtex":
             entries = re.findall(r"@article\{\w+,\n((?:  \w+ += \{.*\},\n)+)\}", body)
-            assert len(entries) == body.count("@") and body.count("{") == body.count("}")
+            assert len(entries) == body.count("@") and body.count("{") == body.count(
+                "}"
+            )
             assert all(key in e for e in entries for key in ("author", "title", "year"))
         else:
             assert language.startswith("{"), "a block that nothing runs"

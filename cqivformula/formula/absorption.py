@@ -51,7 +51,7 @@ class Reported(NamedTuple):
 def largest_category(terms: Sequence[Term], factors: Factors) -> Term | None:
     """Return the term to absorb, if any is large enough and has plain dummies."""
     sizes = {
-        term: len(levels.labels)
+        term: (len(levels.labels), term[0].is_effect)
         for term in terms
         if len(term) == 1 and term[0] in factors and not term[0].uses_control
         if factors[term[0]].spans_intercept and (levels := factors[term[0]].levels)
@@ -101,9 +101,10 @@ def ranked(
         earlier = terms[: terms.index(absorbed)]
         if np.ptp(offsets[j]) <= 1e-6 * size:
             offsets[j] = offsets[j][:1]
-        elif absorbed not in effects and columns[j].term in earlier:
-            # Of two plain terms the later gives way, which here is one of the dummies.
-            return ranked(terms, factors, rows, control, None, effects, last)
+        elif absorbed not in effects and columns[j].term in (*earlier, *effects):
+            # What gives way to a fixed effect or an earlier term is one of the dummies.
+            other = largest_category([(), *effects], factors)
+            return ranked(terms, factors, rows, control, other, effects, last)
     kept = sorted(order[j] for j in found.kept)
     return Ranked(columns, matrix, Rank(kept, relations, found.r), offsets)
 

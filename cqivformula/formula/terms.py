@@ -114,6 +114,11 @@ def specify(
     if effects:
         if not (d or any(controls)):
             raise CQIVError("The formula has only fixed effects. Add a regressor.")
+        same = {term_name(term): term for term in effects.values()}
+        controls, instruments = (
+            [same.get(term_name(t), t) for t in terms]
+            for terms in (controls, instruments)
+        )
         controls = sorted([(), *controls, *effects.values()], key=len)
         chosen = (
             None if chosen is None else sorted([*chosen, *effects.values()], key=len)

@@ -60,6 +60,8 @@ def text(words: str, room: float = math.inf) -> str:
         tied = "".join(signs).replace(r"* p\textless", r"*~p\textless")
         return re.sub("-(?=-)", "-{}", tied)
 
+    if re.fullmatch(r"-\d[\d,.]*", words):
+        return f"$-${words[1:]}"
     latex = render(words, escape, lambda maths: f"${maths}$")
     # At the start of a row, these would be read as options of the \\ before it.
     return "{}" * latex.lstrip().startswith(("[", "*")) + latex

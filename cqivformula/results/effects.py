@@ -208,6 +208,8 @@ def _points(
         )
     variables = [find_variable(fitted.stage, name) for name in points]
     _refuse_repeats("at", [v.name for v in variables])
+    for values in points.values():  # before a range is written out
+        _check_size(record, len(values) if isinstance(values, range) else 1)
     given = [several(f"at[{name!r}]", values) for name, values in points.items()]
     _check_size(record, prod(map(len, given)))
     values = [

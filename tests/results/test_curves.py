@@ -306,6 +306,7 @@ def test_a_curve_has_its_variable_across(fit):
         (lambda f: f.average_predictions([1, 2]), "must be a dict"),
         (lambda f: f.average_predictions({"d": range(101), "w": range(100)}), "10,100"),
         (lambda f: f.structural_quantiles({"d": range(10**4 + 1)}), "10,001"),
+        (lambda f: f.average_predictions({"d": range(10**12)}), "limit is 10,000"),
         (lambda f: f.marginal_effects(change=2), r"change=\(2, 3\)"),
         (lambda f: f.marginal_effects(by="femal"), "female"),
         (lambda f: f.marginal_effects(by="w"), "gives no groups"),

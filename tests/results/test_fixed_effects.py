@@ -273,3 +273,13 @@ def test_thousands_of_levels():
 def test_refusals(formula, options, words):
     with pytest.raises(CQIVError, match=words):
         cqiv(formula, panel().assign(row=np.arange(407)), **options)
+
+
+@pytest.mark.parametrize("firms", [6, 30])
+@pytest.mark.parametrize("control", ["C(firm)", "name", "C(firm // 2)"])
+def test_a_category_among_the_controls_gives_way_to_the_effects(firms, control):
+    data = panel(firms=firms, rows=30).assign(name=lambda t: "f" + t.firm.astype(str))
+    expected = cqiv("y ~ w | firm | d ~ z", data, reps=2)
+    found = cqiv(f"y ~ w + {control} | firm | d ~ z", data, reps=2)
+    assert_frame_equal(found.tidy(), expected.tidy())
+    assert_frame_equal(found.fixed_effects(), expected.fixed_effects())
