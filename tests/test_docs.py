@@ -4,7 +4,6 @@ import re
 import shlex
 from pathlib import Path
 
-import matplotlib
 import pytest
 
 ROOT = Path(__file__).parents[1]
@@ -27,7 +26,6 @@ def test_page(page, request, tmp_path, monkeypatch, capsys):
     if "datasets.engel()" in text:
         request.getfixturevalue("engel")
     monkeypatch.chdir(tmp_path)
-    matplotlib.use("agg")
     for language, body in BLOCK.findall(text):
         if language == "python":
             exec(compile(body, page.name, "exec"), names)

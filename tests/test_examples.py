@@ -67,9 +67,7 @@ def test_the_quick_curves_lie_near_the_truth(run):
 def test_the_engel_example_has_four_estimators(run, engel, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     with matplotlib.rc_context():
-        matplotlib.use("agg")
         _, printed = run("engel_curves.py")
-    pyplot.close("all")
     formula = "alcohol ~ logexp2 + nkids | logexp ~ logwages"
     assert (
         f"{cqiv(formula, engel, bootstrap=None).coef().loc['nkids', 0.5]:.4f}"

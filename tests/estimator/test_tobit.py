@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from matplotlib import pyplot
 from scipy import integrate, optimize
 from scipy.stats import norm
 
@@ -152,7 +151,6 @@ def test_the_mean_stands_against_every_quantile(data, tmp_path):
         and repr(mean.to_list()) == "[<Tobit IV at the mean>]"
     )
 
-    pyplot.switch_backend("agg")
     (ax,) = both.plot("d").axes
     level, low, high = (set(line.get_ydata()) for line in ax.lines[-3:])
     assert [*level, *low, *high] == [
@@ -160,7 +158,6 @@ def test_the_mean_stands_against_every_quantile(data, tmp_path):
         *mean.confint().loc["mean", "d"],
     ]
     assert len(mean.plot().axes) == 4
-    pyplot.close("all")
 
 
 def test_a_likelihood_with_no_maximum(data):

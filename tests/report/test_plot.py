@@ -15,13 +15,6 @@ from cqivformula.report.sheet import Sheet
 from cqivformula.report.terms import Term
 
 
-@pytest.fixture(autouse=True)
-def _no_windows():
-    pyplot.switch_backend("agg")
-    yield
-    pyplot.close("all")
-
-
 def titles(figure):
     return [ax.get_title() for ax in figure.axes]
 

@@ -1,6 +1,5 @@
 import numpy as np
 import pytest
-from matplotlib import pyplot
 
 from cqivformula import CQIVError, CQIVWarning, cqiv, datasets
 
@@ -44,12 +43,10 @@ def test_each_refit_is_the_fit_with_one_choice_changed():
     assert "Intercept" not in str(found.summary()) and "| *w*" in found.to_markdown(
         terms="w"
     )
-    pyplot.switch_backend("agg")
     median, _ = found.plot().axes
     assert [label.get_text() for label in median.get_yticklabels()] == list(expected)
     slopes = [refit.coef().loc["d", 0.5] for refit in expected.values()]
     assert list(median.lines[-1].get_xdata()) == slopes
-    pyplot.close("all")
 
 
 def models(found):
