@@ -164,10 +164,16 @@ DESIGNS = {
         (0.5, 0.75, 0.9),
     ),
     "two-limits": Design(
-        two_limits, options={"censor": ("c", "high")}, estimators=("default", "OLS")
+        two_limits,
+        options={"censor": ("c", "high")},
+        samples=400,
+        estimators=("default", "OLS"),
     ),
     "two-regressors": Design(
-        two_regressors, estimators=("default", "OLS"), stage="d + d2 ~ z + z2"
+        two_regressors,
+        samples=400,
+        estimators=("default", "OLS"),
+        stage="d + d2 ~ z + z2",
     ),
     **{f"{rows}-per-level": effects(rows) for rows in (5, 20, 100)},
 }
