@@ -6,7 +6,7 @@ import pandas as pd
 from cqivformula.errors import CQIVError, Notes, at, count, listing
 from cqivformula.results.fitted import Fitted
 
-# With fewer uncensored rows for each level, intervals in docs/validation.md fell short.
+# With fewer, docs/validation.md finds a bias that residual(d) does not remove.
 _FEW_ROWS = 20
 
 
@@ -67,11 +67,10 @@ def judge_fixed_effects(fitted: Fitted, notes: Notes) -> None:
             f"{how_many}{count(fit.unidentified_rows().max())} have no fitted value, "
             "so they are out of the objective, effects and predictions."
         )
-    rows = int((~model.sample.censored).sum()) / len(table)
+    rows = len(model.sample.y) / len(table)
     if rows < _FEW_ROWS and (model.sample.limits or not options.of_mean):
-        kind = "uncensored " * bool(model.sample.limits)
         notes.warn(
-            f"The fixed effects have {rows:.3g} {kind}rows for each level. With fewer "
+            f"The fixed effects have {rows:.3g} rows for each level. With fewer "
             f"than {_FEW_ROWS}, estimates can be biased, and intervals can cover too "
             "seldom. Use coarser effects, or treat the results with caution."
         )

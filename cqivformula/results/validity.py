@@ -15,12 +15,14 @@ from cqivformula.results.fitted import Fitted
 _WEAK_F = 10
 _LOW_SHARE = 0.9
 _HEAPED = 0.25
+# In docs/validation.md, the bias in standard errors is about levels / sqrt(rows).
+_NOTED_BIAS, _WARNED_BIAS = 0.5, 1
 # Fewer draws give a standard error too noisy to measure a move by.
 _FEW_DRAWS = 10
 
 
 def judge_first_stage(fitted: Fitted, notes: Notes) -> None:
-    """Warn of weak instruments, and of a regressor whose ranks are unknown."""
+    """Warn of weak instruments, and of ranks that are noisy or unknown."""
     model, options, w = fitted.model, fitted.options, fitted.model.sample.w
     for name, strength in zip(model.endogenous, fitted.strengths, strict=True):
         if strength.f < _WEAK_F:
@@ -35,6 +37,7 @@ def judge_first_stage(fitted: Fitted, notes: Notes) -> None:
             )
     if options.first_stage == "ols" or options.compat == "stata":
         return
+    _judge_levels(fitted, notes)
     for name, first in zip(model.endogenous, fitted.fit.first_stages, strict=True):
         most = np.unique(first.model.d.y, return_counts=True)[1].max()
         if most * w.max() <= _HEAPED * w.sum():
@@ -48,6 +51,21 @@ def judge_first_stage(fitted: Fitted, notes: Notes) -> None:
                 'which can bias every estimate. Compare with first_stage="ols", which '
                 "needs no ranks."
             )
+
+
+def _judge_levels(fitted: Fitted, notes: Notes) -> None:
+    model, stage, rows = fitted.model, fitted.stage, len(fitted.model.sample.y)
+    levels = max(stage.x.levels, fitted.fit.width - len(stage.terms))
+    residuals = zip(model.spec.terms_of("residual"), model.has_residual, strict=True)
+    wanted = [term.text for (term,), has in residuals if not has]
+    if wanted and (bias := levels / np.sqrt(rows)) > _NOTED_BIAS:
+        say = notes.warn if bias > _WARNED_BIAS else notes.append
+        say(
+            f"There are {levels:,} levels, with {rows / levels:,.0f} rows for each "
+            "level. That leaves noise in the control term, which can bias the "
+            "estimates towards those that ignore the endogeneity. To remove most of "
+            f"that bias, add {' + '.join(wanted)} to the controls."
+        )
 
 
 def judge_estimate(fitted: Fitted, notes: Notes) -> None:

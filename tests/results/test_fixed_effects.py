@@ -239,10 +239,31 @@ def test_of_plain_terms_the_later_still_gives_way():
 
 
 def test_few_rows_for_each_level_are_warned_of():
-    with pytest.warns(CQIVWarning, match="uncensored rows for each level"):
+    with pytest.warns(CQIVWarning, match="13.6 rows for each level"):
         cqiv("y ~ d | firm", panel(), bootstrap=None)
     notes = cqiv("y ~ d | firm", panel(rows=90), bootstrap=None).notes
     assert "for each level" not in " ".join(notes)
+
+
+@pytest.mark.filterwarnings("error:.*noise in the control term")
+@pytest.mark.parametrize("controls", ["w{} | firm", "w{} + C(firm)"])
+def test_many_levels_ask_for_the_residual_which_removes_the_bias(controls):
+    def fit(data, term="", **options):
+        formula = f"y ~ {controls.format(term)} | d ~ z"
+        return cqiv(formula, data, bootstrap=None, **options)
+
+    def said(found):
+        return "noise in the control term" in " ".join(found.notes)
+
+    many = panel(firms=1000, rows=20)
+    with pytest.warns(CQIVWarning, match=r"1,000 levels.* add residual\(d\) to"):
+        biased = fit(many)
+    mended = fit(many, " + residual(d)")
+    # The truth is 1, and a standard error about 0.012.
+    assert biased.coef().loc["d", 0.5] > 1.04
+    assert abs(mended.coef().loc["d", 0.5] - 1) < 0.03
+    assert not said(mended) and not said(fit(many, first_stage="ols"))
+    assert said(fit(panel(rows=60))) and not said(fit(panel(rows=200)))
 
 
 def test_thousands_of_levels():
