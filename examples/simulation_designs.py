@@ -164,10 +164,7 @@ DESIGNS = {
         (0.5, 0.75, 0.9),
     ),
     "two-limits": Design(
-        two_limits,
-        options={"censor": ("c", "high")},
-        samples=400,
-        estimators=("default", "OLS"),
+        two_limits, options={"censor": ("c", "high")}, estimators=("default", "OLS")
     ),
     "two-regressors": Design(
         two_regressors,
