@@ -15,8 +15,9 @@ from cqivformula.results.fitted import Fitted
 _WEAK_F = 10
 _LOW_SHARE = 0.9
 _HEAPED = 0.25
-# In docs/validation.md, the bias in standard errors is about levels / sqrt(rows).
+# In docs/validation.md, the bias in standard errors is about columns / sqrt(rows).
 _NOTED_BIAS, _WARNED_BIAS = 0.5, 1
+_WIDE = 25  # columns; with fewer, the instruments' share is the better guide
 # Fewer draws give a standard error too noisy to measure a move by.
 _FEW_DRAWS = 10
 
@@ -37,7 +38,7 @@ def judge_first_stage(fitted: Fitted, notes: Notes) -> None:
             )
     if options.first_stage == "ols" or options.compat == "stata":
         return
-    _judge_levels(fitted, notes)
+    _judge_width(fitted, notes)
     for name, first in zip(model.endogenous, fitted.fit.first_stages, strict=True):
         most = np.unique(first.model.d.y, return_counts=True)[1].max()
         if most * w.max() <= _HEAPED * w.sum():
@@ -53,16 +54,15 @@ def judge_first_stage(fitted: Fitted, notes: Notes) -> None:
             )
 
 
-def _judge_levels(fitted: Fitted, notes: Notes) -> None:
-    model, stage, rows = fitted.model, fitted.stage, len(fitted.model.sample.y)
-    levels = max(stage.x.levels, fitted.fit.width - len(stage.terms))
+def _judge_width(fitted: Fitted, notes: Notes) -> None:
+    model, width, rows = fitted.model, fitted.fit.width, len(fitted.model.sample.y)
     residuals = zip(model.spec.terms_of("residual"), model.has_residual, strict=True)
     wanted = [term.text for (term,), has in residuals if not has]
-    if wanted and (bias := levels / np.sqrt(rows)) > _NOTED_BIAS:
+    if wanted and width >= _WIDE and (bias := width / np.sqrt(rows)) > _NOTED_BIAS:
         say = notes.warn if bias > _WARNED_BIAS else notes.append
         say(
-            f"There are {levels:,} levels, with {rows / levels:,.0f} rows for each "
-            "level. That leaves noise in the control term, which can bias the "
+            f"The model has {width:,} coefficients, counting any fixed effects, for "
+            f"{rows:,} rows. That leaves noise in the control term, which can bias the "
             "estimates towards those that ignore the endogeneity. To remove most of "
             f"that bias, add {' + '.join(wanted)} to the controls."
         )

@@ -256,14 +256,14 @@ def test_many_levels_ask_for_the_residual_which_removes_the_bias(controls):
         return "noise in the control term" in " ".join(found.notes)
 
     many = panel(firms=1000, rows=20)
-    with pytest.warns(CQIVWarning, match=r"1,000 levels.* add residual\(d\) to"):
+    with pytest.warns(CQIVWarning, match=r"1,003 coefficients.* add residual\(d\) to"):
         biased = fit(many)
     mended = fit(many, " + residual(d)")
     # The truth is 1, and a standard error about 0.012.
     assert biased.coef().loc["d", 0.5] > 1.04
     assert abs(mended.coef().loc["d", 0.5] - 1) < 0.03
     assert not said(mended) and not said(fit(many, first_stage="ols"))
-    assert said(fit(panel(rows=60))) and not said(fit(panel(rows=200)))
+    assert said(fit(panel(rows=70))) and not said(fit(panel(rows=200)))
 
 
 def test_thousands_of_levels():
