@@ -46,7 +46,8 @@ def trial(n, reps, seed):
             table["joint"] = table.groupby("term")["joint"].transform("all")
             table["all"] = table["all"].all()
             rows.append(table.assign(error=table["estimate"] - truth))
-    return pd.concat(rows).query("quantile in @QUARTILES")
+    table = pd.concat(rows)
+    return table[table["quantile"].isin(QUARTILES)]
 
 
 def main():
