@@ -33,7 +33,7 @@ from cqivformula.formula.variables import (
     find_variable,
     groups,
 )
-from cqivformula.options import check_flag, several
+from cqivformula.options import MAX_QUANTILES, check_flag, several
 from cqivformula.report.terms import Term
 from cqivformula.results.description import term_of
 from cqivformula.results.fitted import Fitted, largest, settled
@@ -148,7 +148,7 @@ def average_predictions(
 def structural_quantiles(fitted: Fitted, record: Record, points: Any) -> Estimates:
     """Give the quantiles of the observed outcome, if every row had some values."""
     notes = Notes(record.notes)
-    _check_grid(record.quantiles)
+    _check_grid(record.quantiles, len(fitted.model.sample.y), notes)
     _account_for_failures(fitted, notes)
     scenarios, terms = _points(fitted, record, points, None, notes)
     new = replace(
@@ -244,7 +244,7 @@ def _refuse_repeats(argument: str, values: Sequence[Any]) -> None:
         )
 
 
-def _check_grid(quantiles: Sequence[Any]) -> None:
+def _check_grid(quantiles: Sequence[Any], rows: int, notes: Notes) -> None:
     gap = np.diff(quantiles, prepend=0, append=1).max()
     if len(quantiles) < _FEWEST_QUANTILES or gap > _WIDEST_GAP + 1e-9:
         raise CQIVError(
@@ -252,6 +252,14 @@ def _check_grid(quantiles: Sequence[Any]) -> None:
             f"with no gap over {_WIDEST_GAP} between them or at either end. This fit "
             f"has {len(quantiles)}, and a gap of {gap:.3g}. Refit with "
             "cqiv(..., quantiles=np.arange(0.05, 1, 0.05))."
+        )
+    # Bands in docs/validation.md fell short at a gap of 1.6 / m.
+    m = min(int(np.ceil(np.sqrt(rows) / 2)), MAX_QUANTILES)
+    if gap > 1.5 / m:
+        notes.append(
+            f"A gap of {gap:.3g} in the fitted quantiles is coarse for {rows:,} rows. "
+            "It draws structural quantiles towards the middle, so bands can cover too "
+            f"seldom. Refit with cqiv(..., quantiles=np.arange(1, {m}) / {m})."
         )
 
 

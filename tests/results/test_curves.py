@@ -364,3 +364,14 @@ def test_groups_are_those_of_the_data_as_it_was_fitted():
     before = fit.marginal_effects("d", by="female").coef()
     data["female"] = 1 - data["female"]
     pd.testing.assert_frame_equal(fit.marginal_effects("d", by="female").coef(), before)
+
+
+def test_a_grid_that_is_coarse_for_the_rows_is_noted_with_one_that_is_not():
+    def notes(quantiles):
+        fit = cqiv("y ~ d", data, censor=None, quantiles=quantiles, bootstrap=None)
+        return " ".join(fit.structural_quantiles({"d": 2}).notes)
+
+    data = datasets.simulate(4000)
+    said = notes(np.arange(1, 20) / 20)
+    assert "coarse for 4,000 rows" in said and "np.arange(1, 32) / 32" in said
+    assert "coarse" not in notes(np.arange(1, 32) / 32)
