@@ -14,32 +14,33 @@ from scipy.stats import norm
 
 from cqivformula import CQIVWarning, cqiv, datasets
 
-QUANTILES = np.arange(1, 20) / 20
+SIZES = (1000, 19), (4000, 19), (4000, 39)  # rows, and fitted quantiles
 QUARTILES = [0.25, 0.5, 0.75]
 POINTS = np.array([2, 3, 4])
 
 
-def truths(c, cap):
+def truths(u, c, cap):
     """Give both curves, as quantiles by points."""
     w = np.minimum(np.exp(norm.ppf((np.arange(2000) + 0.5) / 2000)), cap)
-    t = (POINTS[:, None] + w + 0.19**0.5 * norm.ppf(QUANTILES)[:, None, None] - c) / 0.9
+    t = (POINTS[:, None] + w + 0.19**0.5 * norm.ppf(u)[:, None, None] - c) / 0.9
     grid = np.linspace(-4, 10, 1401)
-    rest = np.interp(QUANTILES, norm.cdf(grid[:, None] - w).mean(axis=1), grid)
+    rest = np.interp(u, norm.cdf(grid[:, None] - w).mean(axis=1), grid)
     return {
         "average_predictions": c + 0.9 * (t * norm.cdf(t) + norm.pdf(t)).mean(axis=2),
         "structural_quantiles": np.maximum(POINTS + rest[:, None], c),
     }
 
 
-def trial(n, reps, seed):
+def trial(n, fitted, reps, seed):
     """Give each estimate's error, and whether each kind of band covers."""
     data, rows = datasets.simulate(n, seed), []
-    options = {"quantiles": QUANTILES, "reps": reps, "seed": seed, "progress": False}
+    u = np.arange(1, fitted + 1) / (fitted + 1)
+    options = {"quantiles": u, "reps": reps, "seed": seed, "progress": False}
     with warnings.catch_warnings(action="ignore", category=CQIVWarning):
         fit = cqiv("y ~ w | d ~ z", data, censor="c", n_jobs=1, **options)
-        for call, truth in truths(data["c"][0], data["w"].max()).items():
+        for call, truth in truths(u, data["c"][0], data["w"].max()).items():
             curve, truth = getattr(fit, call)({"d": POINTS}), truth.ravel()
-            table = curve.tidy().assign(call=call, rows=n)
+            table = curve.tidy().assign(call=call, rows=n, fitted=fitted)
             for name, joint in ("pointwise", False), ("joint", True), ("all", "all"):
                 low, high = curve.confint(joint=joint).to_numpy().T
                 table[name] = (low <= truth + 1e-9) & (truth <= high + 1e-9)
@@ -57,9 +58,9 @@ def main():
     quick = parser.parse_args().quick
     samples, reps = (2, 5) if quick else (400, 100)
     trials = Parallel(1 if quick else -1)(
-        delayed(trial)(n, reps, seed) for n in (1000, 4000) for seed in range(samples)
+        delayed(trial)(*size, reps, seed) for size in SIZES for seed in range(samples)
     )
-    cells = pd.concat(trials).groupby(["call", "rows", "term", "quantile"])
+    cells = pd.concat(trials).groupby(["call", "rows", "fitted", "term", "quantile"])
     table = 100 * cells[["pointwise", "joint", "all"]].mean()
     table.insert(0, "rmse", cells["error"].agg(lambda e: np.sqrt(np.mean(e**2))))
     print(table.round(4).to_csv())

@@ -195,7 +195,7 @@ def main() -> None:
                 (part, label): performance(
                     parallel, part, ESTIMATORS[label]._replace(**few)
                 )
-                for label in DESIGNS[part].estimators or ESTIMATORS
+                for label in DESIGNS[part].estimators
             }
             table = pd.concat(tables, names=["design", "estimator"])
             if arguments.save:

@@ -26,7 +26,7 @@ class Design:
     options: dict[str, Any] = field(default_factory=dict)
     samples: int = 1000
     reps: int = 200
-    estimators: tuple[str, ...] | None = None  # all of them
+    estimators: tuple[str, ...] = ("default", "OLS")
     stage: str = "d ~ z"  # what follows the controls and the bar
 
 
@@ -145,32 +145,33 @@ def effects(rows: int) -> Design:
     )
 
 
+STAGES = "default", "OLS", "distribution"
 DESIGNS = {
     "many-controls": stress(2_000, 12),
     "large": stress(50_000, 1),
     "fat-tails": stress(20_000, 1, lambda v, z: (t.ppf(norm.cdf(v), 3), v)),
     "moving-spread": stress(2_000, 12, lambda v, z: ((1 + 0.2 * z.clip(-3, 3)) * v, v)),
     "skewed": stress(5_000, 1, skewed),
-    "homoskedastic": Design(lambda seed: datasets.simulate(1000, seed)),
-    "heteroskedastic": Design(
-        lambda seed: datasets.simulate(1000, seed, heteroskedastic=True)
+    "homoskedastic": Design(
+        partial(datasets.simulate, 1000),
+        estimators=(*STAGES, "OLS, one-step", "QIV", "CQR", "QR"),
     ),
-    "varying-slope": Design(varying_slope, lambda u: 1 + 0.12 * norm.ppf(u)),
-    "clustered": Design(clustered, options={"cluster": "group"}),
+    "heteroskedastic": Design(
+        partial(datasets.simulate, 1000, heteroskedastic=True), estimators=STAGES
+    ),
+    "varying-slope": Design(
+        varying_slope, lambda u: 1 + 0.12 * norm.ppf(u), samples=500
+    ),
+    "clustered": Design(clustered, options={"cluster": "group"}, samples=500),
     "mroz": Design(
         mroz,
         lambda u: mroz_model()[3]["d"],
         " + ".join(MROZ_CONTROLS),
         (0.5, 0.75, 0.9),
+        samples=500,
+        estimators=(*STAGES, "OLS, one-step", "residual"),
     ),
-    "two-limits": Design(
-        two_limits, options={"censor": ("c", "high")}, estimators=("default", "OLS")
-    ),
-    "two-regressors": Design(
-        two_regressors,
-        samples=400,
-        estimators=("default", "OLS"),
-        stage="d + d2 ~ z + z2",
-    ),
+    "two-limits": Design(two_limits, options={"censor": ("c", "high")}),
+    "two-regressors": Design(two_regressors, samples=400, stage="d + d2 ~ z + z2"),
     **{f"{rows}-per-level": effects(rows) for rows in (5, 20, 100)},
 }

@@ -41,7 +41,7 @@ def test_the_quick_simulation_reports_every_cell(run, tmp_path):
     assert list(parts) == ["table1", *names["DESIGNS"]]
     saved = pd.read_csv(tmp_path / "simulation.csv")["design"].value_counts()
     for name, design in names["DESIGNS"].items():
-        cells = len(design.quantiles) * len(design.estimators or names["ESTIMATORS"])
+        cells = len(design.quantiles) * len(design.estimators)
         assert len(parts[name].splitlines()) - 2 == cells == saved[name]
     assert (tmp_path / "images/coverage.png").exists()
     # Medians of 20 samples are good to about half a point.
@@ -60,7 +60,7 @@ def test_cqiv_removes_the_bias_that_cqr_and_qiv_each_keep(run):
 def test_the_quick_curves_lie_near_the_truth(run):
     _, printed = run("curve_coverage.py", "--quick")
     table = pd.read_csv(io.StringIO(printed))
-    assert len(table) == 36 and table["rmse"].max() < 0.25
+    assert len(table) == 54 and table["rmse"].max() < 0.25
 
 
 @pytest.mark.filterwarnings("error::cqivformula.CQIVWarning")
