@@ -253,13 +253,13 @@ def _check_grid(quantiles: Sequence[Any], rows: int, notes: Notes) -> None:
             f"has {len(quantiles)}, and a gap of {gap:.3g}. Refit with "
             "cqiv(..., quantiles=np.arange(0.05, 1, 0.05))."
         )
-    # Bands in docs/validation.md fell short at a gap of 1.6 / m.
+    # In docs/validation.md, a gap of 1.6 / m leaves a third of a standard error.
     m = min(int(np.ceil(np.sqrt(rows) / 2)), MAX_QUANTILES)
     if gap > 1.5 / m:
         notes.append(
             f"A gap of {gap:.3g} in the fitted quantiles is coarse for {rows:,} rows. "
-            "It draws structural quantiles towards the middle, so bands can cover too "
-            f"seldom. Refit with cqiv(..., quantiles=np.arange(1, {m}) / {m})."
+            "It draws structural quantiles towards the middle, and bands do not allow "
+            f"for that. Refit with cqiv(..., quantiles=np.arange(1, {m}) / {m})."
         )
 
 
