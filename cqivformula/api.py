@@ -6,9 +6,9 @@ from typing import Any, Literal
 
 from numpy.typing import ArrayLike
 
-from cqivformula.errors import Notes
 from cqivformula.estimator.parallel import working
 from cqivformula.formula import build_model, caller_context
+from cqivformula.notes import Notes
 from cqivformula.options import MEAN, check_options
 from cqivformula.results import CQIVResults, TobitResults
 from cqivformula.results.description import describe

@@ -33,23 +33,6 @@ def warn(message: str) -> None:
     warnings.warn(message, CQIVWarning, stacklevel=level)
 
 
-class Notes(list[str]):
-    """What was decided for the user, as sentences, in order.
-
-    Work that the user did not ask for is `quiet`: it keeps sentences but never warns.
-    """
-
-    def __init__(self, sentences: Iterable[str] = (), *, quiet: bool = False) -> None:
-        super().__init__(sentences)
-        self.quiet = quiet
-
-    def warn(self, sentence: str) -> None:
-        """Keep a sentence that also deserves a warning now."""
-        self.append(sentence)
-        if not self.quiet:
-            warn(sentence)
-
-
 def count(number: int, noun: str = "row") -> str:
     """Return "1 row" or "1,655 rows"."""
     return f"{number:,} {noun}{'' if number == 1 else 's'}"

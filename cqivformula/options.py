@@ -12,7 +12,8 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from cqivformula.errors import CQIVError, Notes, listing
+from cqivformula.errors import CQIVError, listing
+from cqivformula.notes import Notes
 
 CI_METHODS = ("normal", "symmetric", "percentile")
 MEAN = "mean"

@@ -17,7 +17,7 @@ PACKAGE = Path(cqivformula.__file__).parent
 RELEASED = json.loads((Path(__file__).parent / "data/released.json").read_text())
 LAYERS = [
     *("stata", "api", "results", "estimates", "report", "formula", "estimator"),
-    *("solvers", "datasets", "options", "errors", "arrays"),
+    *("solvers", "datasets", "options", "notes", "errors", "arrays"),
 ]
 
 

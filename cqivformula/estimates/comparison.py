@@ -1,6 +1,7 @@
 """Several fits side by side."""
 
 import os
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
@@ -12,13 +13,16 @@ from cqivformula.estimates.derived import difference
 from cqivformula.estimates.displays import Displays, Quantiles, Terms
 from cqivformula.estimates.estimates import Estimates
 from cqivformula.estimates.record import Record
+from cqivformula.notes import Note, gravest_first
 from cqivformula.options import check_choice, check_flag
 from cqivformula.report import text
 from cqivformula.report.labels import Label
-from cqivformula.report.sheet import Sheet, all_terms
+from cqivformula.report.sheet import Sheet, all_quantiles, all_terms, at_quantiles
 from cqivformula.report.summary import Summary
 from cqivformula.report.table import TableOptions, build_table
 from cqivformula.report.terms import Key
+
+_FIGURE = re.compile(r"(?<!\w)-?\d[\d.,]*(e[-+]\d+)?")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -26,7 +30,7 @@ class Comparison(Displays):
     """Named estimates, in one summary, one plot and one table."""
 
     _records: dict[str, Record]
-    _notes: tuple[str, ...] = ()
+    _notes: tuple[Note, ...] = ()
     _focus: tuple[str, ...] = ()  # for variants of one model, the terms to show
 
     @property
@@ -36,17 +40,34 @@ class Comparison(Displays):
     @property
     def notes(self) -> tuple[str, ...]:
         """Its own notes, then the models', each after the names of its owners."""
-        owners: dict[str, list[str]] = {}
+        return tuple(note.text for note in self._all_notes())
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """Those of the `notes` that are warnings, with the gravest first."""
+        return tuple(n.text for n in gravest_first(self._all_notes()) if n.gravity)
+
+    def _all_notes(self) -> list[Note]:
+        """Gather the notes, and say once what holds for several models."""
+        alike: dict[object, list[tuple[str, Note]]] = {}
         for name, record in self._records.items():
+            seen: set[object] = set()
             for note in record.notes:
-                owners.setdefault(note, []).append(name)
-        # Variants of one model are many, and share most of their notes.
-        every = len(self._records) if self._focus else 0
-        named = (
-            f"({', '.join(who)}) " * (len(who) != every) + note
-            for note, who in owners.items()
-        )
-        return (*self._notes, *named)
+                # Variants of one model say the same things, with their own figures.
+                key: object = note.gravity, _FIGURE.sub("", note.text)
+                key = key if self._focus and key not in seen else note.text
+                alike.setdefault(key, []).append((name, note))
+                seen.add(key)
+        notes = list(self._notes)
+        for group in alike.values():
+            first = group[0][1]
+            same = [name for name, note in group if note.text == first.text]
+            owners = ", ".join(same)
+            if others := [name for name, _ in group if name not in same]:
+                owners += f"; with other figures, also {', '.join(others)}"
+            is_general = self._focus and len(same) == len(self._records)
+            notes.append(first if is_general else first.of(owners))
+        return notes
 
     def coef(self) -> pd.DataFrame:
         """Return terms by ``(model, quantile)``; NaN where a model lacks a term."""
@@ -101,7 +122,8 @@ class Comparison(Displays):
 
         The arguments are those of a fit's summary, and the `layout` of `to_latex`.
         """
-        sheets = self._sheets()
+        # A summary gives the warnings in full, so its table needs no caveats.
+        sheets = [replace(sheet, notes=()) for sheet in self._sheets()]
         shown, notes = self._in_summary(sheets, terms, drop)
         options = TableOptions(
             terms=[term.name for term in shown], labels=labels, indicate=indicate,
@@ -115,7 +137,8 @@ class Comparison(Displays):
             if self._focus
             else "Comparison of fits"
         )
-        return Summary(title, facts, table, [*notes, *self.notes])
+        at = all_quantiles(at_quantiles(sheets, quantiles))
+        return Summary.of(title, facts, table, [*notes, *self._all_notes()], at)
 
     def __repr__(self) -> str:
         return f"<Comparison of {', '.join(name for name, _ in self._fits)}>"

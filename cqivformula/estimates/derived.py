@@ -10,13 +10,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cqivformula.arrays import Floats
-from cqivformula.errors import CQIVError, Notes, at, cause, listing, shown
+from cqivformula.arrays import Floats, Mask
+from cqivformula.errors import CQIVError, cause, listing, shown
 from cqivformula.estimates.record import Origin, Record, check_drawn_values
+from cqivformula.notes import QUANTILES, Gravity, Notes
 from cqivformula.options import MEAN
 from cqivformula.report.terms import Term, same, unknown_term
 
-_LOST_SHARE = 0.05
+# To lose more than this share of the draws is worth a warning.
+LOST_DRAWS = 0.05
 _RETURN = "It must return a number, or a dict of numbers by name."
 
 
@@ -64,31 +66,34 @@ def derive(record: Record, function: Any) -> Record:
 
 def with_gaps_noted(new: Record, source: Record, reason: str) -> Record:
     """Say which values and draws are NaN, at quantiles where the source has some."""
-    notes, u = (
-        Notes(new.notes),
-        np.array([at([u]).removeprefix("quantile ") for u in new.quantiles]),
-    )
+    notes = Notes(new.notes)
     gaps = np.isnan(new.values) & ~np.isnan(source.values).all(axis=1, keepdims=True)
 
-    def named(cells: Any) -> str:
-        terms = listing(new.names[j] for j in np.flatnonzero(cells.any(axis=0)))
-        return f"{terms} at {listing(u[cells.any(axis=1)], 20)}"
+    def named(cells: Mask) -> str:
+        return listing(new.names[j] for j in np.flatnonzero(cells.any(axis=0)))
 
-    if gaps.any():
-        notes.warn(
-            f"The estimate is NaN for {named(gaps)}, where it {reason}. Use other "
-            "quantiles, or fewer terms."
-        )
+    notes.add_at(
+        new.quantiles,
+        gaps.any(axis=1),
+        lambda k: (
+            f"The estimate is NaN for {named(gaps[k])} at {QUANTILES}, where it "
+            f"{reason}. Use other quantiles, or fewer terms."
+        ),
+        Gravity.MISSING,
+    )
     if new.draws is not None and source.draws is not None:
-        ran = ~np.isnan(source.draws).all(axis=2, keepdims=True)
+        ran, reps = ~np.isnan(source.draws).all(axis=2, keepdims=True), len(new.draws)
         lost = (np.isnan(new.draws) & ran).sum(axis=0) * ~np.isnan(new.values)
-        if lost.any():
-            reps = len(new.draws)
-            say = notes.warn if lost.max() > _LOST_SHARE * reps else notes.append
-            say(
-                f"In up to {lost.max()} of {reps} bootstrap draws, {named(lost > 0)} "
-                f"{reason}. Inference uses the other draws."
-            )
+        notes.add_at(
+            new.quantiles,
+            lost.any(axis=1),
+            lambda k: (
+                f"In up to {lost[k].max()} of {reps} bootstrap draws, "
+                f"{named(lost[k] > 0)} at {QUANTILES} {reason}. Inference uses the "
+                "other draws."
+            ),
+            Gravity.INFERENCE if lost.max() > LOST_DRAWS * reps else Gravity.NOTE,
+        )
     return replace(new, notes=tuple(notes))
 
 
@@ -174,9 +179,7 @@ def difference(
     """Return a - b over the terms and quantiles that they share."""
     pair = f"{names[0]} and {names[1]}"
     notes = Notes(
-        f"({name}) {note}"
-        for name, r in zip(names, (a, b), strict=True)
-        for note in r.notes
+        note.of(name) for name, r in zip(names, (a, b), strict=True) for note in r.notes
     )
     terms = _shared_terms(a, b, pair, notes)
     # A mean stands against every quantile.
@@ -213,9 +216,9 @@ def difference(
         )
         draws = _minus(a.draws[:reps][:, at_a[0], at_a[1]], other)
         if len(a.draws) != len(b.draws):
-            notes.append(f"The difference uses the first {reps:,} draws of each.")
+            notes.add(f"The difference uses the first {reps:,} draws of each.")
     elif a.draws is not None or b.draws is not None:
-        notes.append(f"One of {pair} has no draws, so the difference has none.")
+        notes.add(f"One of {pair} has no draws, so the difference has none.")
 
     foot = {key: text for key, text in a.foot.items() if b.foot.get(key) == text}
     glance = {k: v if b.glance.get(k) == v else None for k, v in a.glance.items()}
@@ -230,7 +233,7 @@ def difference(
     if draws is not None:
         foot["Draws"] = f"{len(draws):,}"
     if (a.level, a.ci_method) != (b.level, b.ci_method) and draws is not None:
-        notes.append(f"Intervals have the level and the method of {names[0]}.")
+        notes.add(f"Intervals have the level and the method of {names[0]}.")
     outcomes = dict.fromkeys([a.outcome.name, b.outcome.name])
     return Record(
         kind="estimates",

@@ -9,6 +9,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from cqivformula.errors import CQIVError, warn
+from cqivformula.notes import Note
 from cqivformula.options import check_flag, check_joint, check_path
 from cqivformula.report import html, latex, latex_text, markdown
 from cqivformula.report.grid import Table
@@ -219,7 +220,7 @@ class Displays(Tables):
 
     def _in_summary(
         self, sheets: Sequence[Sheet], terms: Terms, drop: Terms
-    ) -> tuple[list[Term], list[str]]:
+    ) -> tuple[list[Term], list[Note]]:
         """Choose the terms of a summary, with a note if the default hides dummies."""
         if terms is not None:
             return chosen_terms(sheets, terms, drop), []
@@ -227,7 +228,7 @@ class Displays(Tables):
         shown = main_terms(every, _SUMMARY_TERMS)
         hidden = len(every) - len(shown)
         note = f'Dummies not shown: {hidden:,}. See coef() or summary(terms="all").'
-        return shown, [note] if hidden else []
+        return shown, [Note(note)] if hidden else []
 
 
 def _for_screen(options: Mapping[str, Any]) -> TableOptions:

@@ -16,6 +16,7 @@ from cqivformula.estimates.displays import Displays, Quantiles, Terms
 from cqivformula.estimates.inference import NULLS, JointTest
 from cqivformula.estimates.maketables import QuantileModel, by_quantile
 from cqivformula.estimates.record import Record
+from cqivformula.notes import Note, gravest_first
 from cqivformula.options import (
     CI_METHODS,
     MEAN,
@@ -48,8 +49,13 @@ class Estimates(Displays):
 
     @property
     def notes(self) -> tuple[str, ...]:
-        """What was decided for the user, as sentences."""
-        return self._record.notes
+        """What was decided for the user, as sentences, with every warning."""
+        return tuple(note.text for note in self._record.notes)
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """Those of the `notes` that are warnings, with the gravest first."""
+        return tuple(n.text for n in gravest_first(self._record.notes) if n.gravity)
 
     def coef(self) -> pd.DataFrame:
         """Return the estimates, as terms by quantiles; NaN where there is none."""
@@ -221,7 +227,8 @@ class Estimates(Displays):
                 f"p-value {p}"
                 + ", jointly over all fitted quantiles" * (r.quantiles != (MEAN,))
             )
-        return Summary(r.title, head, table, [*hidden, *r.notes, *self._untold()])
+        notes = [*hidden, *r.notes, *self._untold()]
+        return Summary.of(r.title, head, table, notes, sheets[0].quantiles)
 
     def to_list(self) -> list[QuantileModel]:
         """Return one model for each quantile, for ``maketables.ETable``."""
@@ -297,14 +304,17 @@ class Estimates(Displays):
         except CQIVError:  # no quantile has both an estimate and draws
             return numbers.MISSING
 
-    def _untold(self) -> list[str]:
+    def _untold(self) -> list[Note]:
         """Give the reasons for failed quantiles that the notes had no room for."""
-        reasons = self._record.diagnostics.get("reason", ())
-        return [
-            f"At {at([u])}, {reason}."
-            for u, reason in zip(self._record.quantiles, reasons, strict=False)
+        r = self._record
+        untold = [
+            (u, f"At {at([u])}, {reason}.")
+            for u, reason in zip(
+                r.quantiles, r.diagnostics.get("reason", ()), strict=False
+            )
             if reason and not any(str(reason) in note for note in self.notes)
         ]
+        return [Note(text, quantiles=(float(u),), cases=(text,)) for u, text in untold]
 
     def _sheets(self, joint: bool | str = False) -> list[Sheet]:
         r, tidy, foot = self._record, self.tidy(), dict(self._record.foot)
@@ -325,6 +335,11 @@ class Estimates(Displays):
             method=r.ci_method,
             reps=0 if r.draws is None else len(r.draws),
             foot=foot,
+            foot_by_quantile={
+                label: dict(zip(r.quantiles, cells, strict=True))
+                for label, cells in r.foot_by_quantile.items()
+            },
+            notes=r.notes,
             facts=r.glance,
             instruments=[t for s in r.first_stages[:1] for t in s.excluded],
             diagnostics=pd.DataFrame(r.diagnostics, index) if r.diagnostics else None,

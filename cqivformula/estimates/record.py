@@ -6,6 +6,7 @@ import numpy as np
 
 from cqivformula.arrays import Floats
 from cqivformula.errors import CQIVError
+from cqivformula.notes import Note
 from cqivformula.report.terms import Term
 
 MAX_DRAWN_VALUES = 10**8
@@ -99,6 +100,8 @@ class Record:
         The heading of a summary, and what the values are, for a plot's axis.
     head, foot
         Facts in words, for the top of a summary and the bottom of a table.
+    foot_by_quantile
+        Further lines of the foot, which have words for each quantile.
     glance
         The estimator, the sample and the options, as figures.
     diagnostics
@@ -120,10 +123,11 @@ class Record:
     head: dict[str, str]
     foot: dict[str, str]
     glance: dict[str, Fact]
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
     origin: Origin | None
     diagnostics: dict[str, tuple[Scalar, ...]] = field(default_factory=dict)
     first_stages: tuple[FirstStageRecord, ...] = ()
+    foot_by_quantile: dict[str, tuple[str, ...]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         # A sum's last bit depends on the layout in memory, and must survive saving.

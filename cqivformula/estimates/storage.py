@@ -9,14 +9,11 @@ import hashlib
 import json
 import math
 import os
-import secrets
-import shutil
 import types
 import zipfile
 from collections.abc import Callable
 from functools import cache
 from importlib.metadata import PackageNotFoundError, version
-from pathlib import Path
 from typing import Any, Union, get_args, get_origin, get_type_hints
 
 import numpy as np
@@ -24,9 +21,11 @@ import numpy as np
 from cqivformula.arrays import Floats
 from cqivformula.errors import CQIVError, cause
 from cqivformula.estimates.record import MAX_DRAWN_VALUES, Record, check_drawn_values
+from cqivformula.estimates.safe_write import replacing
+from cqivformula.notes import Note
 from cqivformula.options import CI_METHODS, check_path
 
-FORMAT = 1
+FORMAT = 2
 _NAME, _DOCUMENT = "cqivformula", "estimates.json"
 _MAX_DOCUMENT_BYTES = 2**26
 _AGAIN = "Save it again, or restore it from a copy."
@@ -38,40 +37,29 @@ class Contents:
 
     records: tuple[Record, ...]
     names: tuple[str, ...] | None = None
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
     focus: tuple[str, ...] = ()
 
 
 def write(contents: Contents, path: Any) -> None:
     """Write a file, and replace an earlier one only once the new one is whole."""
-    target = Path(os.path.realpath(check_path(path)))
     arrays: dict[str, Floats] = {}
     body = _encoded(contents, "", arrays)
     document = {"name": _NAME, "format": FORMAT, "version": _version()}
     document |= {"contents": body, "sha256": _checksum(body, arrays)}
-    draft = target.parent / f".{secrets.token_hex(8)}.part"
+    text = json.dumps(document, allow_nan=False)
     try:
-        with open(draft, "xb") as file:
-            with zipfile.ZipFile(file, "w") as archive:
-                text = json.dumps(document, allow_nan=False)
-                archive.writestr(zipfile.ZipInfo(_DOCUMENT), text, zipfile.ZIP_DEFLATED)
-                for name, array in arrays.items():
-                    with archive.open(zipfile.ZipInfo(name), "w") as member:
-                        np.lib.format.write_array(member, array, (1, 0), False)
-            file.flush()
-            os.fsync(file.fileno())
-        if target.is_file():
-            shutil.copymode(target, draft)
-        os.replace(draft, target)
+        with replacing(check_path(path)) as file, zipfile.ZipFile(file, "w") as archive:
+            archive.writestr(zipfile.ZipInfo(_DOCUMENT), text, zipfile.ZIP_DEFLATED)
+            for name, array in arrays.items():
+                with archive.open(zipfile.ZipInfo(name), "w") as member:
+                    np.lib.format.write_array(member, array, (1, 0), False)
     except OSError as error:
         raise CQIVError(
             f"The estimates could not be saved to {os.fspath(path)!r}: "
-            f"{error.strerror or cause(error)}. Name a file in a folder that exists, "
-            "has room, and that you can write to."
+            f"{error.strerror or cause(error)}. Name a file that you can write to, in "
+            "a folder that exists and has room."
         ) from error
-    finally:
-        if draft.exists():
-            draft.unlink()
 
 
 def read(path: Any) -> Contents:
@@ -101,7 +89,7 @@ def _read(file: Any, name: str) -> Contents:
                 arrays[entry["array"]] = _array(archive, entry["array"], entry["shape"])
                 return arrays[entry["array"]]
 
-            contents = _decoded(Contents, document["contents"], array)
+            contents = _decoded(Contents, _migrated(document), array)
         if _checksum(document["contents"], arrays) != document["sha256"]:
             raise ValueError("its checksum differs")
         _check(contents)
@@ -126,9 +114,23 @@ def _document(archive: zipfile.ZipFile, name: str) -> dict[str, Any]:
             f"{name} is in format {document['format']}, from a newer version of "
             f"cqivformula. This one reads up to format {FORMAT}: upgrade it."
         )
-    if document["format"] != FORMAT:
+    if document["format"] < 1:
         raise ValueError(f"there is no format {document['format']}")
     return document
+
+
+def _migrated(document: dict[str, Any]) -> dict[str, Any]:
+    """Return a file's contents in today's format."""
+
+    def with_notes(owner: dict[str, Any]) -> dict[str, Any]:
+        return owner | {"notes": [{"text": text} for text in owner["notes"]]}
+
+    contents = document["contents"]
+    if document["format"] == 1:
+        # Its notes are bare sentences, which do not say whether they were warnings.
+        records = [with_notes(record) for record in contents["records"]]
+        contents = with_notes(contents) | {"records": records}
+    return contents
 
 
 def _array(archive: zipfile.ZipFile, name: str, shape: list[int]) -> Floats:
@@ -154,6 +156,8 @@ def _check(contents: Contents) -> None:
         )
         sound &= r.draws is None or r.draws.shape[1:] == r.values.shape
         sound &= all(len(c) == len(r.quantiles) for c in r.diagnostics.values())
+        sound &= all(len(c) == len(r.quantiles) for c in r.foot_by_quantile.values())
+        sound &= all(len(note.cases) == len(note.quantiles) for note in r.notes)
         sound &= r.ci_method in CI_METHODS and 0 < r.level < 1
         for s in r.first_stages:
             sound &= s.coef.shape == (max(len(s.grid), 1), len(s.terms))

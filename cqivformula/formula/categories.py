@@ -12,7 +12,7 @@ from formulaic.transforms import encode_contrasts
 from formulaic.transforms.contrasts import TreatmentContrasts
 
 from cqivformula.arrays import Floats, Ints
-from cqivformula.errors import CQIVError, Notes, cause, count, listing, shown
+from cqivformula.errors import CQIVError, cause, count, listing, shown
 from cqivformula.formula.columns import (
     refuse_missing_marks,
     refuse_numbers_as_text,
@@ -20,6 +20,7 @@ from cqivformula.formula.columns import (
 )
 from cqivformula.formula.expressions import Categories, Expression
 from cqivformula.formula.limits import MAX_COLUMNS, MAX_LEVELS, check_width
+from cqivformula.notes import Notes
 
 _UNSEEN = dict.fromkeys(map(ord, "\u200b\ufeff\xad"))
 

@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 
 from cqivformula.arrays import Floats, Ints, Mask
-from cqivformula.errors import AN_ARRAY, CQIVError, Notes, count
+from cqivformula.errors import AN_ARRAY, CQIVError, count
 from cqivformula.estimator.setup import Limit
 from cqivformula.formula.data import Table
 from cqivformula.formula.sample import Given, given
+from cqivformula.notes import Notes
 from cqivformula.options import Options
 
 _FEW_VALUES = 5
@@ -128,7 +129,7 @@ def _apply_limit(
     at = _at_limit(y, c, sign)
     moved = int((at & ~np.isclose(y, c, rtol=1e-14, atol=0) & (c != 0)).sum())
     if moved:
-        notes.append(
+        notes.add(
             f"In {count(moved)}, {name} differs from the censoring point only by "
             "rounding, and counts as censored."
         )
@@ -165,7 +166,7 @@ def _apply_limit(
         return y, True
     if of_two:
         which = "lower" if sign > 0 else "upper"
-        notes.append(f"No row is at the {which} limit, so the fit is as without it.")
+        notes.add(f"No row is at the {which} limit, so the fit is as without it.")
         return y, False
     uncensored = (
         f"No row is censored: {name} is never at {point}, so the fit is as with "
@@ -174,7 +175,7 @@ def _apply_limit(
     if pile := _pile(y, name, "But"):
         notes.warn(uncensored + pile)
     else:
-        notes.append(uncensored)
+        notes.add(uncensored)
     return y, False
 
 

@@ -6,12 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cqivformula.arrays import Floats
-from cqivformula.errors import CQIVError, Notes, count
+from cqivformula.errors import CQIVError, count
 from cqivformula.formula.categories import Levels, find_levels
 from cqivformula.formula.columns import check_finite, refuse_numbers_as_text
 from cqivformula.formula.evaluation import Memory, Value, evaluate
 from cqivformula.formula.expressions import Expression
 from cqivformula.formula.rows import Rows, Values
+from cqivformula.notes import Notes
 
 
 def _whole(rows: Rows) -> Rows:
@@ -154,7 +155,7 @@ def fit_factor(
         except CQIVError:
             if view is _bare:
                 break
-            notes.append(
+            notes.add(
                 f"{expression.text} has no value on the whole data, so it was computed "
                 f"on the {count(rows.size)} in use."
             )

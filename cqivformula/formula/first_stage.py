@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cqivformula.arrays import Floats
-from cqivformula.errors import CQIVError, Notes, count, listing
+from cqivformula.errors import CQIVError, count, listing
 from cqivformula.formula.absorption import (
     Ranked,
     Reported,
@@ -29,6 +29,7 @@ from cqivformula.formula.terms import (
     no_instrument,
     uses_control,
 )
+from cqivformula.notes import Notes
 
 # So many of the instruments' columns are enough to tell a control from a function of D.
 _ENOUGH = 20
@@ -68,7 +69,7 @@ def first_stage(
     suspect = [term for term in controls if frozenset(term) in dependent]
     left_out = [] if keep else [t for t in suspect if t not in (chosen or [])]
     if left_out:
-        notes.append(f"The first stage leaves out {_functions(left_out, d)}.")
+        notes.add(f"The first stage leaves out {_functions(left_out, d)}.")
     if kept := [term for term in suspect if term not in left_out]:
         remedy = "with compat=None" if chosen is None else "of first_stage_controls"
         notes.warn(

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from cqivformula.arrays import Floats, Ints
-from cqivformula.errors import CQIVError, Notes, count, listing
+from cqivformula.errors import CQIVError, count, listing
 from cqivformula.estimator.setup import Limit, Sample
 from cqivformula.formula.absorption import largest_category
 from cqivformula.formula.censoring import (
@@ -42,6 +42,7 @@ from cqivformula.formula.rows import Rows
 from cqivformula.formula.sample import Given, choose_rows, cluster_codes, given, weigh
 from cqivformula.formula.syntax import split
 from cqivformula.formula.terms import Specification, distinct, specify
+from cqivformula.notes import Note, Notes
 from cqivformula.options import Options, check_effect
 
 _FEW_VALUES = 10
@@ -86,7 +87,7 @@ class Model:
     factors: Factors
     data: Rows
     first_stage: FirstStage | None
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
     source: Source
     absorbs: bool
 
@@ -171,7 +172,7 @@ def build_model(
         _refuse_beyond_stata(spec, len(given_points))
     _check_size(spec, {})
     if scope.borrowed:
-        notes.append(
+        notes.add(
             f"Took {listing(scope.borrowed)} from your variables, not from the data."
         )
 
@@ -181,7 +182,8 @@ def build_model(
     positions, w = weigh(weights, positions, notes)
     if positions.size <= len(spec.regressors):
         raise too_few_rows(positions.size, len(spec.regressors), "model")
-    notes += table.notes()
+    for sentence in table.notes():
+        notes.add(sentence)
     index = table.index.copy()
     rows = Rows.of({name: table[name] for name in names}, index, positions)
     factors = fit_factors(spec, rows, notes)
@@ -321,7 +323,7 @@ def _note_clustered_dummies(
         if e in factors and factors[e].levels and (e,) not in spec.effects.values():
             pairs = np.unique(rows.values[e] * (clusters.max() + 1) + clusters)
             if pairs.size == rows.values[e].max() + 1:
-                notes.append(
+                notes.add(
                     f"Each level of {e.text} lies in one cluster, so the standard "
                     "errors of its dummies and of the intercept mean nothing. The "
                     "others stand."

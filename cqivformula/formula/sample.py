@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from cqivformula.arrays import Floats, Ints
-from cqivformula.errors import AN_ARRAY, CQIVError, Notes, count, listing, shown
+from cqivformula.errors import AN_ARRAY, CQIVError, count, listing, shown
 from cqivformula.formula.columns import (
     check_finite,
     clean,
@@ -16,6 +16,7 @@ from cqivformula.formula.columns import (
     refuse_missing_marks,
 )
 from cqivformula.formula.data import Table
+from cqivformula.notes import Notes
 
 _FEW_CLUSTERS = 30
 
@@ -81,7 +82,7 @@ def choose_rows(
             f"in {where}. Leave out the columns that are mostly missing."
         )
     if counts:
-        notes.append(
+        notes.add(
             f"Dropped {len(table) - rows.size:,} of {count(len(table))} for missing "
             f"values, in {where}."
         )
@@ -102,7 +103,7 @@ def weigh(weights: Given | None, rows: Ints, notes: Notes) -> tuple[Ints, Floats
     if not w.any():
         raise CQIVError(f"{what} is zero in all rows. Some weights must be positive.")
     if zero := int((w == 0).sum()):
-        notes.append(f"Left out {count(zero)} of weight zero.")
+        notes.add(f"Left out {count(zero)} of weight zero.")
     return rows[w > 0], w[w > 0]
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cqivformula.arrays import Floats
-from cqivformula.errors import CQIVError, Notes, count, listing, shown
+from cqivformula.errors import CQIVError, count, listing, shown
 from cqivformula.estimator.setup import Design
 from cqivformula.formula.absorption import (
     Ranked,
@@ -33,6 +33,7 @@ from cqivformula.formula.limits import too_few_rows
 from cqivformula.formula.model import Model
 from cqivformula.formula.rows import Rows
 from cqivformula.formula.terms import distinct, mentions
+from cqivformula.notes import Notes
 
 
 @dataclass(frozen=True, eq=False)
@@ -160,7 +161,7 @@ def _without_idle(
         if any(e.controls and e.controls <= zero and not e.columns for e in term)
     ]
     if idle:
-        notes.append(
+        notes.add(
             f"Dropped {listing(map(term_name, idle))}: under an OLS first stage, the "
             "control term is the residual already."
         )
@@ -174,7 +175,7 @@ def _unexcused(model: Model, design: Ranked, notes: Notes) -> list[int]:
     for j in sorted(design.rank.relations):
         using = [column for column in sources_of(design, j) if column.term]
         if using and all(c.term in terms for c in [design.columns[j], *using]):
-            notes.append(
+            notes.add(
                 f"Dropped {design.columns[j].name}, which is redundant with "
                 f"{listing(column.name for column in using)}."
             )
@@ -202,7 +203,7 @@ def _check(
         if term and term in terms and term not in laid_out and term not in effects
     }
     if nested := [columns[j].term for j in redundant if columns[j].term in effects]:
-        notes.append(
+        notes.add(
             f"The other fixed effects span {count(len(nested), 'level')} of "
             f"{listing(name for name, term in spec.effects.items() if term in nested)}"
             ", which fixed_effects() shows as 0."

@@ -9,7 +9,7 @@ from formulaic.errors import FormulaicError
 from formulaic.parser import DefaultFormulaParser, DefaultOperatorResolver
 from formulaic.parser.types import Operator, OrderedSet
 
-from cqivformula.errors import CQIVError, Notes, cause, listing, quoted, shorten
+from cqivformula.errors import CQIVError, cause, listing, quoted, shorten
 from cqivformula.formula.expressions import (
     CONTROL_TERMS,
     Expression,
@@ -21,6 +21,7 @@ from cqivformula.formula.expressions import (
 from cqivformula.formula.limits import MAX_COLUMNS, check_width
 from cqivformula.formula.names import Scope, bind
 from cqivformula.formula.syntax import Parts, Token, Tokens, read, written
+from cqivformula.notes import Notes
 from cqivformula.options import Options
 
 _POWERS = ("**", "^")

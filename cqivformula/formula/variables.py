@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from cqivformula.arrays import Ints
-from cqivformula.errors import CQIVError, Notes, count, listing, quoted, shown
+from cqivformula.errors import CQIVError, count, listing, quoted, shown
 from cqivformula.formula.categories import Levels, plain_labels
 from cqivformula.formula.columns import check_finite, clean, is_numeric, like, missing
 from cqivformula.formula.data import aligned
@@ -18,6 +18,7 @@ from cqivformula.formula.factors import Factor
 from cqivformula.formula.model import Model
 from cqivformula.formula.rows import Rows
 from cqivformula.formula.second_stage import SecondStage
+from cqivformula.notes import Notes
 
 
 @dataclass(frozen=True, eq=False)

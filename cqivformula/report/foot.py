@@ -13,7 +13,7 @@ from cqivformula.options import several
 from cqivformula.report import numbers
 from cqivformula.report.grid import Fact, merged
 from cqivformula.report.labels import Joined, Label, Labels, check_label, joined
-from cqivformula.report.sheet import Sheet, all_terms
+from cqivformula.report.sheet import Sheet, all_quantiles, all_terms
 from cqivformula.report.terms import Term, matching, select
 
 # What `stats` calls each fact. It takes labels and the columns of glance() too.
@@ -25,6 +25,8 @@ STATS = {
     "nobs": "Observations",
     "weights": "Sampling weights",
     "pct_censored": "Censored",
+    "rows_selected": "Rows selected",
+    "rows_averaged": "Rows averaged",
     "instruments": "Instruments",
     "first_stage": "First stage",
     "f_statistic": "First-stage F",
@@ -108,7 +110,11 @@ def statistics(
     for name in several("stats", stats):
         if name == "fixed_effects":
             continue
-        label = _stat(name, [key for f in facts for key in f], sheets)
+        label = _stat(
+            name, [k for sheet in sheets for k in _facts_named(sheet)], sheets
+        )
+        if any(label in sheet.foot_by_quantile for sheet in sheets):
+            continue
         pairs = zip(facts, sheets, strict=True)
         cells = [f.get(label) or _on_request(sheet, label) for f, sheet in pairs]
         if not any(cells):
@@ -151,7 +157,59 @@ def across(lines: Sequence[Line], sheets: Sequence[Sheet]) -> list[Fact]:
     return facts
 
 
-def caveats(
+def by_quantile(
+    sheets: Sequence[Sheet], stats: Any, *, side_by_side: bool
+) -> list[Fact]:
+    """Set the facts that each quantile has under its own column."""
+    names = numbers.quantile_names(all_quantiles(sheets))
+    facts: list[Fact] = []
+    for label in merged(sheet.foot_by_quantile for sheet in sheets):
+        if not _is_asked_for(label, stats, sheets):
+            continue
+        cells = {
+            (sheet.name, names[u]): sheet.foot_by_quantile[label][u]
+            for sheet in sheets
+            if label in sheet.foot_by_quantile
+            for u in sheet.quantiles
+        }
+        if side_by_side:
+            facts.append(Fact(label, {}, cells))
+            continue
+        for model in dict.fromkeys(model for model, _ in cells):
+            own = {("", u): text for (m, u), text in cells.items() if m == model}
+            facts.append(Fact(Joined(label, ": ", model), {}, own))
+    return facts
+
+
+def _is_asked_for(label: str, stats: Any, sheets: Sequence[Sheet]) -> bool:
+    if stats is None or stats is True:
+        return True
+    if stats is False or (isinstance(stats, list | tuple) and not stats):
+        return False
+    present = [key for sheet in sheets for key in _facts_named(sheet)]
+    return any(
+        _stat(name, present, sheets) == label for name in several("stats", stats)
+    )
+
+
+def _facts_named(sheet: Sheet) -> list[str]:
+    return [*sheet.foot, *sheet.foot_by_quantile]
+
+
+def caveats(sheets: Sequence[Sheet]) -> list[str]:
+    """Give, in a few words each, the warnings that bear on the quantiles shown."""
+    owners: dict[str, list[str]] = {}
+    notes = [(note, sheet) for sheet in sheets for note in sheet.notes]
+    for note, sheet in sorted(notes, key=lambda pair: -pair[0].gravity):
+        if caveat := note.caveat_at(sheet.quantiles):
+            owners.setdefault(caveat, []).append(sheet.name)
+    return [
+        caveat if len(names) >= len(sheets) else Joined(_list(names), ": ", caveat)
+        for caveat, names in owners.items()
+    ]
+
+
+def notes_on_draws(
     sheets: Sequence[Sheet], terms: Sequence[Term], labels: Labels
 ) -> list[str]:
     """Say which of the standard errors shown are zero, or rest on few of the draws."""

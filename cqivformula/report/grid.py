@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import groupby, pairwise
+from types import MappingProxyType
 from typing import Literal, NamedTuple
 
 Kind = Literal["groups", "names", "heading", "body", "under", "foot"]
@@ -31,10 +32,11 @@ class Cell(NamedTuple):
 
 
 class Fact(NamedTuple):
-    """A line of the foot, with its text for each group of columns."""
+    """A line of the foot, with its text for each group, or by group and column."""
 
     label: str
     cells: Mapping[str, str]
+    by_column: Mapping[tuple[str, str], str] = MappingProxyType({})
 
 
 class Line(NamedTuple):
@@ -64,8 +66,12 @@ class Table:
             cells = [Cell(column.cells[i]) for column in self.columns]
             if row.kind == "heading" or any(cell.text for cell in cells):
                 lines.append(Line(row.kind, row.label, cells))
-        for label, texts in self.foot:
+        for label, texts, by_column in self.foot:
             cells = [Cell(texts.get(group.text, ""), group.span) for group in groups]
+            if by_column:
+                cells = [
+                    Cell(by_column.get((c.group, c.name), "")) for c in self.columns
+                ]
             if any(cell.text for cell in cells):
                 lines.append(Line("foot", label, cells))
         return lines
@@ -96,8 +102,12 @@ class Table:
                 self,
                 columns=columns,
                 foot=[
-                    Fact(label, {g: t for g, t in cells.items() if last_panel[g] == i})
-                    for label, cells in self.foot
+                    fact._replace(
+                        cells={
+                            g: t for g, t in fact.cells.items() if last_panel[g] == i
+                        }
+                    )
+                    for fact in self.foot
                 ],
             )
             for i, columns in enumerate(panels)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from cqivformula.errors import CQIVError, listing
+from cqivformula.notes import Note
 from cqivformula.options import check_share, several
 from cqivformula.report import numbers
 from cqivformula.report.grid import merged
@@ -44,6 +45,8 @@ class Sheet:
     errors: str = "bootstrap"
     reps: int = 0
     foot: Mapping[str, str] = field(default_factory=dict)
+    foot_by_quantile: Mapping[str, Mapping[Quantile, str]] = field(default_factory=dict)
+    notes: Sequence[Note] = ()
     facts: Mapping[str, Any] = field(default_factory=dict)
     instruments: Sequence[Term] = ()
     diagnostics: pd.DataFrame | None = None

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 import pandas as pd
 
+from cqivformula.notes import Note, gravest_first
 from cqivformula.report import html, numbers, text
-from cqivformula.report.foot import caveats
+from cqivformula.report.foot import notes_on_draws
 from cqivformula.report.grid import Column, Row, Table
 from cqivformula.report.labels import Labels
 from cqivformula.report.sheet import Sheet
@@ -21,10 +22,32 @@ class Summary:
     _facts: Mapping[str, str]
     _table: Table
     _notes: Sequence[str] = ()
+    _warnings: Sequence[str] = ()
+
+    @classmethod
+    def of(
+        cls,
+        title: str,
+        facts: Mapping[str, str],
+        table: Table,
+        notes: Sequence[Note],
+        quantiles: Sequence[numbers.Quantile],
+    ) -> "Summary":
+        """Rank the notes, and keep what they say of the quantiles that are shown."""
+        said = [(n, s) for n in gravest_first(notes) for s in n.sentences(quantiles)]
+        return cls(
+            title,
+            facts,
+            table,
+            [sentence for note, sentence in said if not note.gravity],
+            [sentence for note, sentence in said if note.gravity],
+        )
 
     def __repr__(self) -> str:
         room = min(max(map(len, self._facts), default=0), text.WIDTH // 4) + 2
         lines = [*text.wrap(self._title), ""]
+        for warning in self._warnings:
+            lines += [*text.wrap(warning, "Warning: ", "  "), ""]
         for key, value in self._facts.items():
             if len(key) + 2 > room:
                 lines += text.wrap(key)
@@ -46,6 +69,10 @@ class Summary:
         return html.division(
             [
                 f"<p><strong>{html.text(self._title)}</strong></p>",
+                *[
+                    f"<p><strong>Warning:</strong> {html.text(warning)}</p>"
+                    for warning in self._warnings
+                ],
                 *["<table>", *facts, "</table>"],
                 *html.to_html([self._table]),
                 *[f"<p>Note: {html.text(note)}</p>" for note in self._notes],
@@ -89,7 +116,7 @@ def inference_table(
     u, name = next(iter(quantiles.items()))
     only = name if isinstance(u, str) else f"Quantile {name}"
     corner = "Term, quantile" if len(quantiles) > 1 else only
-    return Table(rows, columns, corner, notes=caveats([sheet], terms, labels))
+    return Table(rows, columns, corner, notes=notes_on_draws([sheet], terms, labels))
 
 
 def matrix_table(frame: pd.DataFrame, title: str, digits: int) -> Table:

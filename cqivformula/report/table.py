@@ -159,7 +159,8 @@ def build_table(
         ]
         if not terms:
             raise CQIVError("indicate leaves no term to show. Leave one out of it.")
-        notes += _inference_notes(sheets, options) + foot.caveats(sheets, terms, labels)
+        notes += _inference_notes(sheets, options) + foot.caveats(sheets)
+        notes += foot.notes_on_draws(sheets, terms, labels)
         notes += _notes_on_hidden(sheets, {t.name for t in terms} | hidden, dict(lines))
         body = _estimates(sheets, terms, labels, options)
     else:
@@ -176,6 +177,10 @@ def build_table(
         panels = wrap(table)
         if any(len({column.group for column in p.columns}) == 1 for p in panels):
             table = _in_rows(sheets, body, lines)  # a model would be alone in a panel
+    if of_estimates and not focus:
+        side_by_side = table.columns[0].group == sheets[0].name
+        more = foot.by_quantile(sheets, options.stats, side_by_side=side_by_side)
+        table = replace(table, foot=[*more, *table.foot])
     if any(
         numbers.MISSING in cell for column in table.columns for cell in column.cells
     ):

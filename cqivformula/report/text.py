@@ -79,7 +79,10 @@ def _line(line: Line, widths: list[int], room: int, indent: str) -> list[str]:
 
 def _widths(table: Table, columns: Sequence[Column]) -> list[int]:
     """Measure columns with their gaps, widened so that titles and feet fit."""
-    widths = [_GAP + max(map(len, [c.name, *c.cells])) for c in columns]
+    widths = []
+    for column in columns:
+        under = [f.by_column.get((column.group, column.name), "") for f in table.foot]
+        widths.append(_GAP + max(map(len, [column.name, *column.cells, *under])))
     for group in {column.group for column in columns}:
         members = [j for j, column in enumerate(columns) if column.group == group]
         needed = max(map(len, [group, *(f.cells.get(group, "") for f in table.foot)]))

@@ -14,6 +14,7 @@ from cqivformula.formula.censoring import Point
 from cqivformula.formula.design import Column, Piece
 from cqivformula.formula.expressions import Expression, columns_of
 from cqivformula.formula.model import Model
+from cqivformula.notes import Note
 from cqivformula.report import numbers
 from cqivformula.report.terms import Part, Term
 from cqivformula.results.fitted import Fitted
@@ -36,7 +37,7 @@ _SELECTION = ("selection_link", "selection_terms", "drop1", "drop2", "extra_step
 _DRAWS = ("reps", "reselect", "seed", "level", "ci_method")
 
 
-def describe(fitted: Fitted, notes: Sequence[str]) -> Record:
+def describe(fitted: Fitted, notes: Sequence[Note]) -> Record:
     """Return the record of a fit's coefficients."""
     model, fit, options = fitted.model, fitted.fit, fitted.options
     short, long = _ESTIMATORS[

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cqivformula.errors import CQIVError, Notes, at, shown
+from cqivformula.errors import CQIVError, at, shown
 from cqivformula.estimates.derived import with_gaps_noted
 from cqivformula.estimates.estimates import Estimates
 from cqivformula.estimates.record import Record, check_drawn_values
@@ -33,6 +33,7 @@ from cqivformula.formula.variables import (
     find_variable,
     groups,
 )
+from cqivformula.notes import Notes
 from cqivformula.options import MAX_QUANTILES, check_flag, several
 from cqivformula.report.terms import Term
 from cqivformula.results.description import term_of
@@ -99,10 +100,10 @@ def marginal_effects(
         if change is not None and values:
             foot["Change"] = " to ".join(_texts(values))
         elif v.is_binary:
-            notes.append(f"The effect of {v.name} is that of a change from 0 to 1.")
+            notes.add(f"The effect of {v.name} is that of a change from 0 to 1.")
         elif values:
             subjects = _contrasts(subjects[0], _texts(values))
-            notes.append(f"The effects of {v.name} are against {shown(values[0])}.")
+            notes.add(f"The effects of {v.name} are against {shown(values[0])}.")
         terms += [
             _within(subject, cell) for subject in subjects for cell in _named(cells)
         ]
@@ -256,7 +257,7 @@ def _check_grid(quantiles: Sequence[Any], rows: int, notes: Notes) -> None:
     # In docs/validation.md, a gap of 1.6 / m leaves a third of a standard error.
     m = min(int(np.ceil(np.sqrt(rows) / 2)), MAX_QUANTILES)
     if gap > 1.5 / m:
-        notes.append(
+        notes.add(
             f"A gap of {gap:.3g} in the fitted quantiles is coarse for {rows:,} rows. "
             "It draws structural quantiles towards the middle, and bands do not allow "
             f"for that. Refit with cqiv(..., quantiles=np.arange(1, {m}) / {m})."
@@ -276,16 +277,14 @@ def _account_for_failures(fitted: Fitted, notes: Notes) -> None:
             "fewer terms, or with other quantiles."
         )
     if failed.any():
-        notes.append(
+        notes.add(
             f"Too few rows are clear of the limit at {at(u[failed])}, where the "
             "outcome counts as lying on it."
         )
     if limits and table["failed_draws"][~failed].any():
-        notes.append(
-            "A quantile that fails in a draw counts there as lying on the limit."
-        )
+        notes.add("A quantile that fails in a draw counts there as lying on the limit.")
     if limits == 1 and fit.estimate.fits.null.any():
-        notes.append("A row with no fitted value counts as lying on the limit.")
+        notes.add("A row with no fitted value counts as lying on the limit.")
 
 
 def _texts(values: Sequence[Any]) -> list[str]:

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from cqivformula.arrays import Floats
-from cqivformula.errors import CQIVError, Notes
+from cqivformula.errors import CQIVError
 from cqivformula.estimates.record import check_drawn_values
 from cqivformula.estimator import (
     Fit,
@@ -17,6 +17,7 @@ from cqivformula.estimator import (
     strength,
 )
 from cqivformula.formula import Model, SecondStage, second_stage
+from cqivformula.notes import Notes
 from cqivformula.options import Options
 from cqivformula.solvers.scaling import spread
 

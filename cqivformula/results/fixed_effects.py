@@ -3,7 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from cqivformula.errors import CQIVError, Notes, at, count, listing
+from cqivformula.errors import CQIVError, at, count, listing
+from cqivformula.notes import Notes
 from cqivformula.results.fitted import Fitted
 
 # With fewer, docs/validation.md finds a bias that residual(d) does not remove.
@@ -59,7 +60,7 @@ def judge_fixed_effects(fitted: Fitted, notes: Notes) -> None:
     gaps = table.isna().sum().to_numpy() * fit.diagnostics["complete"]
     if gaps.any():
         how_many = "up to " * bool(np.ptp(gaps[gaps > 0]))
-        notes.append(
+        notes.add(
             f"At {at(np.array(options.quantiles)[gaps > 0])}, the uncensored rows do "
             f"not identify {how_many}{gaps.max():,} of the "
             f"{count(len(table), 'level')} of {listing(model.spec.effects)}. Those are "

@@ -4,10 +4,11 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
-from cqivformula.errors import CQIVError, Notes, warn
+from cqivformula.errors import CQIVError
 from cqivformula.estimates.comparison import Comparison
 from cqivformula.estimates.record import Record
 from cqivformula.formula import Model
+from cqivformula.notes import Gravity, Notes
 from cqivformula.options import MAX_REPEATS, Options, check_whole, refuse_argument
 from cqivformula.results.description import describe
 from cqivformula.results.fitted import Fitted, fit_model
@@ -21,7 +22,7 @@ _FIRST_STAGES = {"quantile": "Quantile", "distribution": "Distribution", "ols": 
 def sensitivity(fitted: Fitted, record: Record, reps: Any) -> Comparison:
     """Refit under each change that applies, with the same seed."""
     model, options = fitted.model, _with_reps(fitted.options, reps)
-    notes = []
+    notes = Notes()
     with one_blas_thread():
         records = {
             "Baseline": record if options == fitted.options else _refit(model, options)
@@ -30,10 +31,10 @@ def sensitivity(fitted: Fitted, record: Record, reps: Any) -> Comparison:
             try:
                 records[name] = _refit(variant, replace(options, **changes))
             except CQIVError as error:
-                notes.append(f"The refit {name!r} failed, and is left out. {error}")
-                warn(notes[-1])
+                failure = f"The refit {name!r} failed, and is left out. {error}"
+                notes.warn(failure, Gravity.MISSING)
     if len(records) == 1 and not notes:
-        notes.append("A plain quantile regression makes none of the choices to vary.")
+        notes.add("A plain quantile regression makes none of the choices to vary.")
     focus = [stage.endogenous.name for stage in record.first_stages] or record.names
     return Comparison(records, tuple(notes), tuple(focus))
 

@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 
 from cqivformula.arrays import Floats
-from cqivformula.errors import CQIVError, Notes
+from cqivformula.errors import CQIVError
 from cqivformula.estimates.inference import standard_errors
 from cqivformula.estimator import estimate, stacked
 from cqivformula.formula import second_stage
+from cqivformula.notes import Notes
 from cqivformula.results.fitted import Fitted
 
 _WEAK_F = 10
@@ -59,7 +60,7 @@ def _judge_width(fitted: Fitted, notes: Notes) -> None:
     residuals = zip(model.spec.terms_of("residual"), model.has_residual, strict=True)
     wanted = [term.text for (term,), has in residuals if not has]
     if wanted and width >= _WIDE and (bias := width / np.sqrt(rows)) > _NOTED_BIAS:
-        say = notes.warn if bias > _WARNED_BIAS else notes.append
+        say = notes.warn if bias > _WARNED_BIAS else notes.add
         say(
             f"The model has {width:,} coefficients, counting any fixed effects, for "
             f"{rows:,} rows. That leaves noise in the control term, which can bias the "
@@ -102,7 +103,7 @@ def _judge_shares(fitted: Fitted, se: Floats | None, notes: Notes) -> None:
                     f"{moves[k]:.1f} standard errors."
                 )
                 continue
-        notes.append(note)
+        notes.add(note)
 
 
 def _slopes_with_residuals(fitted: Fitted, which: list[bool]) -> Floats | None:

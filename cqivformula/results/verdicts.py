@@ -5,10 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from cqivformula.arrays import Floats, Mask
-from cqivformula.errors import CQIVError, Notes, at, count, listing
+from cqivformula.errors import CQIVError, at, count, listing
 from cqivformula.estimates.inference import standard_errors
 from cqivformula.estimator import Fit
 from cqivformula.formula import Model, SecondStage
+from cqivformula.notes import Notes
 from cqivformula.options import Options
 from cqivformula.results.fitted import Fitted
 from cqivformula.results.fixed_effects import judge_fixed_effects
@@ -37,7 +38,7 @@ def judge(fitted: Fitted, notes: Notes) -> None:
     _draws_that_never_vary(u, fitted, notes)
     unique = fit.diagnostics.get("unique", fit.diagnostics["complete"])
     if (tied := fit.diagnostics["complete"] & ~unique).any():
-        notes.append(
+        notes.add(
             f"At {at(u[tied])}, a linear program has several equally good answers. "
             "The estimate rests on one of them, the same on every run."
         )
@@ -73,14 +74,14 @@ def _on_limits(u: Floats, fitted: Fitted, notes: Notes) -> None:
 
 def _stata_conventions(model: Model, fit: Fit, options: Options, notes: Notes) -> None:
     if dropped := int((~fit.used).sum()):
-        notes.append(
+        notes.add(
             f"Dropped {count(dropped)} at the edges of the first stage, where "
             "the Stata command has no control term. compat=None keeps them."
         )
     mirrored = any(point.sign < 0 for point in model.points)
     if options.compat == "stata" and mirrored:
         u = options.quantiles[0]
-        notes.append(
+        notes.add(
             "With its top option, Stata prints the estimate for 1 - u under the label "
             f"u. Labels here are true: {u:g} matches Stata's column {100 * (1 - u):g}."
         )
@@ -153,7 +154,7 @@ def _failed_draws(u: Floats, stage: SecondStage, fit: Fit, notes: Notes) -> None
     reps, failed = len(fit.draws), fit.diagnostics["failed_draws"]
     failed = np.where(fit.diagnostics["complete"], failed, 0)
     if failed.any():
-        say = notes.warn if failed.max() > _FAILED_SHARE * reps else notes.append
+        say = notes.warn if failed.max() > _FAILED_SHARE * reps else notes.add
         counts = listing(
             f"{failed[k]} at {at([u[k]]).removeprefix('quantile ')}"
             for k in np.flatnonzero(failed)
@@ -164,7 +165,7 @@ def _failed_draws(u: Floats, stage: SecondStage, fit: Fit, notes: Notes) -> None
         )
     gaps = (np.isnan(fit.draws).sum(axis=0) - failed[:, None]) * ~np.isnan(fit.beta)
     if gaps.any():
-        say = notes.warn if gaps.max() > _FAILED_SHARE * reps else notes.append
+        say = notes.warn if gaps.max() > _FAILED_SHARE * reps else notes.add
         say(
             f"At {at(u[gaps.any(axis=1)])}, some bootstrap draws do not identify "
             f"{_named(stage.terms, gaps > 0)}: at most {gaps.max()} of {reps}. "

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from cqivformula.api import cqiv
-from cqivformula.errors import CQIVError, Notes
+from cqivformula.errors import CQIVError, warn
 from cqivformula.formula import to_pandas
 from cqivformula.results import CQIVResults
 from cqivformula.results.fitted import Fitted
@@ -61,9 +61,8 @@ def run(command: str, data: Any, *, compat: str | None = "stata") -> StataResult
     """
     parsed = parse(command)
     call = build_call(parsed, Dataset(to_pandas(data)), compat)
-    notes = Notes()
     for warning in parsed.warnings:
-        notes.warn(warning)
+        warn(warning)
     arguments = {name: argument.value for name, argument in call.arguments.items()}
     try:
         with _printed_log() if parsed.options["viewlog"] else nullcontext():
@@ -75,9 +74,10 @@ def run(command: str, data: Any, *, compat: str | None = "stata") -> StataResult
     assert fit._fitted is not None
     e = saved_results(parsed, call, fit._fitted)
     if not parsed.quietly:
+        sentences = [*fit.notes, *parsed.warnings]
         if compat == "stata":
-            notes += _differences(parsed, call, fit._fitted)
-        print(display(parsed, e, [*fit.notes, *notes]))
+            sentences += _differences(parsed, call, fit._fitted)
+        print(display(parsed, e, sentences))
     return StataResults(fit, e)
 
 

@@ -2,9 +2,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from cqivformula.errors import Notes
 from cqivformula.formula import build_model
 from cqivformula.formula.second_stage import second_stage
+from cqivformula.notes import Notes
 from cqivformula.options import Options
 from cqivformula.solvers.threads import one_blas_thread
 

@@ -6,8 +6,8 @@ import pandas as pd
 import pytest
 
 from cqivformula import CQIVError, CQIVWarning, cqiv
-from cqivformula.errors import Notes
 from cqivformula.formula.second_stage import second_stage
+from cqivformula.notes import Notes
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,131 @@
+"""What was decided for the user, and what weakens an estimate, as sentences."""
+
+from collections.abc import Callable, Collection, Iterable, Sequence
+from dataclasses import dataclass, replace
+from enum import IntEnum
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cqivformula.arrays import Ints
+from cqivformula.errors import at, warn
+
+# In a sentence or a caveat, this stands for "quantile 0.5" or "quantiles 0.2 and 0.5".
+QUANTILES = "{quantiles}"
+
+
+class Gravity(IntEnum):
+    """How much a note matters. All but the first are warnings. Files hold the value."""
+
+    NOTE = 0
+    INPUT = 10  # a part of the call was ignored or changed
+    INFERENCE = 20  # the estimate stands, but its interval may not
+    MISSING = 30  # a part of the answer is NaN
+    BIAS = 40  # the estimate may be biased
+    IDENTIFICATION = 50  # the instruments do not carry the estimate
+    INVALID = 60  # the estimate means nothing
+
+
+@dataclass(frozen=True)
+class Note:
+    """One thing that the user is told.
+
+    Attributes
+    ----------
+    caveat
+        The same in a few words, for a table's notes; empty if no table needs it.
+    quantiles, cases
+        If it holds only at some quantiles: those, and what it says of each alone.
+    """
+
+    text: str
+    gravity: int = 0
+    caveat: str = ""
+    quantiles: tuple[float, ...] = ()
+    cases: tuple[str, ...] = ()
+
+    def sentences(self, shown: Collection[Any]) -> list[str]:
+        """Say the part of it that bears on some quantiles."""
+        if all(u in shown for u in self.quantiles):
+            return [self.text]
+        places: dict[str, list[float]] = {}
+        for u, case in zip(self.quantiles, self.cases, strict=True):
+            if u in shown:
+                places.setdefault(case, []).append(u)
+        return [case.replace(QUANTILES, at(u)) for case, u in places.items()]
+
+    def caveat_at(self, shown: Collection[Any]) -> str:
+        """Give its caveat, if it bears on any of some quantiles."""
+        some = [u for u in self.quantiles if u in shown]
+        if self.quantiles and not some:
+            return ""
+        return self.caveat.replace(QUANTILES, at(some))
+
+    def of(self, owner: str) -> "Note":
+        """Return it with the name of the model that it is about."""
+
+        def named(text: str) -> str:
+            return f"({owner}) {text}" if text else ""
+
+        return replace(
+            self,
+            text=named(self.text),
+            caveat=named(self.caveat),
+            cases=tuple(map(named, self.cases)),
+        )
+
+
+class Notes(list[Note]):
+    """Notes in the order in which they arose. Each warning is also issued at once.
+
+    Work that the user did not ask for is `quiet`: it keeps warnings, and issues none.
+    """
+
+    def __init__(self, notes: Iterable[Note] = (), *, quiet: bool = False) -> None:
+        super().__init__(notes)
+        self.quiet = quiet
+
+    def add(self, text: str, gravity: Gravity = Gravity.NOTE, caveat: str = "") -> None:
+        """Keep a sentence that holds at every quantile."""
+        self._keep(Note(text, int(gravity), caveat))
+
+    def warn(
+        self, text: str, gravity: Gravity = Gravity.INPUT, caveat: str = ""
+    ) -> None:
+        """Keep a sentence that is a warning."""
+        self.add(text, gravity, caveat)
+
+    def add_at(
+        self,
+        quantiles: Sequence[Any],
+        holds: ArrayLike,
+        sentence: str | Callable[[Ints], str],
+        gravity: Gravity = Gravity.NOTE,
+        caveat: str = "",
+    ) -> None:
+        """Keep a sentence about the quantiles at which something `holds`, if any.
+
+        A function writes the sentence for the positions of some of those quantiles.
+        """
+        if not (places := np.flatnonzero(holds)).size:
+            return
+        write = sentence if callable(sentence) else lambda _: sentence
+        some = tuple(quantiles[k] for k in places.tolist())
+        text = write(places).replace(QUANTILES, at(some))
+        if isinstance(some[0], str):  # a mean stands beside every quantile
+            self.add(text, gravity, caveat.replace(QUANTILES, at(some)))
+        else:
+            cases = tuple(write(k) for k in places[:, None])
+            self._keep(Note(text, int(gravity), caveat, some, cases))
+
+    def _keep(self, note: Note) -> None:
+        if note not in self:
+            self.append(note)
+            if note.gravity and not self.quiet:
+                warn(note.text)
+
+
+def gravest_first(notes: Iterable[Note]) -> list[Note]:
+    """Rank notes; those of equal gravity keep their order."""
+    return sorted(notes, key=lambda note: -note.gravity)
