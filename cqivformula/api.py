@@ -12,7 +12,7 @@ from cqivformula.notes import Notes
 from cqivformula.options import MEAN, check_options
 from cqivformula.results import CQIVResults, TobitResults
 from cqivformula.results.description import describe
-from cqivformula.results.fitted import fit_model
+from cqivformula.results.fitting import fit_model
 from cqivformula.results.validity import judge_estimate
 from cqivformula.results.verdicts import judge
 

@@ -62,6 +62,10 @@ class Note:
             return ""
         return self.caveat.replace(QUANTILES, at(some))
 
+    def everywhere(self) -> "Note":
+        """Return it as it stands, to be said whichever quantiles are shown."""
+        return Note(self.text, self.gravity, self.caveat_at(self.quantiles))
+
     def of(self, owner: str) -> "Note":
         """Return it with the name of the model that it is about."""
 

@@ -16,7 +16,16 @@ from cqivformula.options import Options
 PACKAGE = Path(cqivformula.__file__).parent
 RELEASED = json.loads((Path(__file__).parent / "data/released.json").read_text())
 LAYERS = [
-    *("stata", "api", "results", "estimates", "report", "formula", "estimator"),
+    *(
+        "stata",
+        "api",
+        "results",
+        "effects",
+        "estimates",
+        "report",
+        "formula",
+        "estimator",
+    ),
     *("solvers", "datasets", "options", "notes", "errors", "arrays"),
 ]
 

@@ -204,7 +204,7 @@ class Displays(Tables):
         sheets = at_quantiles(self._sheets(check_joint(joint)), quantiles)
         focus = self._default_terms()
         shown = chosen_terms(sheets, focus or None if terms is None else terms, drop)
-        if len(shown) > 1 and all(term.given and not term.parts for term in shown):
+        if len(shown) > 1 and all(term.is_point for term in shown):
             return plot.by_value(sheets, shown, labels_for(sheets, labels), ax)
         if terms is None and (total := len(shown)) > _PANELS:
             shown = main_terms(shown, _PANELS)

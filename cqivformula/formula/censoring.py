@@ -1,6 +1,6 @@
 """The censoring points, and which rows are at them."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from decimal import Decimal
 from numbers import Real
@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from cqivformula.arrays import Floats, Ints, Mask
-from cqivformula.errors import AN_ARRAY, CQIVError, count
+from cqivformula.errors import AN_ARRAY, CQIVError, count, quoted
 from cqivformula.estimator.setup import Limit
 from cqivformula.formula.data import Table
 from cqivformula.formula.sample import Given, given
-from cqivformula.notes import Notes
+from cqivformula.notes import Gravity, Notes
 from cqivformula.options import Options
 
 _FEW_VALUES = 5
@@ -26,11 +26,26 @@ _NOT_A_FLAG = (
 
 
 class Point(NamedTuple):
-    """A limit as the user gave it, and as results report it."""
+    """A limit as the user gave it, with its value in each row of the sample."""
 
-    sign: float  # 1 for a floor, and -1 for a ceiling
+    limit: Limit
     value: float | str  # the number if there is just one, and otherwise `name`
     name: str | None  # a column's name, "an array", or None
+    is_reached: bool  # whether any row is at it
+
+    @property
+    def sign(self) -> float:
+        """1 for a floor, and -1 for a ceiling."""
+        return self.limit.sign
+
+
+def binding_points(points: Sequence[Point]) -> list[Point]:
+    """Return the limits at which predictions stop, whether or not a row reached them.
+
+    The default of 0 is the exception: if no row is at it, it was hardly meant.
+    """
+    is_default = [(p.sign, p.value, p.name) for p in points] == [(1, 0, None)]
+    return [point for point in points if point.is_reached or not is_default]
 
 
 def censoring_points(
@@ -60,23 +75,20 @@ def apply_limits(
     name: str,
     options: Options,
     notes: Notes,
-) -> tuple[Floats, dict[Point, Limit | None]]:
-    """Return Y, equal to C in the censored rows, and each limit that a row is at."""
+) -> tuple[Floats, list[Point]]:
+    """Return Y, equal to C in the censored rows, and the limits."""
     values = {sign: values_of(point, rows) for sign, point in points.items()}
-    if len(values) == 2 and (wrong := values[1] >= values[-1]).any():
-        low, high = (c[wrong][0] for c in values.values())
-        raise CQIVError(
-            "In censor=(low, high), low must be below high, but in "
-            f"{count(int(wrong.sum()))} it is not, as in ({low:.8g}, {high:.8g}). Swap "
-            "the limits, or correct them."
-        )
-    found: dict[Point, Limit | None] = {}
+    if len(values) == 2:
+        refuse_crossed_limits(values[1], values[-1], values[1] >= values[-1])
+    found: list[Point] = []
     for sign, c in values.items():
         column = own.name if isinstance(own := points[sign], Given) else None
-        point = Point(sign, column if column and np.ptp(c) else float(c[0]), column)
-        y, reached = _apply_limit(y, c, sign, name, len(values) > 1, options, notes)
-        found[point] = Limit(c, sign) if reached else None
-    limits = [limit for limit in found.values() if limit]
+        value = column if column and np.ptp(c) else float(c[0])
+        found.append(Point(Limit(c, sign), value, column, False))
+    for k, point in enumerate(found):
+        y, is_reached = _apply_limit(y, point, found, name, options, notes)
+        found[k] = point._replace(is_reached=is_reached)
+    limits = [point.limit for point in found if point.is_reached]
     inside = np.all([limit.margin(y) > 0 for limit in limits], axis=0)
     if not inside.any():
         raise CQIVError(
@@ -86,6 +98,17 @@ def apply_limits(
     if len(found) == len(limits) == 1:
         _warn_of_second_limit(y[inside], y.size, point.sign, name, point.value, notes)
     return y, found
+
+
+def refuse_crossed_limits(low: Floats, high: Floats, crossed: Mask) -> None:
+    """Refuse the rows whose floor and ceiling are the wrong way round."""
+    if crossed.any():
+        floor, ceiling = (c[crossed][0] for c in np.broadcast_arrays(low, high))
+        raise CQIVError(
+            "In censor=(low, high), low must be below high, but in "
+            f"{count(int(crossed.sum()))} it is not, as in ({floor:.8g}, "
+            f"{ceiling:.8g}). Swap the limits, or correct them."
+        )
 
 
 def censoring_point(censor: Any, table: Table) -> float | Given | None:
@@ -118,14 +141,13 @@ def values_of(point: float | Given, rows: Ints) -> Floats:
 
 def _apply_limit(
     y: Floats,
-    c: Floats,
-    sign: float,
+    own: Point,
+    points: Sequence[Point],
     name: str,
-    of_two: bool,
     options: Options,
     notes: Notes,
 ) -> tuple[Floats, bool]:
-    side = "left" if sign > 0 else "right"
+    (c, sign), side = own.limit, "left" if own.sign > 0 else "right"
     at = _at_limit(y, c, sign)
     moved = int((at & ~np.isclose(y, c, rtol=1e-14, atol=0) & (c != 0)).sum())
     if moved:
@@ -154,8 +176,9 @@ def _apply_limit(
         raise CQIVError(
             f"{name} is {'below' if sign > 0 else 'above'} {point} in "
             f"{count(int(beyond.sum()))}, as far as {extreme:.8g}, which cannot happen "
-            f"under {side} censoring. Set censor= to the true limit, or pass "
-            f"censor=None if {name} is not censored.{_pile(y, name, 'Note that')}"
+            f"under {side} censoring. {_clipping(name, points)} Otherwise set censor= "
+            f"to the true limit, or pass censor=None if {name} is not censored."
+            + (_pile(y, name, "Note that") if len(points) == 1 else "")
         )
     if at.all():
         raise CQIVError(
@@ -164,19 +187,44 @@ def _apply_limit(
         )
     if at.any():
         return y, True
-    if of_two:
+    if len(points) > 1:
         which = "lower" if sign > 0 else "upper"
-        notes.add(f"No row is at the {which} limit, so the fit is as without it.")
+        notes.add(
+            f"No row is at the {which} limit, so the coefficients are as without "
+            "it. Predictions and effects still stop there."
+        )
         return y, False
     uncensored = (
         f"No row is censored: {name} is never at {point}, so the fit is as with "
         "censor=None."
     )
+    if binding_points(points):
+        uncensored += " Predictions and effects still stop at that limit."
     if pile := _pile(y, name, "But"):
-        notes.warn(uncensored + pile)
+        notes.warn(
+            uncensored + pile,
+            Gravity.BIAS,
+            "The outcome piles up at a value that is not treated as a limit.",
+        )
     else:
         notes.add(uncensored)
     return y, False
+
+
+def _clipping(outcome: str, points: Sequence[Point]) -> str:
+    """Say how to count the rows beyond the limits as censored, as Stata and R do."""
+    advice = "To count such rows as censored,"
+    if any(point.value == AN_ARRAY for point in points):
+        return f"{advice} store the outcome clipped at the limits, with np.clip."
+    ends = [
+        quoted(p.value)
+        if isinstance(p.value, str)
+        else repr(p.value).removesuffix(".0")
+        for p in points
+    ]
+    one = "maximum" if points[0].sign > 0 else "minimum"
+    function = "clip" if len(points) > 1 else one
+    return f"{advice} write np.{function}({outcome}, {', '.join(ends)}) as the outcome."
 
 
 def _warn_of_second_limit(

@@ -11,7 +11,7 @@ import pandas as pd
 
 from cqivformula.arrays import Floats, Ints
 from cqivformula.errors import CQIVError, count, listing
-from cqivformula.estimator.setup import Limit, Sample
+from cqivformula.estimator.setup import Sample
 from cqivformula.formula.absorption import largest_category
 from cqivformula.formula.censoring import (
     Point,
@@ -67,7 +67,7 @@ class Model:
     data_index, rows
         The user's whole index, and the positions in it of the sample's rows.
     points
-        The limits that the user gave, each with its values if some row is at it.
+        The limits that the user gave. The sample has those that some row is at.
     weights_name, cluster_name
         A column's name, "an array", or None.
     factors, data
@@ -80,7 +80,7 @@ class Model:
     formula: str
     data_index: pd.Index
     rows: Ints
-    points: dict[Point, Limit | None]
+    points: list[Point]
     weights_name: str | None
     cluster_name: str | None
     spec: Specification
@@ -193,9 +193,9 @@ def build_model(
     y, points = apply_limits(
         rows.values[spec.outcome][:, 0], given_points, positions, name, options, notes
     )
-    limits = tuple(limit for limit in points.values() if limit)
-    for point, limit in points.items() if spec.outcome.is_column else ():
-        if limit is None and isinstance(point.value, float):
+    limits = tuple(point.limit for point in points if point.is_reached)
+    for point in points if spec.outcome.is_column else ():
+        if not point.is_reached and isinstance(point.value, float):
             warn_if_all_dropped(table[spec.outcome.name], point.value, notes)
     if np.ptp(y) == 0 and not limits:
         raise CQIVError(f"The outcome {name} is constant, at {y[0]:g}. Check the data.")

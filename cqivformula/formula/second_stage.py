@@ -31,7 +31,6 @@ from cqivformula.formula.expressions import Term, columns_of, term_name
 from cqivformula.formula.factors import changed_since_fit, fit_factor
 from cqivformula.formula.limits import too_few_rows
 from cqivformula.formula.model import Model
-from cqivformula.formula.rows import Rows
 from cqivformula.formula.terms import distinct, mentions
 from cqivformula.notes import Notes
 
@@ -81,22 +80,6 @@ class SecondStage:
             for k, j in enumerate(self.x.varying):
                 if not np.allclose(again[:, k], self.x.matrix[:, j], rtol=1e-9, atol=0):
                     raise changed_since_fit(self.columns[j].name)
-
-    def check_dropped(
-        self, x: Floats, rows: Rows, control: Floats | None, where: str
-    ) -> None:
-        """Refuse rows in which a column that was dropped is no longer redundant."""
-        for column, (weights, offsets) in self.dropped.items():
-            offset = offsets[x[:, 0].astype(np.int64)] if offsets.size > 1 else offsets
-            actual = build([column], rows, control)[:, 0] - offset
-            size = np.abs(x) @ np.abs(weights) + np.abs(offsets).mean()
-            size += np.abs(self.x.matrix[:1000]).mean(axis=0) @ np.abs(weights)
-            if broken := int((np.abs(actual - x @ weights) > 1e-4 * size).sum()):
-                raise CQIVError(
-                    f"{column.name} was dropped as redundant in the sample, but is not "
-                    f"redundant in {count(broken)} {where}, so the model says "
-                    "nothing about them. Drop those rows, or refit without it."
-                )
 
 
 def second_stage(model: Model, control: Floats | None, notes: Notes) -> SecondStage:

@@ -3,6 +3,7 @@
 import math
 import textwrap
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import matplotlib as mpl
@@ -85,10 +86,13 @@ def by_value(
 ) -> Figure:
     """Draw curves: a variable across, and a line for each quantile or model."""
     across, places, is_number = _across(terms)
-    cases: dict[tuple[tuple[str, str], ...], dict[float, str]] = {}
+    cases: dict[Term, dict[float, str]] = {}
     for term in terms:
         rest = tuple(pair for pair in term.given if pair[0] != across)
-        cases.setdefault(rest, {})[places[dict(term.given)[across]]] = term.name
+        name = "".join(part.name + part.suffix for part in term.parts)
+        cases.setdefault(Term(name, term.parts, given=rest), {})[
+            places[dict(term.given)[across]]
+        ] = term.name
     quantiles = numbers.quantile_names(all_quantiles(sheets))
     by_line = len(sheets) > 1 and all(len(sheet.quantiles) == 1 for sheet in sheets)
     models = [list(sheets)] if by_line else [[sheet] for sheet in sheets]
@@ -118,7 +122,8 @@ def by_value(
             if len(quantiles) <= _FEW or place % math.ceil(len(quantiles) / _FEW) == 0:
                 keys[name] = Line2D([], [], **style)
         title = [labels.name(some[0].name)] * (len(models) > 1)
-        title += [Joined(_variable(labels, n), " = ", value) for n, value in case]
+        title += [labels(replace(case, given=()))] if case.parts else []
+        title += [Joined(_variable(labels, n), " = ", x) for n, x in case.given]
         subject = Joined(_measure(sheets), ": ", labels(some[0].outcome))
         heading = _text(joined(", ", title), _TITLE_LETTERS)
         _dress(panel, axes[0], heading, _variable(labels, across), subject)
@@ -285,7 +290,7 @@ def _band_keys(
     name = f"{level} joint"
     if sheets[0].joint == "all":
         name += " over all points"
-    elif any(term.given and not term.parts for term in sheets[0].terms):
+    elif any(term.is_point for term in sheets[0].terms):
         name += " over quantiles"  # a reader would take it to be over the curve
     return [*keys, (joint, name)] if sheets[0].joint else keys
 

@@ -61,6 +61,8 @@ class Term:
         Whether it comes from a category, and whether it uses the control variable.
     given
         The variables and values at which an effect or a curve is taken.
+    is_on_curve
+        Whether it is an effect at values that were set, which a plot joins up.
     """
 
     name: str
@@ -69,6 +71,12 @@ class Term:
     is_dummy: bool = False
     is_control: bool = False
     given: tuple[tuple[str, str], ...] = ()
+    is_on_curve: bool = False
+
+    @property
+    def is_point(self) -> bool:
+        """Whether it is a point of a curve."""
+        return bool(self.given) and (self.is_on_curve or not self.parts)
 
     @property
     def key(self) -> Key:

@@ -2,22 +2,20 @@
 
 import hashlib
 from collections.abc import Sequence
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from cqivformula.effects.fitted_model import FittedModel
+from cqivformula.effects.labelling import term_of, term_of_column
 from cqivformula.errors import AN_ARRAY, count
 from cqivformula.estimates.record import FirstStageRecord, Origin, Record
 from cqivformula.formula.censoring import Point
-from cqivformula.formula.design import Column, Piece
-from cqivformula.formula.expressions import Expression, columns_of
 from cqivformula.formula.model import Model
 from cqivformula.notes import Note
 from cqivformula.report import numbers
-from cqivformula.report.terms import Part, Term
-from cqivformula.results.fitted import Fitted
 
 # By whether it is of the mean, is censored, and has an endogenous regressor.
 _ESTIMATORS = {
@@ -37,7 +35,7 @@ _SELECTION = ("selection_link", "selection_terms", "drop1", "drop2", "extra_step
 _DRAWS = ("reps", "reselect", "seed", "level", "ci_method")
 
 
-def describe(fitted: Fitted, notes: Sequence[Note]) -> Record:
+def describe(fitted: FittedModel, notes: Sequence[Note]) -> Record:
     """Return the record of a fit's coefficients."""
     model, fit, options = fitted.model, fitted.fit, fitted.options
     short, long = _ESTIMATORS[
@@ -71,38 +69,11 @@ def describe(fitted: Fitted, notes: Sequence[Note]) -> Record:
     )
 
 
-def term_of(expression: Expression) -> Term:
-    """Describe a variable for the tables."""
-    part = Part(expression.name, not expression.is_column)
-    return Term(expression.name, (part,), expression.columns)
-
-
-def term_of_column(column: Column) -> Term:
-    """Describe a column of a design for the tables."""
-
-    def part(piece: Piece) -> Part:
-        levels, (whole,) = piece.factor.levels, term_of(piece.factor.expression).parts
-        part = replace(whole, suffix=piece.name.removeprefix(whole.name))
-        if levels is not None and part.suffix[1:-1] in levels.names:
-            return replace(part, level=part.suffix[1:-1])
-        if levels is not None and part.suffix.startswith("[T."):
-            return replace(part, level=part.suffix[3:-1], base=levels.base)
-        return part
-
-    return Term(
-        column.name,
-        tuple(map(part, column.pieces)),
-        tuple(columns_of(column.term)),
-        column.is_dummy,
-        column.uses_control,
-    )
-
-
 def _clusters(model: Model) -> int | None:
     return None if model.sample.cluster is None else int(model.sample.cluster.max()) + 1
 
 
-def _first_stages(fitted: Fitted) -> tuple[FirstStageRecord, ...]:
+def _first_stages(fitted: FittedModel) -> tuple[FirstStageRecord, ...]:
     model, link, records = fitted.model, fitted.options.first_stage_link, []
     if model.first_stage is None:
         return ()
@@ -144,7 +115,7 @@ def _first_stages(fitted: Fitted) -> tuple[FirstStageRecord, ...]:
 
 
 def _glance(
-    fitted: Fitted, estimator: str, first_stages: Sequence[FirstStageRecord]
+    fitted: FittedModel, estimator: str, first_stages: Sequence[FirstStageRecord]
 ) -> dict[str, Any]:
     """Give the estimator, the sample, and the options that acted."""
     model, chosen, used = fitted.model, fitted.options, fitted.fit.used
@@ -190,7 +161,9 @@ def _glance(
 
 
 def _head(
-    fitted: Fitted, glance: dict[str, Any], first_stages: Sequence[FirstStageRecord]
+    fitted: FittedModel,
+    glance: dict[str, Any],
+    first_stages: Sequence[FirstStageRecord],
 ) -> dict[str, str]:
     model, options, foot = fitted.model, fitted.options, _foot(fitted, glance)
     total = f" of {len(model.data_index):,}" * bool(glance["n_dropped"])
@@ -203,7 +176,7 @@ def _head(
     if model.weights_name is not None:
         head["Weights"] = model.weights_name
     if model.sample.limits:
-        ends = [_end(point) for point, limit in model.points.items() if limit]
+        ends = [_end(point) for point in model.points if point.is_reached]
         head["Censoring"] = f"{' and '.join(ends)}; {foot['Censored']} censored"
     if first_stages:
         shares = ", ".join(numbers.number(s.instrument_share, 2) for s in first_stages)
@@ -227,7 +200,7 @@ def _end(point: Point) -> str:
     return f"{_SIDES[point.sign,]} at {'points given as ' * (value == AN_ARRAY)}{value}"
 
 
-def _foot(fitted: Fitted, glance: dict[str, Any]) -> dict[str, str]:
+def _foot(fitted: FittedModel, glance: dict[str, Any]) -> dict[str, str]:
     model, options = fitted.model, fitted.options
     foot = {"Observations": f"{glance['nobs']:,}"}
     if model.weights_name is not None:

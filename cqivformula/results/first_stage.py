@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from cqivformula.effects.fitted_model import FittedModel, with_data
 from cqivformula.estimates.displays import Tables
 from cqivformula.estimates.inference import studentise
 from cqivformula.estimates.record import FirstStageRecord
@@ -13,7 +14,6 @@ from cqivformula.report import numbers
 from cqivformula.report.foot import STATS
 from cqivformula.report.sheet import Sheet
 from cqivformula.report.summary import Summary, matrix_table
-from cqivformula.results.fitted import Fitted, with_data
 
 _SHOWN = 5
 
@@ -28,7 +28,7 @@ class FirstStageResults(Tables):
     _record: FirstStageRecord
     _line: int  # its place among the endogenous regressors
     _level: float
-    _fitted: Fitted | None
+    _fitted: FittedModel | None
 
     @property
     def control(self) -> pd.Series:

@@ -7,21 +7,24 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from cqivformula.effects import margins
+from cqivformula.effects.fitted_model import FittedModel, with_data
+from cqivformula.effects.prediction import predict
 from cqivformula.errors import CQIVError
 from cqivformula.estimates import storage
 from cqivformula.estimates.comparison import Comparison
 from cqivformula.estimates.estimates import Estimates
 from cqivformula.report.sheet import known_quantile
-from cqivformula.results import effects
-from cqivformula.results.effects import MarginalEffects
 from cqivformula.results.first_stage import FirstStageResults
-from cqivformula.results.fitted import Fitted, with_data
 from cqivformula.results.fixed_effects import fixed_effects
-from cqivformula.results.prediction import predict
 from cqivformula.results.sensitivity import sensitivity
 
 if TYPE_CHECKING:
     import cvxpy
+
+
+class MarginalEffects(Estimates):
+    """Average effects, with a term for each variable, level or group."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -31,7 +34,7 @@ class CQIVResults(Estimates):
     After `load` it has no data, and what needs the data raises an error.
     """
 
-    _fitted: Fitted | None = None
+    _fitted: FittedModel | None = None
 
     @property
     def first_stage(self) -> FirstStageResults | None:
@@ -128,6 +131,8 @@ class CQIVResults(Estimates):
         latent: bool = False,
         change: tuple[Any, Any] | None = None,
         by: Any = None,
+        at: Mapping[str, Any] | None = None,
+        elasticity: bool = False,
     ) -> MarginalEffects:
         """Average a variable's effect on each quantile, with the control held fixed.
 
@@ -145,6 +150,12 @@ class CQIVResults(Estimates):
             Gives the effect of moving every row from the first value to the second.
         by : str, sequence of str or array, optional
             Columns of the data whose groups are averaged apart.
+        at : dict, optional
+            Values to give some variables in every row first, as in
+            ``{"age": [30, 50]}``. Several variables give every combination.
+        elasticity : bool
+            Whether to give the percentage change in the average outcome when the
+            variable rises by 1% in every row.
 
         Returns
         -------
@@ -152,9 +163,11 @@ class CQIVResults(Estimates):
             With the tables, tests and displays of a fit.
         """
         fitted = with_data(self._fitted, "marginal_effects()")
-        return effects.marginal_effects(
-            fitted, self._record, variable, latent, change, by
-        )
+        record = margins.marginal_effects(
+            fitted, self._record, variable,
+            latent=latent, change=change, by=by, at=at, elasticity=elasticity,
+        )  # fmt: skip
+        return MarginalEffects(record)
 
     def average_predictions(
         self,
@@ -182,7 +195,9 @@ class CQIVResults(Estimates):
             With a term such as ``d=2`` for each point.
         """
         fitted = with_data(self._fitted, "average_predictions()")
-        return effects.average_predictions(fitted, self._record, at, latent, control)
+        return Estimates(
+            margins.average_predictions(fitted, self._record, at, latent, control)
+        )
 
     def structural_quantiles(self, at: Mapping[str, Any]) -> Estimates:
         """Give the quantiles of the observed outcome if everyone had the same values.
@@ -201,7 +216,7 @@ class CQIVResults(Estimates):
             With a term such as ``d=2`` for each point.
         """
         fitted = with_data(self._fitted, "structural_quantiles()")
-        return effects.structural_quantiles(fitted, self._record, at)
+        return Estimates(margins.structural_quantiles(fitted, self._record, at))
 
     def sensitivity(self, reps: int | None = None) -> Comparison:
         """Refit with one choice changed at a time, for a table of robustness checks.

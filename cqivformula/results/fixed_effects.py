@@ -3,15 +3,15 @@
 import numpy as np
 import pandas as pd
 
+from cqivformula.effects.fitted_model import FittedModel
 from cqivformula.errors import CQIVError, at, count, listing
 from cqivformula.notes import Notes
-from cqivformula.results.fitted import Fitted
 
 # With fewer, docs/validation.md finds a bias that residual(d) does not remove.
 _FEW_ROWS = 20
 
 
-def fixed_effects(fitted: Fitted) -> pd.DataFrame:
+def fixed_effects(fitted: FittedModel) -> pd.DataFrame:
     """Give each level's effect, with the intercept in those of the largest."""
     model, columns, fit = fitted.model, fitted.stage.columns, fitted.fit
     if not model.spec.effects:
@@ -51,7 +51,7 @@ def fixed_effects(fitted: Fitted) -> pd.DataFrame:
     return pd.DataFrame(np.hstack(blocks).T, index, quantiles)
 
 
-def judge_fixed_effects(fitted: Fitted, notes: Notes) -> None:
+def judge_fixed_effects(fitted: FittedModel, notes: Notes) -> None:
     """Count the levels that have no estimate, and warn of few rows for each."""
     model, options, fit = fitted.model, fitted.options, fitted.fit
     if not model.spec.effects:
@@ -66,7 +66,7 @@ def judge_fixed_effects(fitted: Fitted, notes: Notes) -> None:
             f"{count(len(table), 'level')} of {listing(model.spec.effects)}. Those are "
             "NaN in fixed_effects(), and "
             f"{how_many}{count(fit.unidentified_rows().max())} have no fitted value, "
-            "so they are out of the objective, effects and predictions."
+            "so they are out of the objective, and their predictions are NaN."
         )
     rows = len(model.sample.y) / len(table)
     if rows < _FEW_ROWS and (model.sample.limits or not options.of_mean):

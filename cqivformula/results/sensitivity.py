@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
+from cqivformula.effects.fitted_model import FittedModel
 from cqivformula.errors import CQIVError
 from cqivformula.estimates.comparison import Comparison
 from cqivformula.estimates.record import Record
@@ -11,7 +12,7 @@ from cqivformula.formula import Model
 from cqivformula.notes import Gravity, Notes
 from cqivformula.options import MAX_REPEATS, Options, check_whole, refuse_argument
 from cqivformula.results.description import describe
-from cqivformula.results.fitted import Fitted, fit_model
+from cqivformula.results.fitting import fit_model
 from cqivformula.results.verdicts import judge
 from cqivformula.solvers.threads import one_blas_thread
 
@@ -19,7 +20,7 @@ _STEPS = 10
 _FIRST_STAGES = {"quantile": "Quantile", "distribution": "Distribution", "ols": "OLS"}
 
 
-def sensitivity(fitted: Fitted, record: Record, reps: Any) -> Comparison:
+def sensitivity(fitted: FittedModel, record: Record, reps: Any) -> Comparison:
     """Refit under each change that applies, with the same seed."""
     model, options = fitted.model, _with_reps(fitted.options, reps)
     notes = Notes()

@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 
 from cqivformula.arrays import Floats
+from cqivformula.effects.fitted_model import FittedModel
 from cqivformula.errors import CQIVError
 from cqivformula.estimates.inference import standard_errors
 from cqivformula.estimator import estimate, stacked
 from cqivformula.formula import second_stage
 from cqivformula.notes import Notes
-from cqivformula.results.fitted import Fitted
 
 _WEAK_F = 10
 _LOW_SHARE = 0.9
@@ -23,7 +23,7 @@ _WIDE = 25  # columns; with fewer, the instruments' share is the better guide
 _FEW_DRAWS = 10
 
 
-def judge_first_stage(fitted: Fitted, notes: Notes) -> None:
+def judge_first_stage(fitted: FittedModel, notes: Notes) -> None:
     """Warn of weak instruments, and of ranks that are noisy or unknown."""
     model, options, w = fitted.model, fitted.options, fitted.model.sample.w
     for name, strength in zip(model.endogenous, fitted.strengths, strict=True):
@@ -55,7 +55,7 @@ def judge_first_stage(fitted: Fitted, notes: Notes) -> None:
             )
 
 
-def _judge_width(fitted: Fitted, notes: Notes) -> None:
+def _judge_width(fitted: FittedModel, notes: Notes) -> None:
     model, width, rows = fitted.model, fitted.fit.width, len(fitted.model.sample.y)
     residuals = zip(model.spec.terms_of("residual"), model.has_residual, strict=True)
     wanted = [term.text for (term,), has in residuals if not has]
@@ -69,7 +69,7 @@ def _judge_width(fitted: Fitted, notes: Notes) -> None:
         )
 
 
-def judge_estimate(fitted: Fitted, notes: Notes) -> None:
+def judge_estimate(fitted: FittedModel, notes: Notes) -> None:
     """Say if the estimate leans on the control term's shape, or has not settled."""
     if fitted.options.compat == "stata":
         return
@@ -81,7 +81,7 @@ def judge_estimate(fitted: Fitted, notes: Notes) -> None:
         _judge_selection(fitted, se, notes)
 
 
-def _judge_shares(fitted: Fitted, se: Floats | None, notes: Notes) -> None:
+def _judge_shares(fitted: FittedModel, se: Floats | None, notes: Notes) -> None:
     model, beta, quantiles = fitted.model, fitted.fit.beta, fitted.options.quantiles
     low = [strength.share < _LOW_SHARE for strength in fitted.strengths]
     other = _slopes_with_residuals(fitted, low) if se is not None and any(low) else None
@@ -106,7 +106,7 @@ def _judge_shares(fitted: Fitted, se: Floats | None, notes: Notes) -> None:
         notes.add(note)
 
 
-def _slopes_with_residuals(fitted: Fitted, which: list[bool]) -> Floats | None:
+def _slopes_with_residuals(fitted: FittedModel, which: list[bool]) -> Floats | None:
     model, fit = fitted.model.with_residuals(which), fitted.fit
     first = tuple(v.with_residual(fit.bootstrap.w) for v in fit.first_stages)
     try:
@@ -123,7 +123,7 @@ def _slopes_with_residuals(fitted: Fitted, which: list[bool]) -> Floats | None:
     return beta[:, [stage.terms.index(d) for d in model.endogenous]]
 
 
-def _judge_selection(fitted: Fitted, se: Floats, notes: Notes) -> None:
+def _judge_selection(fitted: FittedModel, se: Floats, notes: Notes) -> None:
     stage, fit, options = fitted.stage, fitted.fit, fitted.options
     other = fit.one_more_step()
     moves = np.nan_to_num(np.abs(other - fit.beta) / se)

@@ -5,13 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from cqivformula.arrays import Floats, Mask
+from cqivformula.effects.fitted_model import FittedModel
 from cqivformula.errors import CQIVError, at, count, listing
 from cqivformula.estimates.inference import standard_errors
 from cqivformula.estimator import Fit
 from cqivformula.formula import Model, SecondStage
 from cqivformula.notes import Notes
 from cqivformula.options import Options
-from cqivformula.results.fitted import Fitted
 from cqivformula.results.fixed_effects import judge_fixed_effects
 from cqivformula.results.validity import judge_first_stage
 
@@ -20,7 +20,7 @@ _FAILED_SHARE = 0.05
 _SHOWN = 20
 
 
-def judge(fitted: Fitted, notes: Notes) -> None:
+def judge(fitted: FittedModel, notes: Notes) -> None:
     """Say what the data could not answer; raise if it answered nothing."""
     model, stage, fit, options = fitted.model, fitted.stage, fitted.fit, fitted.options
     u = np.array(options.quantiles)
@@ -59,7 +59,7 @@ def _refuse_separation(stage: SecondStage, fit: Fit) -> None:
         )
 
 
-def _on_limits(u: Floats, fitted: Fitted, notes: Notes) -> None:
+def _on_limits(u: Floats, fitted: FittedModel, notes: Notes) -> None:
     if not fitted.model.sample.limits or fitted.options.compat == "stata":
         return
     rows, p = fitted.fit.rows_on_limits(), fitted.fit.width
@@ -142,7 +142,7 @@ def _unidentified_terms(u: Floats, stage: SecondStage, fit: Fit, notes: Notes) -
         f"At {at(u[affected])}, the rows selected as uncensored do not identify "
         f"{_named(stage.terms, missing)}. Such coefficients are NaN, and "
         f"the others stand. This leaves {how_many}{count(outside.max())} with "
-        "no fitted value, and out of the objective, effects and predictions."
+        "no fitted value: they are out of the objective, and their predictions are NaN."
         + " If a category's base level is at fault, choose another base."
         * bool(base)
     )
@@ -173,7 +173,7 @@ def _failed_draws(u: Floats, stage: SecondStage, fit: Fit, notes: Notes) -> None
         )
 
 
-def _draws_that_never_vary(u: Floats, fitted: Fitted, notes: Notes) -> None:
+def _draws_that_never_vary(u: Floats, fitted: FittedModel, notes: Notes) -> None:
     _, draws = fitted.coefficients
     if draws is not None and (stuck := standard_errors(draws) == 0).any():
         notes.warn(

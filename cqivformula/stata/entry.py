@@ -8,10 +8,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from cqivformula.api import cqiv
+from cqivformula.effects.fitted_model import FittedModel
 from cqivformula.errors import CQIVError, warn
 from cqivformula.formula import to_pandas
 from cqivformula.results import CQIVResults
-from cqivformula.results.fitted import Fitted
 from cqivformula.stata.call import Call, build_call, call_text, script
 from cqivformula.stata.command import Command, parse
 from cqivformula.stata.dataset import Dataset
@@ -109,7 +109,7 @@ def translate(command: str, data: Any = None, *, compat: str | None = "stata") -
     return script(parsed, build_call(parsed, dataset, compat))
 
 
-def _differences(command: Command, call: Call, fitted: Fitted) -> Iterator[str]:
+def _differences(command: Command, call: Call, fitted: FittedModel) -> Iterator[str]:
     """Say where Stata would print something else for this command."""
     if not fitted.fit.used.all():
         yield "Stata's number of observations includes the dropped rows. Ours does not."

@@ -3,17 +3,19 @@
 import math
 import re
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from cqivformula.arrays import Floats
+from cqivformula.arrays import Floats, Ints
+from cqivformula.effects.averages import Groups, Predictions, Scenario, with_draws
+from cqivformula.effects.fitted_model import FittedModel
 from cqivformula.estimates.inference import intervals, standard_errors
-from cqivformula.estimator import Design
-from cqivformula.estimator.effects import Moved, Slopes, with_draws
+from cqivformula.estimator.setup import Data
 from cqivformula.report.text import WIDTH, wrap
-from cqivformula.results.fitted import Fitted
+from cqivformula.solvers.fits import Draw
 from cqivformula.stata.call import Call
 from cqivformula.stata.command import Command
 
@@ -39,7 +41,7 @@ _TITLES = {
 _BOOTSTRAPS = {"boot": "nonparametric", "weightboot": "weighted"}
 
 
-def saved_results(command: Command, call: Call, fitted: Fitted) -> dict[str, Any]:
+def saved_results(command: Command, call: Call, fitted: FittedModel) -> dict[str, Any]:
     """Return every result. One that does not apply is NaN, "" or None."""
     options = command.options
     censored, bootstrap = not options["uncensored"], options["confidence"] != "no"
@@ -67,7 +69,7 @@ def saved_results(command: Command, call: Call, fitted: Fitted) -> dict[str, Any
     }
 
 
-def _results(command: Command, fitted: Fitted, percents: pd.Index) -> pd.DataFrame:
+def _results(command: Command, fitted: FittedModel, percents: pd.Index) -> pd.DataFrame:
     beta, draws = fitted.fit.beta, fitted.fit.draws
     if command.options["corner"]:
         beta, draws = _corner(command, fitted)
@@ -89,7 +91,7 @@ def _results(command: Command, fitted: Fitted, percents: pd.Index) -> pd.DataFra
     return pd.DataFrame(table[:, order].reshape(len(index), -1), index, columns)
 
 
-def _corner(command: Command, fitted: Fitted) -> tuple[Floats, Floats | None]:
+def _corner(command: Command, fitted: FittedModel) -> tuple[Floats, Floats | None]:
     """Scale every coefficient by the share of rows whose quantile is uncensored."""
     if not fitted.stage.endogenous_is_linear:
         (endogenous,) = fitted.model.endogenous
@@ -98,9 +100,15 @@ def _corner(command: Command, fitted: Fitted) -> tuple[Floats, Floats | None]:
             "another regressor is a function of it. Call cqiv() with that function "
             f"written out, as in I({endogenous}**2), and then fit.marginal_effects()."
         )
-    ones = np.broadcast_to(1.0, fitted.stage.x.matrix.shape)
-    every = Moved(tuple(range(ones.shape[1])), Design(ones).at)
-    return with_draws(fitted.fit, Slopes(every, latent=False, total=False))
+    scenario = Scenario(None, fitted.model.sample.limits)
+    return with_draws(fitted.fit, partial(_scaled, scenario, fitted.fit.reported))
+
+
+def _scaled(scenario: Scenario, reported: Ints, data: Data, draw: Draw) -> Floats:
+    beta = data.setup.coefficients(draw.fits)[:, reported]
+    chances = Predictions(data, draw, np.arange(len(beta))).chances(scenario)
+    share = Groups().mean(np.ones((len(beta), 1)) - sum(chances, 0 * data.w), data.w)
+    return np.where(share == 0, 0, share * beta)
 
 
 def _stata_name(term: str) -> str:
@@ -109,7 +117,9 @@ def _stata_name(term: str) -> str:
     return term.strip("`")
 
 
-def _robustcheck(command: Command, fitted: Fitted, percents: pd.Index) -> pd.DataFrame:
+def _robustcheck(
+    command: Command, fitted: FittedModel, percents: pd.Index
+) -> pd.DataFrame:
     table, options = fitted.fit.diagnostics, command.options
     point = options["censorpt"]
     if options["censorvar"]:

@@ -71,7 +71,7 @@ def test_a_sum_that_skips_an_unidentified_term_is_not_an_estimate():
     with pytest.warns(CQIVWarning, match="do not identify"):
         gappy = fit(data)
     years = [f"C(year)[T.{k}]" for k in (1, 2, 3)]
-    with pytest.warns(CQIVWarning, match="NaN for all at 0.5 and 0.75"):
+    with pytest.warns(CQIVWarning, match="NaN for all at quantiles 0.5 and 0.75"):
         found = gappy.derive(
             lambda b: {"all": b[years].sum(), "two": b[years[:2]].sum()}
         )

@@ -7,17 +7,11 @@ import numpy as np
 
 from cqivformula.arrays import Floats
 from cqivformula.errors import CQIVError
-from cqivformula.estimates.record import check_drawn_values
 from cqivformula.estimator import (
     Fit,
     Strength,
-    estimate,
-    estimate_controls,
-    stacked,
-    strength,
 )
-from cqivformula.formula import Model, SecondStage, second_stage
-from cqivformula.notes import Notes
+from cqivformula.formula import Model, SecondStage
 from cqivformula.options import Options
 from cqivformula.solvers.scaling import spread
 
@@ -26,7 +20,7 @@ _OF_SPREAD = 1e-11
 
 
 @dataclass(frozen=True, eq=False)
-class Fitted:
+class FittedModel:
     """The model, its second stage, the estimates, the options and each partial F."""
 
     model: Model
@@ -61,21 +55,7 @@ class Fitted:
         return settled(self.fit.beta, self.fit.draws, self.resolution)
 
 
-def fit_model(model: Model, options: Options, notes: Notes) -> Fitted:
-    """Run step 0, build X, and run steps 1 to 3 and the bootstrap."""
-    first = estimate_controls(model.sample, options, residual=model.spec.uses_residual)
-    terms = [v.terms[: 1 + k] for v, k in zip(first, model.has_residual, strict=True)]
-    strengths = strength(model.sample, model.instruments, terms) if terms else []
-    stage = second_stage(model, stacked([v.terms for v in first]), notes)
-    if options.bootstrap is not None:
-        size = options.reps * len(options.quantiles) * len(stage.terms)
-        check_drawn_values(size, "Lower reps, or fit fewer quantiles at a time.")
-    reported = stage.reported.positions
-    fit = estimate(model.sample, first, stage.x, stage.selection, reported, options)
-    return Fitted(model, stage, fit, options, strengths)
-
-
-def with_data(fitted: Fitted | None, what: str) -> Fitted:
+def with_data(fitted: FittedModel | None, what: str) -> FittedModel:
     """Return a fit's model and data, which a loaded fit does not have."""
     if fitted is None:
         raise CQIVError(

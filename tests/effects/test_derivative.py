@@ -5,14 +5,17 @@ import pytest
 from scipy.interpolate import BSpline
 
 from cqivformula import CQIVError
-from cqivformula.formula.derivative import derivative as of_expression
-from cqivformula.formula.variables import find_variable
+from cqivformula.effects.derivatives import Derivative
+from cqivformula.effects.stored_functions import refuse_stored_functions
+from cqivformula.effects.variables import find_variable
 
 
 def derivative(stage, name, control=None):
     """Return all of dX, after a pickle as for a cluster."""
     variable = find_variable(stage, name or stage.model.endogenous[0])
-    dx = pickle.loads(pickle.dumps(of_expression(stage, variable.expression)))
+    refuse_stored_functions(stage, variable)
+    dx = Derivative(stage, variable.expression).at(stage.model.data)
+    dx = pickle.loads(pickle.dumps(dx))
     matrix = np.zeros(stage.x.matrix.shape)
     matrix[:, dx.positions] = dx.values(stage.control if control is None else control)
     return matrix

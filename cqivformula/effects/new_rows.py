@@ -7,9 +7,16 @@ import numpy as np
 import pandas as pd
 
 from cqivformula.arrays import Floats, Ints
+from cqivformula.effects.identification import refuse_broken_relations
 from cqivformula.errors import AN_ARRAY, CQIVError, count, listing, shown, warn
 from cqivformula.estimator.setup import Limit
-from cqivformula.formula.censoring import Point, censoring_point, values_of
+from cqivformula.formula.censoring import (
+    Point,
+    binding_points,
+    censoring_point,
+    refuse_crossed_limits,
+    values_of,
+)
 from cqivformula.formula.columns import clean, is_numeric, like, spread_out
 from cqivformula.formula.data import Table
 from cqivformula.formula.design import build, factors_of, filled
@@ -56,7 +63,7 @@ class NewRows:
             control = filled(np.hstack([stage.control[:, :lead], control]))
         x = build(stage.columns, self.data, control)
         if lead:
-            stage.check_dropped(x, self.data, control, "of the new data")
+            refuse_broken_relations(stage, x, self.data, control, "of the new data")
         return np.asfortranarray(x[lead:])
 
 
@@ -64,7 +71,7 @@ def new_rows(
     stage: SecondStage, data: Any, *, first_stage: bool, censor: bool
 ) -> NewRows:
     """Read the columns that X needs, and those of R and C if they are asked for."""
-    model, sample = stage.model, stage.model.sample
+    model = stage.model
     first = model.first_stage if first_stage else None
     columns = [*stage.columns, *stage.dropped, *(first.columns if first else [])]
     factors = factors_of(columns)
@@ -75,8 +82,9 @@ def new_rows(
         if (data is not None or factor.expression.uses_control)
         and factor.check_row_wise(model.data, stage.control, "predictions")
     ]
+    binding = binding_points(model.points) if censor else []
     if data is None:
-        limits = sample.limits if censor else ()
+        limits = tuple(point.limit for point in binding)
         return NewRows(stage, model.data, model.data_index, model.rows, limits=limits)
 
     table = Table(data)
@@ -86,8 +94,8 @@ def new_rows(
         if name not in table:
             unknown = table.unknown(name)
             raise unknown if name in in_x else CQIVError(f"{unknown} {_OTHER_WAY}")
-    reached = [point for point, limit in model.points.items() if limit and censor]
-    points = {point.sign: _censoring_point(point, table) for point in reached}
+    given = {point.sign: _censoring_point(point, table) for point in binding}
+    points = {sign: point for sign, point in given.items() if point is not None}
     needed = [(name, table[name]) for name in names]
     needed += [(p.name, p.values) for p in points.values() if isinstance(p, Given)]
     positions = complete_rows(len(table), needed)[0]
@@ -102,6 +110,9 @@ def new_rows(
         )
         r = np.asfortranarray(build(first.columns, rows)[1:])
     limits = tuple(Limit(values_of(p, positions), sign) for sign, p in points.items())
+    if len(limits) == 2:
+        (low, _), (high, _) = limits
+        refuse_crossed_limits(low, high, low > high)
     return NewRows(stage, rows, table.index, positions, d, r, limits)
 
 
@@ -175,7 +186,8 @@ def _censoring_point(point: Point, table: Table) -> Any:
         return point.value
     remedy = "Refit with censor= naming a column" if name == AN_ARRAY else "Add it"
     where = "was given as an array" if name == AN_ARRAY else f"is the column {name!r}"
-    raise CQIVError(
-        f"The censoring point {where}, which the new data does not have. {remedy}, or "
-        "pass latent=True."
-    )
+    problem = f"The censoring point {where}, which the new data does not have."
+    if point.is_reached:
+        raise CQIVError(f"{problem} {remedy}, or pass latent=True.")
+    warn(f"{problem} No fitted row reached it, and predictions do not stop there.")
+    return None

@@ -3,7 +3,7 @@ import polars as pl
 import pytest
 
 from cqivformula import CQIVError, CQIVWarning
-from cqivformula.formula.new_rows import new_rows
+from cqivformula.effects.new_rows import new_rows
 
 FORMULA = (
     "y ~ bs(w, df=4) + g + C(size) + k + I(center(x) * center(x)) + I(x > x.median())"

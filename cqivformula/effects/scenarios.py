@@ -1,5 +1,6 @@
-"""The columns of X that change when some variables are set, in every row, to a value.
+"""The sample with some variables set to a value in every row.
 
+All that depends on them is rebuilt: the columns of X, and a limit that is one of them.
 Each row keeps its other variables and its control terms.
 """
 
@@ -11,21 +12,24 @@ import numpy as np
 import pandas as pd
 
 from cqivformula.arrays import Floats
+from cqivformula.effects.averages import Moved, Scenario
+from cqivformula.effects.identification import refuse_absorbed, refuse_broken_relations
+from cqivformula.effects.stored_functions import refuse_stored_functions
+from cqivformula.effects.variables import Variable
 from cqivformula.errors import CQIVError, listing, shown
-from cqivformula.estimator.effects import Moved
-from cqivformula.estimator.setup import Design
+from cqivformula.estimator.setup import Design, Limit
 from cqivformula.formula.categories import Levels
-from cqivformula.formula.columns import like
+from cqivformula.formula.censoring import Point, binding_points, refuse_crossed_limits
+from cqivformula.formula.columns import is_numeric, like
+from cqivformula.formula.dependence import functions_of
 from cqivformula.formula.design import Column, build, factors_of, filled
 from cqivformula.formula.expressions import Expression, columns_of
-from cqivformula.formula.hidden import refuse_hidden_dependence
 from cqivformula.formula.rows import Rows, Values
 from cqivformula.formula.second_stage import SecondStage
-from cqivformula.formula.variables import Variable
+from cqivformula.notes import Gravity, Notes
 
-# Factors that differ by row are kept for the draws, up to this many values in all.
-_KEPT = 2**22
-_LEVELS_SEARCHED = 20
+# Columns that differ by row are kept for the draws, up to this many values in all.
+KEPT_VALUES = 2**22
 
 
 class Scenarios:
@@ -35,8 +39,11 @@ class Scenarios:
         self,
         stage: SecondStage,
         variables: Sequence[Variable],
+        latent: bool,
+        notes: Notes,
         control: Floats | None = None,
     ) -> None:
+        self.points = [] if latent else binding_points(stage.model.points)
         self.stage, self.variables, self.control = stage, variables, control
         chosen = tuple(variable.expression for variable in variables)
         names, rows = set(columns_of(chosen)), stage.model.data
@@ -54,7 +61,8 @@ class Scenarios:
         }
         stage.check_control_terms()
         for variable in variables:
-            _check(stage, variable, [*self.factors, *chosen])
+            refuse_half_moves(variable, [*self.factors, *chosen])
+            check_movable(stage, variable, self.points, variables, notes)
         # What reads only the values that are set is the same in every row.
         self.constant = {
             e
@@ -64,29 +72,51 @@ class Scenarios:
             and names.issuperset(e.columns)
             and (control is not None or not e.uses_control)
         }
-        self._one_row, self._room = rows.after_first(np.empty(0, np.int64)), _KEPT
+        self._one_row, self._room = rows.after_first(np.empty(0, np.int64)), KEPT_VALUES
 
-    def at(self, point: Sequence[Any]) -> Moved:
-        """Return the columns that change when the variables take these values."""
-        stage, pairs = self.stage, list(zip(self.variables, point, strict=True))
+    def at(self, values: Sequence[Any]) -> Scenario:
+        """Return the scenario in which the variables take these values."""
+        stage, pairs = self.stage, list(zip(self.variables, values, strict=True))
         where = "with " + ", ".join(f"{v.name} = {shown(x)}" for v, x in pairs)
         try:
-            changed = self._changed(pairs)
-            values = changed(stage.control)
+            changed, limits = self._changed(pairs), self._limits(pairs)
+            columns = changed(stage.control)
         except CQIVError as error:
             raise CQIVError(f"The terms cannot be rebuilt {where}. {error}") from error
-        if stage.dropped:
+        if pairs and stage.dropped:
             x = stage.x.matrix.copy(order="F")
-            x[:, self.positions] = values
-            stage.check_dropped(x, *changed.state(stage.control), where)
-        return Moved(self.positions, Design(values).at if len(values) == 1 else changed)
+            x[:, self.positions] = columns
+            refuse_broken_relations(stage, x, *changed.state(stage.control), where)
+        rebuild = Design(columns).at if len(columns) == 1 else changed
+        return Scenario(
+            Moved(self.positions, rebuild) if self.positions else None, limits
+        )
+
+    def rows(self, values: Sequence[Any]) -> Rows:
+        """Return the sample's rows, with the variables set to these values."""
+        pairs = list(zip(self.variables, values, strict=True))
+        return self._changed(pairs).state(None)[0]
+
+    def _limits(self, pairs: Sequence[tuple[Variable, Any]]) -> tuple[Limit, ...]:
+        limits = []
+        for point in self.points:
+            c = point.limit.c
+            for variable, x in pairs:
+                if is_the_limit(variable, point):
+                    c = np.broadcast_to(float(x), c.shape)
+            limits.append(Limit(c, point.sign))
+        if len(limits) == 2:
+            (low, _), (high, _) = limits
+            refuse_crossed_limits(low, high, low > high)
+        return tuple(limits)
 
     def _changed(self, pairs: Sequence[tuple[Variable, Any]]) -> "_Changed":
         rows, data, known = self.stage.model.data, {}, {}
         for variable, x in pairs:
             e, value = variable.expression, pd.Series([x])
             if e.is_column:
-                data[e.name] = like(value, variable.values, e.name)
+                if e.name in rows.columns:  # a limit need not be
+                    data[e.name] = like(value, variable.values, e.name)
             elif levels := self.factors[e].levels:
                 known[e] = levels.codes(value)
             else:
@@ -134,20 +164,58 @@ class _Changed:
         return build(self.columns, *self.state(control))
 
 
-def _check(stage: SecondStage, variable: Variable, moved: list[Expression]) -> None:
-    """Refuse a variable that cannot be set without the formula missing a part of it."""
+def refuse_half_moves(variable: Variable, others: Sequence[Expression]) -> None:
+    """Refuse to set a regressor such as log(spend) apart from its column."""
     e = variable.expression
-    for other in () if e.is_column else moved:
+    for other in () if e.is_column else others:
         if other != e and set(other.columns) & set(e.columns):
             raise CQIVError(
                 f"{e.text} cannot be set alone, since {other.text} would move with it. "
                 f"Set {listing(e.columns)} instead."
             )
+
+
+def is_the_limit(variable: Variable, point: Point) -> bool:
+    """Say whether a limit is this variable, by its name or as a copy of it."""
+    if variable.expression.is_column and variable.name == point.name:
+        return True
+    return (
+        isinstance(point.value, str)
+        and is_numeric(variable.values)
+        and np.array_equal(variable.values.to_numpy(float), point.limit.c)
+    )
+
+
+def check_movable(
+    stage: SecondStage,
+    variable: Variable,
+    points: Sequence[Point],
+    together: Sequence[Variable],
+    notes: Notes,
+) -> None:
+    """Refuse or warn if something that depends on a variable would not move with it."""
+    refuse_stored_functions(stage, variable)
+    refuse_absorbed(stage, variable)
+    for point in points:
+        if isinstance(point.value, float) or any(
+            is_the_limit(v, point) for v in together
+        ):
+            continue
+        if _determines(variable, point.limit.c):
+            notes.warn(
+                f"In the data, the censoring point ({point.name}) is a function of "
+                f"{variable.name}, but each row keeps its own here. If it should move "
+                "too, set its column as well in average_predictions(), or pass "
+                "latent=True.",
+                Gravity.BIAS,
+                f"The censoring point is held fixed as {variable.name} moves.",
+            )
+
+
+def _determines(variable: Variable, c: Floats) -> bool:
     if variable.levels is None:
-        refuse_hidden_dependence(stage, e, variable.values.to_numpy(float))
-        return
+        return bool(
+            functions_of(variable.values.to_numpy(float), {"c": c}, products=False)
+        )
     codes = Levels(tuple(variable.levels)).codes(variable.values)
-    for k, level in enumerate(variable.levels[:_LEVELS_SEARCHED]):
-        if k or len(variable.levels) > 2:
-            text = e.text if variable.is_binary else f"I({e.text} == {shown(level)})"
-            refuse_hidden_dependence(stage, replace(e, text=text), 1.0 * (codes == k))
+    return bool(pd.Series(c).groupby(codes).nunique().max() == 1)

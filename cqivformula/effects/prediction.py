@@ -7,17 +7,17 @@ import numpy as np
 import pandas as pd
 
 from cqivformula.arrays import Floats
+from cqivformula.effects.averages import censored
+from cqivformula.effects.fitted_model import FittedModel
+from cqivformula.effects.new_rows import new_rows
 from cqivformula.errors import CQIVError, warn
 from cqivformula.estimator import stacked
-from cqivformula.estimator.effects import observed
-from cqivformula.formula.new_rows import new_rows
 from cqivformula.options import check_flag, check_share
 from cqivformula.report.terms import spelling
-from cqivformula.results.fitted import Fitted
 
 
 def predict(
-    fitted: Fitted,
+    fitted: FittedModel,
     data: Any,
     latent: bool,
     control: Any,
@@ -25,11 +25,11 @@ def predict(
 ) -> pd.DataFrame:
     """Give max(X'beta, C), or X'beta if `latent`, as rows by quantiles."""
     fit, options, first = fitted.fit, fitted.options, fitted.fit.first_stages
-    censored = not check_flag("latent", latent)
+    latent = check_flag("latent", latent)
     check_flag("rearrange", rearrange)
     terms = fixed_control(fitted, control)
     estimated = bool(first) and terms is None and data is not None
-    new = new_rows(fitted.stage, data, first_stage=estimated, censor=censored)
+    new = new_rows(fitted.stage, data, first_stage=estimated, censor=not latent)
     if terms is not None:
         terms = terms.repeat(len(new.rows), axis=1)
     elif new.d is not None and new.r is not None:
@@ -38,7 +38,7 @@ def predict(
         )
     else:
         terms = stacked([v.terms for v in first])
-    values = observed(fit.fitted(new.x(terms)), new.limits, fit.estimate.sigma).T
+    values = censored(fit.fitted(new.x(terms)), new.limits, fit.estimate.sigma).T
     if terms is not None:
         values[np.isnan(terms[0])] = np.nan
     if rearrange:
@@ -51,7 +51,7 @@ def predict(
     return pd.DataFrame(table, new.data_index.copy(), columns)
 
 
-def fixed_control(fitted: Fitted, control: Any) -> Floats | None:
+def fixed_control(fitted: FittedModel, control: Any) -> Floats | None:
     """Return the control terms of a row whose ranks are given, or None if none are."""
     names = fitted.model.endogenous
     if control is None:

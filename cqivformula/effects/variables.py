@@ -1,13 +1,13 @@
 """The variables that users name in effects and curves, their values, and groups."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from cqivformula.arrays import Ints
+from cqivformula.arrays import Floats, Ints
 from cqivformula.errors import CQIVError, count, listing, quoted, shown
 from cqivformula.formula.categories import Levels, plain_labels
 from cqivformula.formula.columns import check_finite, clean, is_numeric, like, missing
@@ -18,7 +18,9 @@ from cqivformula.formula.factors import Factor
 from cqivformula.formula.model import Model
 from cqivformula.formula.rows import Rows
 from cqivformula.formula.second_stage import SecondStage
-from cqivformula.notes import Notes
+from cqivformula.notes import Gravity, Notes
+
+_LEVELS_SEARCHED = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +49,16 @@ class Variable:
         """Whether it is 0/1 or boolean."""
         return self.levels is not None and set(self.levels) == {0, 1}
 
+    def as_numbers(self) -> Iterator[tuple[Any, Floats]]:
+        """Yield None and the values or, for a category, some levels and dummies."""
+        if self.levels is None or self.is_binary:
+            yield None, self.values.to_numpy(float)
+            return
+        codes = Levels(tuple(self.levels)).codes(self.values)
+        first = 1 if len(self.levels) == 2 else 0
+        for k in range(first, min(len(self.levels), _LEVELS_SEARCHED)):
+            yield self.levels[k], 1.0 * (codes == k)
+
 
 def find_variable(stage: SecondStage, name: Any) -> Variable:
     """Return the variable that the user means."""
@@ -65,6 +77,10 @@ def find_variable(stage: SecondStage, name: Any) -> Variable:
             else:
                 values = pd.Series(rows.values[e][:, 0])
             return Variable(e, values, _levels(e, values, factors, rows))
+    for point in stage.model.points:  # a limit can be set, though it is no regressor
+        if isinstance(name, str) and name == point.name:
+            e = Expression.of_column(name, quoted(name))
+            return Variable(e, pd.Series(point.limit.c), None)
     dropped = isinstance(name, str) and any(
         name in columns_of(column.term) for column in stage.dropped
     )
@@ -121,7 +137,9 @@ def checked_values(variable: Variable, given: Sequence[Any], notes: Notes) -> li
     if (outside := x[(x < low - slack) | (x > high + slack)]).size:
         notes.warn(
             f"{name} runs from {low:g} to {high:g} in the sample, so at "
-            f"{listing(f'{v:g}' for v in outside)} the model is extrapolated."
+            f"{listing(f'{v:g}' for v in outside)} the model is extrapolated.",
+            Gravity.BIAS,
+            f"Some values of {name} lie outside the sample's range.",
         )
     return plain_labels(values)
 

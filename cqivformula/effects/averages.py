@@ -1,0 +1,380 @@
+"""Averages over the sample, in the estimate and again in each draw.
+
+Write m for a row's prediction: X'beta if it is latent, and otherwise that cut off at
+the row's limits. Arrays of predictions are quantiles by rows.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from itertools import compress
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.special import ndtr
+
+from cqivformula.arrays import Floats, Ints, Mask
+from cqivformula.estimator.bootstrap import Bootstrap
+from cqivformula.estimator.fit import Fit
+from cqivformula.estimator.parallel import map_draws
+from cqivformula.estimator.setup import Data, Limit, clipped
+from cqivformula.solvers.fits import Draw
+from cqivformula.solvers.matrix import fitted_values
+from cqivformula.solvers.selection import pooled_quantiles
+
+# An average maps one set of weights, and its coefficients, to quantiles by terms.
+Average = Callable[[Data, Draw], Floats]
+
+
+def with_draws(fit: Fit, average: Average) -> tuple[Floats, Floats | None]:
+    """Take an average in the estimate, and in each draw with its own weights."""
+    values = average(fit.data(), fit.estimate)
+    if fit.draws is None:
+        return values, None
+    job = _InDraws(fit.bootstrap, fit.scaled_draws, average, values.shape)
+    draws = np.array(list(map_draws(job, fit.bootstrap.setup.options)))
+    draws[:, np.isnan(values)] = np.nan
+    return values, draws
+
+
+@dataclass(frozen=True)
+class _InDraws:
+    bootstrap: Bootstrap
+    draws: list[Draw]
+    average: Average
+    shape: tuple[int, ...]
+
+    def __call__(self, b: int) -> Floats:
+        if (data := self.bootstrap.data(b)) is None:
+            return np.full(self.shape, np.nan)
+        draw = self.draws[b] if self.draws else self.bootstrap.point.redo(data)
+        return self.average(data, draw)
+
+
+class Moved(NamedTuple):
+    """Other values for some columns of X. `values` maps the control terms to them.
+
+    It may give a single row, which then stands for all.
+    """
+
+    positions: tuple[int, ...]
+    values: Callable[[Floats | None], Floats]
+
+
+class Scenario(NamedTuple):
+    """The sample with some variables set: what moves in X, if any, and the limits.
+
+    It has no limits if the latent outcome is wanted.
+    """
+
+    x: Moved | None
+    limits: tuple[Limit, ...]
+
+
+def censored(index: Floats, limits: Sequence[Limit], sigma: float) -> Floats:
+    """Return X'beta clipped or, for a Tobit, the mean of X'beta + e clipped."""
+    if not sigma:
+        return clipped(index, limits)
+    mean = index
+    for limit in limits:
+        z = -limit.margin(index) / sigma
+        density = np.exp(-z * z / 2) / np.sqrt(2 * np.pi)
+        mean = mean + limit.sign * sigma * (z * ndtr(z) + density)
+    return mean
+
+
+class Predictions:
+    """Each row's m in any scenario, at the `k`-th quantiles of one draw.
+
+    A row has no fitted value if its X'beta drifts along the direction that the fit
+    leaves free. Rows of one kind, such as a wholly censored firm, drift alike.
+    """
+
+    def __init__(self, data: Data, draw: Draw, k: Ints) -> None:
+        self.data, self.sigma, self.k = data, draw.sigma, k
+        self.fits = draw.fits.at(k)
+        self.has_gaps = bool(self.fits.null.any())
+        # The drift is worked out with X'beta, as a second set of fits.
+        self._gamma = np.vstack(self.fits) if self.has_gaps else self.fits.beta
+        self._gamma = self._gamma * data.setup.sign
+        self._own = fitted_values(data.x, self._gamma)
+        self._rest: dict[
+            tuple[int, ...], tuple[Floats, Callable[[Floats], Floats]]
+        ] = {}
+
+    def latent(self, scenario: Scenario) -> Floats:
+        """Return X'beta, with NaN in the rows that have no fitted value."""
+        return self._identified(self._index(scenario))
+
+    def latent_change(self, start: Scenario, end: Scenario) -> Floats:
+        """Return the change in X'beta, which can be known where neither end is."""
+        return self._identified(self._index(end) - self._index(start))
+
+    def outcome(self, scenario: Scenario) -> Floats:
+        """Return m. With limits, a row that has no fitted value lies on one of them."""
+        both = self._index(scenario)
+        m = censored(self._identified(both), scenario.limits, self.sigma)
+        if self.has_gaps and scenario.limits:
+            sides = self._sides(both)
+            for limit in scenario.limits:
+                np.copyto(m, limit.c, where=sides == limit.sign)
+        return m
+
+    def chances(self, scenario: Scenario) -> list[Floats]:
+        """Return whether, or for a Tobit how likely, each row is on each limit."""
+        both, near = self._index(scenario), max(self.data.setup.floors, default=0.0)
+        index = self._identified(both)
+        found: list[Any] = []
+        sides = self._sides(both) if self.has_gaps and scenario.limits else None
+        for limit in scenario.limits:
+            margin = limit.margin(index)
+            chance = (
+                ndtr(-margin / self.sigma) if self.sigma else 1.0 * (margin <= near)
+            )
+            if sides is not None:
+                on_it = np.where(sides == 0, np.nan, sides == limit.sign)
+                chance = np.where(np.isnan(index), on_it, chance)
+            found.append(chance)
+        return found
+
+    def _index(self, scenario: Scenario) -> Floats:
+        """Return X'beta and, under it if the fit leaves a direction free, the drift."""
+        if scenario.x is None:
+            return self._own
+        data, (positions, values) = self.data, scenario.x
+        if positions not in self._rest:
+            part = data.setup.x_scaling.part(positions, self._gamma)
+            own = data.setup.x.at(data.control)[:, positions]
+            self._rest[positions] = self._own - part(own), part
+        rest, part = self._rest[positions]
+        return rest + part(values(data.control))
+
+    def _drift(self, both: Floats) -> Floats:
+        """Return each row's drift, rounded so that it names the row's kind."""
+        drift = both[self.k.size :]
+        return np.where(np.abs(drift) > 1e-7 * self.data.x.norms, drift.round(8), 0)
+
+    def _identified(self, both: Floats) -> Floats:
+        if not self.has_gaps:
+            return both
+        return np.where(self._drift(both) == 0, both[: self.k.size], np.nan)
+
+    def _sides(self, both: Floats) -> Floats:
+        """Place each row that has no fitted value: 1 on the floor, -1 on the ceiling.
+
+        It takes the side of the sample's rows of its kind. If the sample has none, it
+        keeps its own side, or takes the one that all kinds share. 0 is for neither.
+        """
+        sides = np.zeros((self.k.size, self.data.w.size))
+        pairs = zip(self._drift(self._own), self._drift(both), strict=True)
+        for j, (own, drift) in enumerate(pairs):
+            if not (rows := np.flatnonzero(own)).size:
+                continue
+            kinds, codes = np.unique(own[rows], return_inverse=True)
+            side = np.sign(np.bincount(codes, self._leaning(j, rows)))
+            sides[j] = side[0] if np.ptp(side) == 0 else 0
+            sides[j, rows] = side[codes]
+            wanted = np.flatnonzero(drift)
+            place = np.minimum(kinds.searchsorted(drift[wanted]), kinds.size - 1)
+            is_known = kinds[place] == drift[wanted]
+            sides[j, wanted[is_known]] = side[place[is_known]]
+            sides[j, drift == 0] = 0
+        return sides
+
+    def _leaning(self, j: int, rows: Ints) -> Floats:
+        """Weigh some rows' evidence that their quantile is on the floor."""
+        setup, w = self.data.setup, self.data.w[rows]
+        if len(setup.limits) < 2:
+            return w * setup.sign * len(setup.limits)
+        # A kind's u-quantile is the floor if a share u of it is there, and the ceiling
+        # if a share 1 - u is. With no row at either, it is the nearer one.
+        u, y = setup.u[self.k[j]], setup.y.y[rows]
+        low, high = (limit.c[rows] for limit in setup.limits)
+        place = (y - low) / (high - low)
+        return w * ((1 - u) * (y <= low) - u * (y >= high) + 1e-9 * (0.5 - place))
+
+
+def _in_batches(data: Data, draw: Draw) -> Iterator[Predictions]:
+    """Yield the predictions at the quantiles that have a fit, a few at a time."""
+    for k in data.setup.groups(np.flatnonzero(draw.fits.solved)):
+        yield Predictions(data, draw, k)
+
+
+def rows_without_fit(
+    data: Data, draw: Draw, scenarios: Sequence[Scenario]
+) -> tuple[Ints, Ints]:
+    """Count them at each quantile, and those that lose their fit by being set.
+
+    Each count is the largest in any scenario.
+    """
+    counts = np.zeros((2, len(draw.fits.beta)), np.int64)
+    for rows in _in_batches(data, draw) if draw.fits.null.any() else ():
+        had_fit = ~np.isnan(rows.latent(Scenario(None, ())))
+        for scenario in scenarios:
+            gaps = np.isnan(rows.latent(scenario)) & (data.w > 0)
+            found = [gaps.sum(axis=1), (gaps & had_fit).sum(axis=1)]
+            counts[:, rows.k] = np.maximum(counts[:, rows.k], found)
+    return counts[0], counts[1]
+
+
+class Groups:
+    """The groups of rows that are averaged apart; a row with the code -1 is in none."""
+
+    def __init__(self, codes: Ints | None = None) -> None:
+        self.size, self.members = 1, None
+        if codes is not None:
+            rows, self.size = np.flatnonzero(codes >= 0), int(codes.max()) + 1
+            self.members = sparse.csr_array(
+                (np.ones(rows.size), (codes[rows], rows)), (self.size, codes.size)
+            )
+
+    def mean(self, values: Floats, w: Floats) -> Floats:
+        """Average quantiles by rows, to give quantiles by groups; NaN for no weight."""
+        if not w.all():
+            values = np.where(w > 0, values, 0.0)
+        with np.errstate(invalid="ignore"):
+            if self.members is None:
+                return (np.einsum("...i,...i", values, w) / w.sum(axis=-1))[:, None]
+            return (self.members @ (values * w).T).T / (self.members @ w.T).T
+
+
+@dataclass(frozen=True)
+class SideBySide:
+    """Several averages, taken in one pass over the draws."""
+
+    averages: Sequence[Average]
+
+    def __call__(self, data: Data, draw: Draw) -> Floats:
+        """Set their terms side by side."""
+        return np.hstack([average(data, draw) for average in self.averages])
+
+
+def _level_weights(m: Floats, scenario: Scenario, data: Data) -> Floats:
+    """Return the weights of an average of m: a latent one leaves out unknown rows.
+
+    Without censoring, a row has no fit only where a draw has lost its whole kind.
+    """
+    is_latent = data.setup.limits and not scenario.limits
+    return data.w * ~np.isnan(m) if is_latent and np.isnan(m).any() else data.w
+
+
+@dataclass(frozen=True)
+class Means:
+    """The average of m in each scenario."""
+
+    scenarios: Sequence[Scenario]
+
+    def __call__(self, data: Data, draw: Draw) -> Floats:
+        """Give a term for each scenario."""
+        means = np.full((len(draw.fits.beta), len(self.scenarios)), np.nan)
+        for rows in _in_batches(data, draw):
+            for j, scenario in enumerate(self.scenarios):
+                m = rows.outcome(scenario)
+                means[rows.k, j] = Groups().mean(m, _level_weights(m, scenario, data))[
+                    :, 0
+                ]
+        return means
+
+
+@dataclass(frozen=True)
+class Changes:
+    """The average change in m, from the first scenario of each pair to the second."""
+
+    pairs: Sequence[tuple[Scenario, Scenario]]
+    groups: Groups = field(default_factory=Groups)
+
+    def __call__(self, data: Data, draw: Draw) -> Floats:
+        """Give a term for each pair and group."""
+        means = np.full(
+            (len(draw.fits.beta), len(self.pairs), self.groups.size), np.nan
+        )
+        for rows in _in_batches(data, draw):
+            for j, (start, end) in enumerate(self.pairs):
+                if start.limits:
+                    change = rows.outcome(end) - rows.outcome(start)
+                else:
+                    change = rows.latent_change(start, end)
+                means[rows.k, j] = self.groups.mean(change, data.w)
+        return means.reshape(len(means), -1)
+
+
+@dataclass(frozen=True)
+class Slopes:
+    """The average derivative of m in one variable, in one scenario.
+
+    Attributes
+    ----------
+    dx, moves_limit
+        The derivative of X, and whether each limit is the variable itself.
+    elasticity_in
+        If given, the variable's values. The average is then that of the variable times
+        the derivative, over that of m.
+    """
+
+    scenario: Scenario
+    dx: Moved
+    moves_limit: Sequence[bool]
+    groups: Groups = field(default_factory=Groups)
+    elasticity_in: Floats | None = None
+
+    def __call__(self, data: Data, draw: Draw) -> Floats:
+        """Give a term for each group."""
+        setup, dx, mean = data.setup, self.dx.values(data.control), self.groups.mean
+        slopes = np.full((len(draw.fits.beta), self.groups.size), np.nan)
+        for rows in _in_batches(data, draw):
+            w, level, factor = data.w, np.ones(1), np.ones((rows.k.size, data.w.size))
+            if self.elasticity_in is not None:
+                m = rows.outcome(self.scenario)
+                w = _level_weights(m, self.scenario, data)
+                level, factor = mean(m, w), factor * self.elasticity_in
+            # Between the limits m moves with X'beta, and on a limit with that limit.
+            chances = rows.chances(self.scenario)
+            inside = factor * (1 - sum(chances))
+            slope = np.zeros((rows.k.size, self.groups.size))
+            for chance in compress(chances, self.moves_limit):
+                slope += mean(factor * chance, w)
+            if self.dx.positions:
+                # The sum over columns can be identified where its parts are not.
+                mean_dx = np.stack([mean(inside * column, w) for column in dx.T], -1)
+                for g in range(self.groups.size):
+                    slope[:, g] += setup.sign * setup.x_scaling.combination(
+                        self.dx.positions, mean_dx[:, g], *rows.fits
+                    )
+            with np.errstate(divide="ignore", invalid="ignore"):
+                slopes[rows.k] = np.where(level == 0, np.nan, slope / level)
+        return slopes
+
+
+@dataclass(frozen=True)
+class StructuralQuantiles:
+    """The quantiles of m, pooled over rows and fitted quantiles, in each scenario."""
+
+    scenarios: Sequence[Scenario]
+
+    def __call__(self, data: Data, draw: Draw) -> Floats:
+        """Give each quantile the mass of the points in (0, 1) nearest to it."""
+        u, live = np.array(data.setup.options.quantiles), data.w > 0
+        mass = np.diff((u[1:] + u[:-1]) / 2, prepend=0, append=1)
+        rows = Predictions(data, draw, np.arange(u.size))
+        signs = [data.setup.sign * limit.sign for limit in data.setup.limits]
+        sides = sides_of_failures(draw.fits.solved, signs)
+        result = np.full((u.size, len(self.scenarios)), np.nan)
+        for j, scenario in enumerate(self.scenarios):
+            m = rows.outcome(scenario)
+            for limit in scenario.limits:
+                m[sides == limit.sign] = limit.c
+            m, w = (m, data.w) if live.all() else (m.compress(live, 1), data.w[live])
+            if not np.isnan(m).any():
+                result[:, j] = pooled_quantiles(m, mass, w, u)
+        return result
+
+
+def sides_of_failures(solved: Mask, signs: Sequence[float]) -> Floats:
+    """Place each quantile that has no fit on a limit, by its sign; 0 is for neither.
+
+    Of two, it is the floor below all the fitted quantiles, and the ceiling above them.
+    """
+    if len(signs) < 2:
+        return ~solved * float(sum(signs))
+    below, above = np.cumsum(solved) == 0, np.cumsum(solved[::-1])[::-1] == 0
+    return below.astype(float) - above

@@ -1,0 +1,34 @@
+"""Variables and columns of a design, described for the tables."""
+
+from dataclasses import replace
+
+from cqivformula.formula.design import Column, Piece
+from cqivformula.formula.expressions import Expression, columns_of
+from cqivformula.report.terms import Part, Term
+
+
+def term_of(expression: Expression) -> Term:
+    """Describe a variable for the tables."""
+    part = Part(expression.name, not expression.is_column)
+    return Term(expression.name, (part,), expression.columns)
+
+
+def term_of_column(column: Column) -> Term:
+    """Describe a column of a design for the tables."""
+
+    def part(piece: Piece) -> Part:
+        levels, (whole,) = piece.factor.levels, term_of(piece.factor.expression).parts
+        part = replace(whole, suffix=piece.name.removeprefix(whole.name))
+        if levels is not None and part.suffix[1:-1] in levels.names:
+            return replace(part, level=part.suffix[1:-1])
+        if levels is not None and part.suffix.startswith("[T."):
+            return replace(part, level=part.suffix[3:-1], base=levels.base)
+        return part
+
+    return Term(
+        column.name,
+        tuple(map(part, column.pieces)),
+        tuple(columns_of(column.term)),
+        column.is_dummy,
+        column.uses_control,
+    )

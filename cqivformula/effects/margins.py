@@ -1,0 +1,484 @@
+"""Marginal effects, average predictions and structural quantiles, with their draws."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from itertools import product
+from math import prod
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from cqivformula.arrays import Ints
+from cqivformula.effects.averages import (
+    Average,
+    Changes,
+    Groups,
+    Means,
+    Moved,
+    Scenario,
+    SideBySide,
+    Slopes,
+    StructuralQuantiles,
+    rows_without_fit,
+    sides_of_failures,
+    with_draws,
+)
+from cqivformula.effects.derivatives import Derivative
+from cqivformula.effects.fitted_model import FittedModel, largest, settled
+from cqivformula.effects.labelling import term_of
+from cqivformula.effects.prediction import fixed_control
+from cqivformula.effects.scenarios import (
+    Scenarios,
+    check_movable,
+    is_the_limit,
+    refuse_half_moves,
+)
+from cqivformula.effects.variables import (
+    Variable,
+    checked_values,
+    find_variable,
+    groups,
+)
+from cqivformula.errors import CQIVError, at, count, shown
+from cqivformula.estimates.derived import with_gaps_noted
+from cqivformula.estimates.record import Record, check_drawn_values
+from cqivformula.estimator.point import UNIDENTIFIED, UNSOLVED
+from cqivformula.formula.censoring import binding_points
+from cqivformula.notes import QUANTILES, Gravity, Notes
+from cqivformula.options import MAX_QUANTILES, check_flag, several
+from cqivformula.report.terms import Term
+from cqivformula.solvers.threads import one_blas_thread
+
+MAX_POINTS = 10_000
+# Structural quantiles integrate over the fitted ones, which must be this fine.
+_FEWEST_QUANTILES = 9
+_WIDEST_GAP = 0.15
+
+
+@one_blas_thread()
+def marginal_effects(
+    fitted: FittedModel,
+    record: Record,
+    variable: Any,
+    *,
+    latent: Any,
+    change: Any,
+    by: Any,
+    at: Any,
+    elasticity: Any,
+) -> Record:
+    """Average derivatives, or differences between two values, within any groups."""
+    latent, elasticity = (
+        check_flag("latent", latent),
+        check_flag("elasticity", elasticity),
+    )
+    notes, variables = Notes(record.notes), _moved_variables(fitted, variable)
+    codes, cells = (None, [{}]) if by is None else groups(fitted.model, by, notes)
+    grid = Grid([], [()], [()]) if at is None else _grid(fitted, record, at, notes)
+    sizes = [len(v.levels) - 1 if v.levels and change is None else 1 for v in variables]
+    _check_size(record, sum(sizes) * len(grid.points) * len(cells))
+
+    foot = {"Effect on": _kind(fitted, latent).capitalize() or "Outcome"}
+    averages: list[Average] = []
+    scenarios: list[Scenario] = []
+    terms: list[Term] = []
+    rounding: list[float] = []
+    for v in variables:
+        values = v.levels if change is None else _change(v, change, notes)
+        subjects = [term_of(v.expression)]
+        if values is None:
+            slopes = _slopes(fitted, v, grid, latent, elasticity, Groups(codes), notes)
+            averages += slopes
+            scenarios += [slope.scenario for slope in slopes]
+            noise = 1e-12 if elasticity else _rounding_of_slope(fitted, slopes[0].dx)
+        else:
+            _refuse_idle_options(v, grid, elasticity)
+            pairs = _pairs(fitted, v, values, grid, latent, notes)
+            averages.append(Changes(pairs, Groups(codes)))
+            scenarios += [scenario for pair in pairs for scenario in pair]
+            noise = _rounding(fitted)
+            if change is not None:
+                foot["Change"] = " to ".join(_texts(values))
+            elif v.is_binary:
+                notes.add(f"The effect of {v.name} is that of a change from 0 to 1.")
+            else:
+                subjects = _contrasts(subjects[0], _texts(values))
+                notes.add(f"The effects of {v.name} are against {shown(values[0])}.")
+        for subject, point, cell in product(subjects, grid.labels, _named(cells)):
+            terms.append(_within(subject, point + cell, on_curve=bool(point)))
+            rounding.append(noise)
+
+    measure, of = (
+        ("Elasticity", "of") if elasticity else ("Average marginal effect", "on")
+    )
+    new = replace(
+        record,
+        kind="effects",
+        terms=tuple(terms),
+        title=f"{measure} {of} {_outcome(fitted, latent)}",
+        measure=measure,
+        foot=foot | record.foot,
+        notes=tuple(notes),
+    )
+    if elasticity or _kind(fitted, latent) == "observed":
+        new = _with_gaps_counted(fitted, new, scenarios)
+    return _averaged(fitted, record, new, SideBySide(averages), rounding)
+
+
+@one_blas_thread()
+def average_predictions(
+    fitted: FittedModel, record: Record, at: Any, latent: Any, control: Any
+) -> Record:
+    """Average the predictions with some variables set to each of their values."""
+    latent, notes = check_flag("latent", latent), Notes(record.notes)
+    fixed, grid = fixed_control(fitted, control), _grid(fitted, record, at, notes)
+    setting = Scenarios(fitted.stage, grid.variables, latent, notes, fixed)
+    scenarios = [setting.at(point) for point in grid.points]
+    foot = {"Prediction of": _kind(fitted, latent).capitalize() or "Outcome"}
+    if fixed is not None:
+        ranks = control.values() if isinstance(control, Mapping) else [control]
+        foot["Control variable"] = ", ".join(f"{rank:g}" for rank in ranks)
+    new = replace(
+        record,
+        kind="estimates",
+        terms=grid.terms,
+        title=f"Average prediction of {_outcome(fitted, latent)}",
+        measure="Average prediction",
+        foot=foot | record.foot,
+        notes=tuple(notes),
+    )
+    new = _with_gaps_counted(fitted, new, scenarios)
+    return _averaged(fitted, record, new, Means(scenarios), [_rounding(fitted)])
+
+
+@one_blas_thread()
+def structural_quantiles(fitted: FittedModel, record: Record, at: Any) -> Record:
+    """Give the quantiles of the observed outcome, if every row had some values."""
+    notes = Notes(record.notes)
+    _check_quantiles(record.quantiles, len(fitted.model.sample.y), notes)
+    _account_for_failures(fitted, notes)
+    grid = _grid(fitted, record, at, notes)
+    setting = Scenarios(fitted.stage, grid.variables, False, notes)
+    scenarios = [setting.at(point) for point in grid.points]
+    new = replace(
+        record,
+        kind="estimates",
+        terms=grid.terms,
+        title=f"Structural quantiles of {_outcome(fitted, False)}",
+        measure="Structural quantile",
+        notes=tuple(notes),
+    )
+    new = _with_gaps_counted(fitted, new, scenarios)
+    # Each pools all of the fitted quantiles, so what weakens one weakens them all.
+    new = replace(new, notes=tuple(note.everywhere() for note in new.notes))
+    average = StructuralQuantiles(scenarios)
+    return _averaged(fitted, record, new, average, [_rounding(fitted)])
+
+
+def _moved_variables(fitted: FittedModel, given: Any) -> list[Variable]:
+    names = fitted.model.endogenous if given is None else several("variable", given)
+    if not names:
+        raise CQIVError(
+            "Name a regressor, as in marginal_effects('x'). Only a model with an "
+            "endogenous regressor has a default."
+        )
+    variables = [find_variable(fitted.stage, name) for name in names]
+    _refuse_repeats("variable", [v.name for v in variables])
+    return variables
+
+
+def _slopes(
+    fitted: FittedModel,
+    variable: Variable,
+    grid: "Grid",
+    latent: bool,
+    elasticity: bool,
+    within: Groups,
+    notes: Notes,
+) -> list[Slopes]:
+    """Return a variable's average slope, or elasticity, at each point of a grid."""
+    stage, e = fitted.stage, variable.expression
+    setting = Scenarios(stage, grid.variables, latent, notes)
+    derivative = Derivative(stage, e)
+    check_movable(stage, variable, setting.points, [variable], notes)
+    for other in grid.variables:
+        refuse_half_moves(other, [e])
+    if elasticity:
+        _warn_of_logarithms(fitted, variable, notes)
+    moves_limit = [is_the_limit(variable, point) for point in setting.points]
+    slopes = []
+    for point in grid.points:
+        scenario = setting.at(point)
+        rows, x = setting.rows(point) if point else stage.model.data, None
+        if elasticity:
+            set_to = [
+                x
+                for v, x in zip(grid.variables, point, strict=True)
+                if v.expression == e
+            ]
+            x = np.array(set_to or variable.values, float)
+            x = x if e.is_column else derivative.own.values(rows)[:, 0]
+        slopes.append(Slopes(scenario, derivative.at(rows), moves_limit, within, x))
+    return slopes
+
+
+def _pairs(
+    fitted: FittedModel,
+    variable: Variable,
+    values: Sequence[Any],
+    grid: "Grid",
+    latent: bool,
+    notes: Notes,
+) -> list[tuple[Scenario, Scenario]]:
+    """Set each later value of a variable against its first, at each point of a grid."""
+    setting = Scenarios(fitted.stage, [variable, *grid.variables], latent, notes)
+    base, *others = ([setting.at([x, *point]) for point in grid.points] for x in values)
+    return [pair for other in others for pair in zip(base, other, strict=True)]
+
+
+def _refuse_idle_options(variable: Variable, grid: "Grid", elasticity: bool) -> None:
+    """Refuse what has no meaning for a change between two values."""
+    if elasticity:
+        raise CQIVError(
+            f"An elasticity needs a derivative, but the effect of {variable.name} here "
+            "is a change between two values. Leave out elasticity=True or, for a "
+            "continuous variable, change=."
+        )
+    if any(other.expression == variable.expression for other in grid.variables):
+        raise CQIVError(
+            f"The effect of {variable.name} is a change between two of its values, so "
+            "at= cannot set it too. Leave it out of at."
+        )
+
+
+def _warn_of_logarithms(fitted: FittedModel, variable: Variable, notes: Notes) -> None:
+    for e in variable.expression, fitted.model.spec.outcome:
+        if re.match(r"(np\.|math\.)?log(2|10|1p)?\(", e.name):
+            remedy = f"For a rise of 1% in {e.columns[0]}, name {e.columns[0]!r}."
+            if e != variable.expression:
+                remedy = "Its slope is a proportional change already."
+            notes.warn(
+                f"This elasticity takes percentages of {e.name} itself, which is a "
+                f"logarithm. {remedy}",
+                Gravity.BIAS,
+                f"Percentages are of {e.name} itself.",
+            )
+
+
+def _with_gaps_counted(
+    fitted: FittedModel, record: Record, scenarios: Sequence[Scenario]
+) -> Record:
+    """Say how many rows have no fitted value, and what becomes of them."""
+    fit, notes, foot = fitted.fit, Notes(record.notes), dict(record.foot_by_quantile)
+    gaps, moved = rows_without_fit(fit.data(), fit.estimate, scenarios)
+    is_latent = not scenarios[0].limits
+    fate = "are left out" if is_latent else "count as lying on the limit"
+
+    def how_many(counts: Ints) -> str:
+        is_exact = len(scenarios) == 1 or not moved.any()
+        bound = "" if is_exact and np.ptp(counts) == 0 else "up to "
+        return bound + count(int(counts.max()))
+
+    if gaps.any():
+        notes.add_at(
+            record.quantiles,
+            gaps,
+            lambda k: (
+                f"At {QUANTILES}, the selection kept none of the kind of "
+                f"{how_many(gaps[k])}, which have no fitted value. They {fate}."
+            ),
+            caveat=f"At {QUANTILES}, {how_many(gaps[gaps > 0])} with no fitted value "
+            f"{fate}.",
+        )
+    if is_latent and gaps.any():
+        foot["Rows averaged"] = tuple(f"{n:,}" for n in fit.used.sum() - gaps)
+    notes.add_at(
+        record.quantiles,
+        moved * (not is_latent),
+        lambda k: (
+            f"At {QUANTILES}, the values that are set move {how_many(moved[k])} into a "
+            "kind of which the selection kept none. Counting them on the limit "
+            "assumes that they would be censored too, which the fit cannot show."
+        ),
+        Gravity.BIAS,
+    )
+    return replace(record, notes=tuple(notes), foot_by_quantile=foot)
+
+
+def _averaged(
+    fitted: FittedModel,
+    source: Record,
+    new: Record,
+    average: Average,
+    noise: list[float],
+) -> Record:
+    """Fill a record with an average, in the estimate and in each draw."""
+    values, draws = settled(*with_draws(fitted.fit, average), np.array(noise))
+    title = f"{new.title} ({source.glance['estimator']})"
+    new = replace(new, values=values, draws=draws, title=title, diagnostics={})
+    reason = "has no rows with a fit, or rests on coefficients that are not identified"
+    if new.measure == "Elasticity":
+        reason = f"divides by an average of 0, {reason}"
+    return with_gaps_noted(new, source, reason)
+
+
+def _rounding_of_slope(fitted: FittedModel, dx: Moved) -> float:
+    size = largest(dx.values(fitted.stage.control))
+    return fitted.rounding * float(np.sum(size / fitted.sizes[list(dx.positions)]))
+
+
+def _rounding(fitted: FittedModel) -> float:
+    return fitted.rounding * len(fitted.stage.columns)
+
+
+def _kind(fitted: FittedModel, latent: bool) -> str:
+    if not binding_points(fitted.model.points):
+        return ""
+    return "latent" if latent else "observed"
+
+
+def _outcome(fitted: FittedModel, latent: bool) -> str:
+    return f"{_kind(fitted, latent)} {fitted.model.outcome}".strip()
+
+
+def _change(variable: Variable, change: Any, notes: Notes) -> list[Any]:
+    ends = several("change", change)
+    if len(ends) != 2 or isinstance(change, Mapping | set):
+        raise CQIVError(
+            f"change={shown(change)} is not valid. Give the value to start from and "
+            "the one to end at, as in change=(2, 3)."
+        )
+    return checked_values(variable, ends, notes)
+
+
+class Grid(NamedTuple):
+    """Every combination of the values that some variables are set to."""
+
+    variables: list[Variable]
+    points: list[tuple[Any, ...]]
+    labels: list[tuple[tuple[str, str], ...]]
+
+    @property
+    def terms(self) -> tuple[Term, ...]:
+        """A term for each point of a curve."""
+        names = tuple(variable.name for variable in self.variables)
+        return tuple(Term(_joined(x), variables=names, given=x) for x in self.labels)
+
+
+def _grid(fitted: FittedModel, record: Record, points: Any, notes: Notes) -> Grid:
+    """Read the argument `at`."""
+    if not (isinstance(points, Mapping) and points):
+        example = next(iter(fitted.model.endogenous), "x")
+        raise CQIVError(
+            "at must be a dict of variables and the values that they take, such as "
+            f"{{{example!r}: [2, 3, 4]}}."
+        )
+    variables = [find_variable(fitted.stage, name) for name in points]
+    _refuse_repeats("at", [v.name for v in variables])
+    for values in points.values():  # before a range is written out
+        _check_size(record, len(values) if isinstance(values, range) else 1)
+    given = [several(f"at[{name!r}]", values) for name, values in points.items()]
+    _check_size(record, prod(map(len, given)))
+    values = [
+        checked_values(v, x, notes) for v, x in zip(variables, given, strict=True)
+    ]
+    texts = []
+    for variable, some in zip(variables, values, strict=True):
+        _refuse_repeats(f"at[{variable.name!r}]", some)
+        texts.append([(variable.name, text) for text in _texts(some)])
+    return Grid(variables, list(product(*values)), list(product(*texts)))
+
+
+def _check_size(record: Record, points: int) -> None:
+    if points > MAX_POINTS:
+        raise CQIVError(
+            f"This asks for {points:,} points, and the limit is {MAX_POINTS:,}. Use "
+            "fewer values, variables or groups."
+        )
+    if record.draws is not None:
+        size = points * len(record.draws) * len(record.quantiles)
+        check_drawn_values(size, "Ask for fewer points at a time.")
+
+
+def _refuse_repeats(argument: str, values: Sequence[Any]) -> None:
+    if (again := pd.Series(values, dtype=object).duplicated()).any():
+        raise CQIVError(
+            f"{argument} has {shown(values[again.argmax()])} twice. Give it once."
+        )
+
+
+def _check_quantiles(quantiles: Sequence[Any], rows: int, notes: Notes) -> None:
+    gap = np.diff(quantiles, prepend=0, append=1).max()
+    if len(quantiles) < _FEWEST_QUANTILES or gap > _WIDEST_GAP + 1e-9:
+        raise CQIVError(
+            f"Structural quantiles need {_FEWEST_QUANTILES} fitted quantiles or more, "
+            f"with no gap over {_WIDEST_GAP} between them or at either end. This fit "
+            f"has {len(quantiles)}, and a gap of {gap:.3g}. Refit with "
+            "cqiv(..., quantiles=np.arange(0.05, 1, 0.05))."
+        )
+    # In docs/validation.md, a gap of 1.6 / m leaves a third of a standard error.
+    m = min(int(np.ceil(np.sqrt(rows) / 2)), MAX_QUANTILES)
+    if gap > 1.5 / m:
+        notes.add(
+            f"A gap of {gap:.3g} in the fitted quantiles is coarse for {rows:,} rows. "
+            "It draws structural quantiles towards the middle, and bands do not allow "
+            f"for that. Refit with cqiv(..., quantiles=np.arange(1, {m}) / {m})."
+        )
+
+
+def _account_for_failures(fitted: FittedModel, notes: Notes) -> None:
+    """Say what counts as lying on a limit, and refuse any other failure."""
+    fit, u = fitted.fit, np.array(fitted.options.quantiles)
+    table, limits = fit.diagnostics, len(fitted.model.sample.limits)
+    signs = [limit.sign for limit in fitted.model.sample.limits]
+    failed, side = ~table["complete"], sides_of_failures(table["complete"], signs)
+    other = (side == 0) | np.isin(table["reason"], [UNSOLVED, UNIDENTIFIED])
+    for k in np.flatnonzero(failed & other)[:1]:
+        raise CQIVError(
+            f"Structural quantiles need every fitted quantile, but at {at([u[k]])} "
+            f"{table['reason'][k]}, which does not place it on a limit. Refit with "
+            "fewer terms, or with other quantiles."
+        )
+    if failed.any():
+        notes.add(
+            f"Too few rows are clear of the limit at {at(u[failed])}, where the "
+            "outcome counts as lying on it."
+        )
+    if limits and table["failed_draws"][~failed].any():
+        notes.add("A quantile that fails in a draw counts there as lying on the limit.")
+
+
+def _texts(values: Sequence[Any]) -> list[str]:
+    """Write values with six digits, or as many more as tell them apart."""
+    for digits in range(6, 18):
+        texts = [f"{x:.{digits}g}" if isinstance(x, float) else str(x) for x in values]
+        if len(set(texts)) == len(set(values)):
+            break
+    return texts
+
+
+def _joined(pairs: Sequence[tuple[str, str]]) -> str:
+    return ", ".join(f"{name}={value}" for name, value in pairs)
+
+
+def _named(cells: Sequence[Mapping[str, Any]]) -> list[tuple[tuple[str, str], ...]]:
+    texts = {name: _texts([cell[name] for cell in cells]) for name in cells[0]}
+    return [tuple((name, texts[name][k]) for name in texts) for k in range(len(cells))]
+
+
+def _contrasts(variable: Term, levels: Sequence[str]) -> list[Term]:
+    """Return a term for each level after the base."""
+    parts = [
+        replace(variable.parts[0], suffix=f"[T.{level}]", level=level, base=levels[0])
+        for level in levels[1:]
+    ]
+    return [replace(variable, name=p.name + p.suffix, parts=(p,)) for p in parts]
+
+
+def _within(term: Term, given: tuple[tuple[str, str], ...], *, on_curve: bool) -> Term:
+    if not given:
+        return term
+    name = f"{term.name}[{_joined(given)}]"
+    return replace(term, name=name, given=given, is_on_curve=on_curve)

@@ -1,0 +1,1 @@
+from tests.formula.conftest import df, model, stage  # noqa: F401

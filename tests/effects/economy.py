@@ -1,0 +1,203 @@
+"""Simulated economies that know every row's outcome under any scenario.
+
+Nothing here comes from the package, or from its description of an effect.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from hypothesis import strategies as st
+from scipy.special import ndtri
+
+ROWS, FIRMS, CLUSTERS, SIGMA = 8000, 26, 400, 0.6
+# An effect this large puts a level wholly on a limit, in any scenario tried.
+FAR = 40.0
+# A mean is the average of many quantiles.
+NODES = (np.arange(200) + 0.5) / 200
+
+
+@dataclass(frozen=True)
+class Economy:
+    seed: int
+    estimator: str
+    sides: tuple  # 1 for a floor, and -1 for a ceiling
+    limit: str  # "number", "column", "regressor", or "array" (a regressor's copy)
+    endogenous: int
+    features: frozenset
+    bootstrap: str
+    first_stage: str
+
+    def __contains__(self, feature):
+        return feature in self.features
+
+    @property
+    def limits(self):
+        return {side: "low" if side > 0 else "high" for side in self.sides}
+
+    @property
+    def moving_limit(self):
+        """The limit that is a regressor too."""
+        if self.sides and self.limit in ("regressor", "array"):
+            return self.limits[self.sides[0]]
+
+    @cached_property
+    def data(self):
+        rng = np.random.default_rng(self.seed)
+        z, z2, v, v2, w, e = rng.standard_normal((6, ROWS))
+        firm, cluster = rng.integers(FIRMS, size=ROWS), np.arange(ROWS) % CLUSTERS
+        if "clusters" in self:
+            e = 0.95 * e + np.sqrt(1 - 0.95**2) * rng.standard_normal(CLUSTERS)[cluster]
+        varies = self.limit != "number"
+        data = pd.DataFrame(
+            {
+                "z": z, "z2": z2, "v": v, "v2": v2, "w": w, "firm": firm,
+                "cluster": cluster, "d": 1 + z + 0.3 * w + 0.7 * v,
+                "d2": z2 + 0.3 * z + 0.7 * v2, "x": rng.uniform(1, 3, ROWS),
+                "b": rng.integers(2, size=ROWS), "half": rng.integers(2, size=ROWS),
+                "g": rng.choice(list("abcd"), ROWS, p=[0.3, 0.3, 0.25, 0.15]),
+                "size": rng.uniform(0, 0.5, FIRMS)[firm],
+                "wt": rng.uniform(0.5, 2, ROWS) if "weights" in self else 1.0,
+                "low": 2.5 + varies * rng.uniform(-1, 1, ROWS),
+                "high": 6.5 + varies * rng.uniform(-1, 1, ROWS),
+            }
+        )  # fmt: skip
+        return data.assign(y=self.censored(data, self.index(data) + SIGMA * e))
+
+    def index(self, t, rank=None):
+        """Return the latent outcome, less its own noise; `rank` fixes V."""
+        v, v2 = (t.v, t.v2) if rank is None else [ndtri(rank)] * 2
+        index = 3 + t.d + 0.5 * t.w + 0.5 * v * (self.endogenous > 0)
+        if self.endogenous == 2:
+            index += -0.5 * t.d2 + 0.4 * v2
+        if "square" in self:
+            index += 0.1 * t.d**2
+        if "log" in self:
+            index += np.log(t.x) - 0.7
+        if "dummy" in self:
+            index += (t.b - 0.5) * (0.6 + 0.4 * t.d * ("interaction" in self))
+        if "category" in self:
+            far = -FAR * self.sides[-1] if self._censors("level") else 0.2
+            index += t.g.map({"a": 0, "b": 0.6, "c": -0.5, "d": far})
+        if "effects" in self:
+            effects = np.sin(np.arange(FIRMS)) / 2
+            if self._censors("firms"):
+                effects[:4] = -2 * FAR * np.resize([*self.sides, self.sides[0]], 4)
+            index += effects[t.firm]
+            if "absorbed" in self:
+                index += t["size"] * (2 + 0.6 * t.w) - 0.5
+        if self.moving_limit:
+            index += 0.3 * (t[self.moving_limit] - 4.5)
+        return index.to_numpy(float)
+
+    def _censors(self, what):
+        return bool(self.sides) and f"censored {what}" in self
+
+    def censored(self, t, latent):
+        low = t.low.to_numpy() if 1 in self.sides else -np.inf
+        return np.clip(latent, low, t.high.to_numpy() if -1 in self.sides else np.inf)
+
+    def outcome(self, t, quantiles, latent=False, rank=None):
+        """Return each row's true quantiles, or its mean, as quantiles by rows."""
+        if quantiles == ["mean"]:
+            if latent:
+                return self.index(t, rank)[None]
+            return self.outcome(t, list(NODES), latent, rank).mean(axis=0)[None]
+        values = self.index(t, rank) + SIGMA * ndtri(quantiles)[:, None]
+        return values if latent else self.censored(t, values)
+
+    def has_fitted_value(self, t):
+        """Mark the rows that are not in a wholly censored level."""
+        return np.abs(self.index(t)) < FAR / 2
+
+    @property
+    def regressors(self):
+        """The variables that can be set, with two values for each."""
+        values = {"d": (0.5, 1.5), "w": (-0.5, 0.5)}
+        values |= {"d2": (-0.5, 0.5)} if self.endogenous == 2 else {}
+        values |= {"x": (1.5, 2.5)} if "log" in self else {}
+        values |= {"b": (0, 1)} if "dummy" in self else {}
+        values |= {"g": ("a", "c")} if "category" in self else {}
+        values |= {"size": (0.2, 0.3)} if self.absorbs_size else {}
+        if name := self.moving_limit:
+            values[name] = (2.0, 3.0) if name == "low" else (6.0, 7.0)
+        return values
+
+    @property
+    def absorbs_size(self):
+        return "effects" in self and "absorbed" in self
+
+    @property
+    def formula(self):
+        terms = {
+            "d": not self.endogenous,
+            "w": True,
+            "I(d**2)": "square" in self,
+            "np.log(x)": "log" in self,
+            "b": "dummy" in self,
+            "d:b": "dummy" in self and "interaction" in self,
+            "g": "category" in self,
+            "w * size" if self.seed % 2 else "w:size": self.absorbs_size,
+            self.moving_limit: bool(self.moving_limit),
+            "residual(d)": self.first_stage == "quantile" and self.endogenous > 0,
+        }
+        parts = [" + ".join(term for term, used in terms.items() if used)]
+        parts += ["firm"] if "effects" in self else []
+        parts += [[], ["d ~ z"], ["d + d2 ~ z + z2"]][self.endogenous]
+        return "y ~ " + " | ".join(parts)
+
+    @property
+    def options(self):
+        def limit(name):
+            if self.limit == "number":
+                return float(self.data[name][0])
+            return self.data[name].to_numpy() if self.limit == "array" else name
+
+        limits = [limit(name) for name in self.limits.values()]
+        options = {
+            "censor": tuple(limits) if len(limits) == 2 else next(iter(limits), None),
+            "censor_side": "right" if self.sides == (-1,) else "left",
+            "weights": "wt",
+            "bootstrap": self.bootstrap,
+            "seed": self.seed,
+        }
+        if "clusters" in self:
+            options["cluster"] = "firm" if self.clusters_by_firm else "cluster"
+        if self.estimator == "cqiv" and self.endogenous:
+            options["first_stage"] = self.first_stage
+            options |= {"n_grid": 9} if self.first_stage == "quantile" else {}
+        return options
+
+    @property
+    def clusters_by_firm(self):
+        return "clusters" in self and "effects" in self and self.seed % 3 > 0
+
+
+FEATURES = [
+    *("square", "log", "dummy", "interaction", "category", "censored level"),
+    *("effects", "censored firms", "absorbed", "weights", "clusters"),
+]
+
+
+def economy(seed):
+    """Draw every choice from one seed, since hypothesis would favour plain ones."""
+    rng = np.random.default_rng(seed)
+
+    def choose(*choices):
+        return choices[rng.integers(len(choices))]
+
+    estimator = choose("cqiv", "cqiv", "tobit")
+    return Economy(
+        seed=seed,
+        estimator=estimator,
+        sides=choose((), (1,), (-1,), (1, -1), (1, -1)),
+        limit=choose("number", "column", "regressor", "array"),
+        endogenous=choose(0, 1, 1, 2),
+        features=frozenset(f for f in FEATURES if rng.random() < 0.6),
+        bootstrap=choose("weighted", "nonparametric"),
+        first_stage=choose("ols", "ols", "quantile") if estimator == "cqiv" else "ols",
+    )
+
+
+seeds = st.integers(0, 2**32 - 1)

@@ -1,0 +1,182 @@
+"""Every effect, in generated economies: near the truth, and at one with the others."""
+
+from itertools import product
+
+import numpy as np
+import pytest
+from hypothesis import Phase, given, note, settings
+from numpy.testing import assert_allclose
+
+import cqivformula
+from cqivformula import CQIVError
+from tests.effects.economy import economy, seeds
+
+pytestmark = pytest.mark.filterwarnings("ignore::cqivformula.CQIVWarning")
+
+GRID = [k / 10 for k in range(1, 10)]
+# With 30 draws, a sound estimate is this many standard errors out once in 600,000.
+DRAWS, ERRORS = 30, 6
+CALLS = ["slope", "elasticity", "change", "average", "structural"]
+
+
+class Trial:
+    """One fit of an economy, and the true values of what can be asked of it."""
+
+    def __init__(self, seed, structural=False, **options):
+        self.economy, self.rng = economy(seed), np.random.default_rng([seed, 1])
+        e = self.economy
+        self.data, self.quantiles = e.data, ["mean"]
+        if e.estimator != "tobit":
+            self.quantiles = options["quantiles"] = GRID if structural else [0.4, 0.7]
+        note(f"{e}\n{e.formula}")
+        estimator = getattr(cqivformula, e.estimator)
+        self.fit = estimator(e.formula, e.data, n_jobs=1, **e.options | options)
+
+    def choose(self, choices):
+        return list(choices)[self.rng.integers(len(choices))]
+
+    def m(self, latent=False, rank=None, **values):
+        frame = self.data.assign(**values)
+        return self.economy.outcome(frame, self.quantiles, latent, rank)
+
+    def mean(self, values, rows=True):
+        return np.average(values, axis=1, weights=self.data.wt * rows)
+
+    def slopes(self, name, latent, at):
+        x = self.data.assign(**at)[name]
+        high, low = (self.m(latent, **at | {name: x + h}) for h in (1e-5, -1e-5))
+        return x.to_numpy(), (high - low) / 2e-5
+
+    def check(self, call, arguments, variables, truth):
+        """Make a call. It is refused just if it moves what the effects absorb."""
+        note(f"{call}(**{arguments})")
+        if "size" in variables:
+            with pytest.raises(CQIVError, match="absorb"):
+                getattr(self.fit, call)(**arguments)
+            return
+        found = getattr(self.fit, call)(**arguments)
+        estimate, se = found.coef().to_numpy(), found.se().to_numpy()
+        low, high = truth if isinstance(truth, tuple) else (truth, truth)
+        assert estimate.shape == np.shape(low) and np.isfinite(estimate + se).all()
+        gap = np.maximum(low - estimate, estimate - high)
+        assert (gap <= ERRORS * se + 1e-6).all(), f"{estimate=}\n{truth=}\n{se=}"
+        # Wide intervals would pass anything. Few clusters, some censored, give them.
+        if not self.economy.clusters_by_firm:
+            assert np.median(se / np.maximum(np.abs(estimate), 1)) < 0.1
+
+    def effect(self, kind):
+        regressors, latent = self.economy.regressors, self.rng.random() < 0.3
+        steps = ("b", "g") if kind != "change" else ()
+        name = self.choose([name for name in regressors if name not in steps])
+        others = [o for o in regressors if o != name or kind != "change"]
+        other, by = self.choose([None, self.choose(others)]), self.rng.random() < 0.3
+        arguments = {"variable": name, "latent": latent}
+        arguments |= {"at": {other: list(regressors[other])}} if other else {}
+        arguments |= {"by": "half"} if by else {}
+        arguments |= {"elasticity": True} if kind == "elasticity" else {}
+        changes = [regressors[name]]
+        if kind == "change" and name == "g" and not latent:
+            changes = [("a", level) for level in "bcd"]
+        elif kind == "change" and name != "b":
+            arguments["change"] = regressors[name]
+
+        truth = []
+        for (start, end), at, rows in product(
+            changes,
+            [{other: value} for value in regressors[other]] if other else [{}],
+            [self.data.half == k for k in (0, 1)] if by else [True],
+        ):
+            if kind == "change":
+                first, last = (self.m(latent, **at, **{name: x}) for x in (start, end))
+                truth.append(self.mean(last - first, rows))
+                continue
+            x, slopes = self.slopes(name, latent, at)
+            if kind == "slope":
+                truth.append(self.mean(slopes, rows))
+            else:
+                rows = rows & self.rows_with_a_level(latent, at)
+                level = self.mean(self.m(latent, **at), rows)
+                truth.append(self.mean(x * slopes, rows) / level)
+        self.check("marginal_effects", arguments, [name, other], np.array(truth))
+
+    def rows_with_a_level(self, latent, at):
+        frame = self.data.assign(**at)
+        return self.economy.has_fitted_value(frame) if latent else True
+
+    def average(self):
+        e, latent = self.economy, self.rng.random() < 0.3
+        names = {self.choose(e.regressors) for _ in range(2)}
+        at = {name: list(e.regressors[name]) for name in sorted(names)}
+        rank = self.choose([None, 0.7]) if e.endogenous else None
+        points = [dict(zip(at, point, strict=True)) for point in product(*at.values())]
+        truth = [
+            self.mean(self.m(latent, rank, **x), self.rows_with_a_level(latent, x))
+            for x in points
+        ]
+        arguments = {"at": at, "latent": latent, "control": rank}
+        self.check("average_predictions", arguments, names, np.array(truth))
+
+    def structural(self):
+        name = self.choose(self.economy.regressors)
+        values = list(self.economy.regressors[name])
+        weights = np.outer([0.15, *[0.1] * 7, 0.15], self.data.wt).ravel()
+
+        # A pile of rows makes the quantile function jump, so allow a little of u.
+        def pooled(u):
+            options = {"weights": weights, "method": "inverted_cdf"}
+            return np.array(
+                [np.quantile(self.m(**{name: x}).ravel(), u, **options) for x in values]
+            )
+
+        truth = pooled(np.array(GRID) - 0.005), pooled(np.array(GRID) + 0.005)
+        self.check("structural_quantiles", {"at": {name: values}}, [name], truth)
+
+
+@pytest.mark.parametrize("call", CALLS)
+@settings(max_examples=settings().max_examples // 8, phases=[Phase.generate])
+@given(seeds)
+def test_each_number_is_near_the_truth(call, seed):
+    near_the_truth(call, 5 * seed + CALLS.index(call))
+
+
+def near_the_truth(call, seed):
+    if call == "structural" and economy(seed).estimator != "tobit":
+        Trial(seed, structural=True, reps=DRAWS).structural()
+        return
+    trial = Trial(seed, reps=DRAWS)
+    for _ in range(2):
+        if call in ("average", "structural"):
+            trial.average()
+        else:
+            trial.effect(call)
+
+
+@settings(max_examples=settings().max_examples // 2, phases=[Phase.generate])
+@given(seeds)
+def test_the_calls_agree_with_each_other(seed):
+    trial = Trial(seed, bootstrap=None)
+    e, fit, data = trial.economy, trial.fit, trial.data
+    regressors = {name: x for name, x in e.regressors.items() if name != "size"}
+    name = trial.choose(regressors)
+    start, end = regressors[name]
+
+    def average(value, **options):
+        return fit.average_predictions({name: value}, **options).coef().iloc[0]
+
+    change = fit.marginal_effects(name, change=(start, end)).coef().iloc[0]
+    assert_allclose(change, average(end) - average(start), 1e-9, 1e-11)
+
+    if name not in ("b", "g"):
+        slope = fit.marginal_effects(name, at={name: end}).coef().iloc[0]
+        limit = (average(end + 1e-6) - average(end - 1e-6)) / 2e-6
+        # One row that reaches its limit within the step moves the average this much.
+        assert_allclose(slope, limit, 1e-5, 5 / len(data))
+
+    if e.limit != "array" or not e.sides:  # new rows cannot be given an array
+        control = {"control": 0.3} if e.endogenous else {}
+        frame = data.assign(**{name: end})
+        predicted = fit.predict(frame, **control).to_numpy().T
+        # A row with no fitted value is on its limit, which is its true outcome.
+        assert (np.isnan(predicted) == ~e.has_fitted_value(frame)).all()
+        predicted = np.where(np.isnan(predicted), trial.m(**{name: end}), predicted)
+        assert_allclose(average(end, **control), trial.mean(predicted), 1e-9)
