@@ -13,8 +13,6 @@ from cqivformula.options import MEAN, check_options
 from cqivformula.results import CQIVResults, TobitResults
 from cqivformula.results.description import describe
 from cqivformula.results.fitting import fit_model
-from cqivformula.results.validity import judge_estimate
-from cqivformula.results.verdicts import judge
 
 Limit = float | str | ArrayLike | None
 
@@ -43,7 +41,7 @@ def cqiv(
     cluster: str | ArrayLike | None = None,
     seed: int = 777,
     level: float = 0.95,
-    ci_method: Literal["normal", "symmetric", "percentile"] = "normal",
+    ci_method: Literal["normal", "t", "symmetric", "percentile"] = "normal",
     solver: str = "auto",
     n_jobs: int = -1,
     progress: bool | Literal["auto"] = "auto",
@@ -150,8 +148,6 @@ def cqiv(
             context=context, notes=notes,
         )  # fmt: skip
         fitted = fit_model(model, options, notes)
-        judge(fitted, notes)
-        judge_estimate(fitted, notes)
         return CQIVResults(describe(fitted, notes), fitted)
 
 
@@ -168,7 +164,7 @@ def tobit(
     cluster: str | ArrayLike | None = None,
     seed: int = 777,
     level: float = 0.95,
-    ci_method: Literal["normal", "symmetric", "percentile"] = "normal",
+    ci_method: Literal["normal", "t", "symmetric", "percentile"] = "normal",
     n_jobs: int = -1,
     progress: bool | Literal["auto"] = "auto",
 ) -> TobitResults:
@@ -208,5 +204,4 @@ def tobit(
             context=context, notes=notes,
         )  # fmt: skip
         fitted = fit_model(model, options, notes)
-        judge(fitted, notes)
         return TobitResults(describe(fitted, notes), fitted)

@@ -15,7 +15,7 @@ import numpy as np
 from cqivformula.errors import CQIVError, listing
 from cqivformula.notes import Notes
 
-CI_METHODS = ("normal", "symmetric", "percentile")
+CI_METHODS = ("normal", "t", "symmetric", "percentile")
 MEAN = "mean"
 MAX_QUANTILES = 1000
 MAX_REPEATS = 100_000

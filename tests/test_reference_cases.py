@@ -25,6 +25,7 @@ def with_extra_columns(engel):
 
 # Stata keeps logexp2 in the first stage, which leaves the instrument little to explain.
 @pytest.mark.filterwarnings("ignore:The (first stage keeps|instruments are weak)")
+@pytest.mark.filterwarnings("ignore:The estimate does not rest")  # in the Mroz data
 @pytest.mark.parametrize("case", CASES, ids=lambda c: f"{c['data']}-{c['options']}")
 def test_reference_case(case, request):
     data = request.getfixturevalue(case["data"])

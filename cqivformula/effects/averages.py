@@ -375,6 +375,6 @@ def sides_of_failures(solved: Mask, signs: Sequence[float]) -> Floats:
     Of two, it is the floor below all the fitted quantiles, and the ceiling above them.
     """
     if len(signs) < 2:
-        return ~solved * float(sum(signs))
+        return np.where(solved, 0.0, sum(signs))
     below, above = np.cumsum(solved) == 0, np.cumsum(solved[::-1])[::-1] == 0
-    return below.astype(float) - above
+    return np.where(below == above, 0.0, np.where(below, 1.0, -1.0))

@@ -1,6 +1,6 @@
 """Refuses to move a variable that a stored column follows, and says what to write."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -23,11 +23,20 @@ from cqivformula.formula.terms import mentions
 _FACTORS_TRIED = 50
 
 
-def refuse_stored_functions(stage: SecondStage, variable: Variable) -> None:
-    """Refuse if a regressor moves with the variable, but the formula hides that."""
+def refuse_stored_functions(
+    stage: SecondStage, variable: Variable, together: Sequence[Variable] = ()
+) -> None:
+    """Refuse if a regressor moves with the variable, but the formula hides that.
+
+    What the user sets `together` with it is not hidden.
+    """
     model, own = stage.model, variable.expression
     used = dict.fromkeys(e for column in stage.columns for e in column.term)
-    plain = [e for e in used if not mentions((e,), own)]
+    plain = [
+        e
+        for e in used
+        if not any(mentions((e,), v.expression) for v in (variable, *together))
+    ]
     columns, first = candidates(plain, model.data), model.first_stage
     z = None
     if first:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from cqivformula.errors import CQIVError
 from cqivformula.estimates import storage
-from cqivformula.estimates.derived import difference
+from cqivformula.estimates.difference import difference
 from cqivformula.estimates.displays import Displays, Quantiles, Terms
 from cqivformula.estimates.estimates import Estimates
 from cqivformula.estimates.record import Record

@@ -31,6 +31,8 @@ from cqivformula.report.sheet import Sheet, at_quantiles, known_quantile, labels
 from cqivformula.report.summary import Summary, inference_table
 from cqivformula.report.terms import Term, select
 
+_LISTED_QUANTILES = 8
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Estimates(Displays):
@@ -67,23 +69,26 @@ class Estimates(Displays):
 
     def pvalue(self) -> pd.DataFrame:
         """Return two-sided p-values by the fit's `ci_method`, as terms by quantiles."""
-        r = self._record
-        return self._wide(inference.p_values(r.values, self._draws(), r.ci_method))
+        return self._wide(self._p_values())
 
     def tidy(self) -> pd.DataFrame:
         """Return one row for each quantile and term.
 
         The columns are ``quantile``, ``term``, ``estimate``, ``std_error``,
-        ``statistic``, ``p_value``, ``conf_low`` and ``conf_high``.
+        ``statistic``, ``p_value``, ``conf_low`` and ``conf_high``. With percentile
+        intervals, no statistic lies behind the p-value, and that column is NaN.
         """
-        r, draws = self._record, self._draws()
-        se = inference.standard_errors(draws)
-        low, high = inference.intervals(r.values, draws, r.level, r.ci_method)
+        r = self._record
+        se = inference.standard_errors(self._draws())
+        low, high = self._intervals(r.level, r.ci_method)
+        statistic = inference.studentise(r.values, se)
+        if r.ci_method == "percentile":
+            statistic[:] = np.nan
         return self._long(
             estimate=r.values,
             std_error=se,
-            statistic=inference.studentise(r.values, se),
-            p_value=inference.p_values(r.values, draws, r.ci_method),
+            statistic=statistic,
+            p_value=self._p_values(),
             conf_low=low,
             conf_high=high,
         ).reset_index()
@@ -112,7 +117,7 @@ class Estimates(Displays):
         ----------
         level : float, optional
             The coverage, such as 0.9; the fit's by default.
-        method : {"normal", "symmetric", "percentile"}, optional
+        method : {"normal", "t", "symmetric", "percentile"}, optional
             The kind of pointwise interval; the fit's by default.
         joint : bool or "all"
             Whether each term gets a band that covers it at all quantiles at once. With
@@ -133,8 +138,7 @@ class Estimates(Displays):
             if method is not None:
                 warn("method has no effect with joint=True: there is one kind of band.")
         else:
-            method = method or r.ci_method
-            low, high = inference.intervals(r.values, self._draws(), level, method)
+            low, high = self._intervals(level, method or r.ci_method)
         return self._long(conf_low=low, conf_high=high)
 
     def vcov(self, quantile: float | str) -> pd.DataFrame:
@@ -172,7 +176,7 @@ class Estimates(Displays):
         tested = self._tested(terms, hypothesis)
         names, j = tuple(t.name for t in tested), [r.terms.index(t) for t in tested]
         return inference.max_test(
-            names, r.quantiles, r.values[:, j], draws[..., j], hypothesis
+            names, r.quantiles, r.values[:, j], draws[..., j], hypothesis, r.ci_method
         )
 
     def derive(
@@ -220,8 +224,16 @@ class Estimates(Displays):
         shown = [term for term in shown if term.name not in grouped]
         table = inference_table(sheets[0], shown, labels_for(sheets, labels), digits)
         head = r.head | {name: cells[0] for name, cells in groups}
+        for label, cells in sheets[0].foot_by_quantile.items():
+            head[label] = _in_words(
+                {u: cells[u] for u in sheets[0].quantiles if cells[u]}
+            )
         if r.draws is not None:
             head["Intervals"] = f"{numbers.percent(r.level)}, {r.ci_method}"
+            if r.ci_method == "t":
+                head["Intervals"] += (
+                    f" with {r.degrees_of_freedom:,} degrees of freedom"
+                )
         if (p := self._exogeneity()) is not None:
             head["Exogeneity"] = (
                 f"p-value {p}"
@@ -257,6 +269,22 @@ class Estimates(Displays):
                 'Fit again with bootstrap="weighted".'
             )
         return np.full((1, *self._record.values.shape), np.nan)
+
+    def _intervals(self, level: float, method: str) -> tuple[Floats, Floats]:
+        values, freedom = self._record.values, self._freedom(method)
+        return inference.intervals(values, self._draws(), level, method, freedom)
+
+    def _p_values(self) -> Floats:
+        r, freedom = self._record, self._freedom(self._record.ci_method)
+        return inference.p_values(r.values, self._draws(), r.ci_method, freedom)
+
+    def _freedom(self, method: str) -> float:
+        if method == "t" and self._record.degrees_of_freedom is None:
+            raise CQIVError(
+                "t intervals need the number of clusters, which the file of these "
+                "estimates does not hold. Use another method, or fit them again."
+            )
+        return self._record.degrees_of_freedom or np.inf
 
     def _index(self) -> pd.MultiIndex:
         axes = [self._record.quantiles, self._record.names]
@@ -300,7 +328,7 @@ class Estimates(Displays):
         if not self._controls() or self._record.draws is None:
             return None
         try:
-            return numbers.p_value(self.test(hypothesis="exogeneity").p_value)
+            return self.test(hypothesis="exogeneity")._printed_p_value
         except CQIVError:  # no quantile has both an estimate and draws
             return numbers.MISSING
 
@@ -323,6 +351,7 @@ class Estimates(Displays):
         if r.draws is not None:
             absent = np.isnan(r.draws)
             tidy["used"] = (~absent).sum(axis=0).ravel()
+            tidy["smallest_p"] = inference.smallest_p_value(tidy["used"], r.ci_method)
             tidy["failed"] = np.repeat(absent.all(axis=2).sum(axis=0), len(r.terms))
         if (p := self._exogeneity()) is not None:
             foot[STATS["exogeneity"]] = p
@@ -339,6 +368,11 @@ class Estimates(Displays):
                 label: dict(zip(r.quantiles, cells, strict=True))
                 for label, cells in r.foot_by_quantile.items()
             },
+            with_residual={
+                s.endogenous: dict(zip(r.quantiles, s.coef_with_residual, strict=True))
+                for s in r.first_stages
+                if s.coef_with_residual and r.kind == "fit"
+            },
             notes=r.notes,
             facts=r.glance,
             instruments=[t for s in r.first_stages[:1] for t in s.excluded],
@@ -347,3 +381,12 @@ class Estimates(Displays):
             joint=joint,
         )
         return [sheet]
+
+
+def _in_words(cells: Mapping[Any, str]) -> str:
+    """Put in one line a fact that each quantile has; of many, the first and last."""
+    names = numbers.quantile_names(cells)
+    parts = [f"{cells[u]} at {name}" for u, name in names.items()]
+    if len(parts) > _LISTED_QUANTILES:
+        parts = [parts[0], "...", parts[-1]]
+    return ", ".join(parts) if len(parts) > 1 else "".join(cells.values()) or "none"

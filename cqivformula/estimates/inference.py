@@ -7,12 +7,14 @@ over those that the draw has too.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 from cqivformula.arrays import Floats
 from cqivformula.errors import CQIVError
+from cqivformula.report import numbers
 
 NULLS = {
     "no_effect": "zero at every quantile",
@@ -47,7 +49,7 @@ def studentise(values: Floats, se: Floats) -> Floats:
 
 
 def intervals(
-    estimates: Floats, draws: Floats, level: float, method: str
+    estimates: Floats, draws: Floats, level: float, method: str, freedom: float = np.inf
 ) -> tuple[Floats, Floats]:
     """Give the lower and upper ends of pointwise confidence intervals."""
     if method == "percentile":
@@ -55,15 +57,20 @@ def intervals(
         return quantile(draws, (1 - level) / 2), quantile(draws, (1 + level) / 2)
     if method == "symmetric":
         half = quantile(np.abs(draws - estimates), level)
+    elif method == "t":
+        half = stdtrit(freedom, (1 + level) / 2) * standard_errors(draws)
     else:
         half = -ndtri((1 - level) / 2) * standard_errors(draws)
     return estimates - half, estimates + half
 
 
-def p_values(estimates: Floats, draws: Floats, method: str) -> Floats:
+def p_values(
+    estimates: Floats, draws: Floats, method: str, freedom: float = np.inf
+) -> Floats:
     """Give two-sided p-values for a true value of zero, to match `intervals`."""
-    if method == "normal":
-        return 2 * ndtr(-np.abs(studentise(estimates, standard_errors(draws))))
+    if method in ("normal", "t"):
+        z = -np.abs(studentise(estimates, standard_errors(draws)))
+        return 2 * (stdtr(freedom, z) if method == "t" else ndtr(z))
     if method == "symmetric":
         extreme = 1 + reaching(np.abs(draws - estimates), np.abs(estimates))
     else:
@@ -106,7 +113,8 @@ class JointTest:
     terms : tuple of str
         The terms that were tested.
     statistic : float
-        The largest studentised departure from the null.
+        The largest studentised departure from the null. It is NaN for one estimate
+        with percentile intervals, whose p-value comes from no such statistic.
     p_value : float
         The bootstrap p-value, which is at least ``1 / (reps + 1)``.
     quantiles : tuple of float
@@ -126,11 +134,28 @@ class JointTest:
         null = NULLS[self.hypothesis]
         if self.quantiles == ("mean",):
             null = null.removesuffix(" at every quantile")
+        p = self._printed_p_value
+        figures = f"Statistic {self.statistic:.2f}, p-value {p}"
+        if np.isnan(self.statistic):
+            figures = f"Percentile p-value {p}"
         return (
             f"Null: {', '.join(self.terms)} {'is' if len(self.terms) == 1 else 'are'} "
-            f"{null}\nStatistic {self.statistic:.2f}, p-value {self.p_value:.3g} "
-            f"(quantiles: {len(self.quantiles)}, draws: {self.reps:,})"
+            f"{null}\n{figures} (quantiles: {len(self.quantiles)}, "
+            f"draws: {self.reps:,})"
         )
+
+    @property
+    def _printed_p_value(self) -> str:
+        is_two_sided = self.hypothesis in ("no_effect", "exogeneity")
+        method = (
+            "percentile" if is_two_sided and np.isnan(self.statistic) else "symmetric"
+        )
+        return numbers.p_value(self.p_value, smallest_p_value(self.reps, method))
+
+
+def smallest_p_value(draws: Any, method: str) -> Any:
+    """Return the floor that a number of draws puts on a p-value."""
+    return {"symmetric": 1, "percentile": 2}.get(method, 0) / (draws + 1)
 
 
 def band(
@@ -152,8 +177,12 @@ def max_test(
     estimates: Floats,
     draws: Floats,
     hypothesis: str,
+    method: str = "normal",
 ) -> JointTest:
-    """Compare the largest departure from a null with the largest centred draws."""
+    """Compare the largest departure from a null with the largest centred draws.
+
+    A single estimate with percentile intervals keeps the p-value that goes with them.
+    """
     values, redrawn = estimates, draws
     if hypothesis == "constant":
         values, redrawn = _less_mean(estimates, draws)
@@ -172,11 +201,17 @@ def max_test(
     statistic = departure(observed[tested]).max()
     maxima = np.fmax.reduce(departure(studentise(errors, se)[:, tested]), axis=1)
     reps = int(np.sum(~np.isnan(maxima)))
+    p = float(1 + reaching(maxima, statistic)) / (reps + 1)
+    if method == "percentile" and tested.sum() == 1:
+        statistic, own = np.nan, draws[:, tested]
+        p = p_values(estimates[tested], own, method)[0]
+        if hypothesis in signed:
+            p = (1 + int(np.sum(departure(own) <= 0))) / (reps + 1)
     return JointTest(
         hypothesis,
         tuple(terms[j] for j in np.flatnonzero(tested.any(axis=0))),
         float(statistic),
-        float((1 + reaching(maxima, statistic)) / (reps + 1)),
+        float(p),
         tuple(quantiles[k] for k in np.flatnonzero(tested.any(axis=1))),
         reps,
     )

@@ -39,7 +39,9 @@ class QuantileModel:
         kind = self._facts["bootstrap"]
         if kind is None:
             return {}
-        return {"vcov_type": f"{kind} bootstrap", "clustervar": self._facts["cluster"]}
+        cluster = self._facts["cluster"]
+        cluster = "+".join(cluster) if isinstance(cluster, tuple) else cluster
+        return {"vcov_type": f"{kind} bootstrap", "clustervar": cluster}
 
     @property
     def __maketables_stat_labels__(self) -> dict[str, str]:

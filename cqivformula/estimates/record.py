@@ -1,11 +1,13 @@
 """The one record that every kind of estimate is. `storage` writes it field by field."""
 
+import math
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from cqivformula.arrays import Floats
-from cqivformula.errors import CQIVError
+from cqivformula.errors import AN_ARRAY, CQIVError
 from cqivformula.notes import Note
 from cqivformula.report.terms import Term
 
@@ -17,13 +19,30 @@ Fact = Scalar | tuple[Scalar, ...]
 
 @dataclass(frozen=True)
 class Origin:
-    """Which multipliers were drawn for which rows; digests stand for the rows."""
+    """Which multipliers were drawn for which rows; digests stand for the rows.
+
+    Attributes
+    ----------
+    clusters, cluster_order, cluster_set
+        Digests of each row's cluster, of the clusters' labels in the order in which
+        they draw their multipliers, and of those labels in any order.
+    cluster_labels
+        The labels themselves, by the name of their column. They are never saved.
+    pooled
+        The formula that would fit this sample and another at once.
+    """
 
     bootstrap: str | None
     seed: int
     index: str
     clusters: str | None
     columns: dict[str, str]
+    cluster_order: str | None = None
+    cluster_set: str | None = None
+    pooled: str = ""
+    cluster_labels: dict[str, Any] | None = field(
+        default=None, compare=False, metadata={"saved": False}
+    )
 
     def other_rows(self, other: "Origin") -> str | None:
         """Say why another sample is not known to be this one, or return None."""
@@ -44,6 +63,28 @@ class Origin:
                 return f"they differ in their {name}"
         return None
 
+    def draws_alike_by_cluster(self, other: "Origin") -> bool:
+        """Say whether each cluster drew the same multiplier, whatever rows it has."""
+        return self.cluster_order is not None and all(
+            getattr(self, name) == getattr(other, name)
+            for name in ("cluster_order", "bootstrap", "seed")
+        )
+
+    def shares_clusters(self, other: "Origin") -> bool | None:
+        """Say whether some cluster is in both samples; None if saving has lost that."""
+        if self.clusters is None or other.clusters is None:
+            return False
+        if self.cluster_set is not None and self.cluster_set == other.cluster_set:
+            return True
+        if self.cluster_labels is None or other.cluster_labels is None:
+            return None
+        return any(
+            labels.isin(others).any()
+            for name, labels in self.cluster_labels.items()
+            for other_name, others in other.cluster_labels.items()
+            if name == other_name or AN_ARRAY in (name, other_name)
+        )
+
 
 @dataclass(frozen=True, eq=False)
 class FirstStageRecord:
@@ -61,6 +102,10 @@ class FirstStageRecord:
         The OLS coefficients, with their robust or clustered standard errors.
     width
         The number of coefficients, with those of the fixed effects.
+    clusters
+        How many there are; with two dimensions, in the one that has fewer.
+    coef_with_residual
+        If a warning advises residual(d), the regressor's coefficients with that term.
     """
 
     endogenous: Term
@@ -79,6 +124,14 @@ class FirstStageRecord:
     width: int
     nobs: int
     clusters: int | None
+    effective_f: float = math.nan
+    coef_with_residual: tuple[float, ...] = ()
+
+    @property
+    def has_own_effective_f(self) -> bool:
+        """Whether the effective F is known, and is not just the F statistic."""
+        is_same = math.isclose(self.effective_f, self.f_statistic, rel_tol=1e-6)
+        return not (math.isnan(self.effective_f) or is_same)
 
     @property
     def excluded(self) -> tuple[Term, ...]:
@@ -108,6 +161,8 @@ class Record:
         Columns with a value for each quantile; only a fit has them.
     origin
         None where the draws belong to no one sample.
+    degrees_of_freedom
+        Those of ``ci_method="t"``; None where an old file does not give them.
     """
 
     kind: str
@@ -128,6 +183,7 @@ class Record:
     diagnostics: dict[str, tuple[Scalar, ...]] = field(default_factory=dict)
     first_stages: tuple[FirstStageRecord, ...] = ()
     foot_by_quantile: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    degrees_of_freedom: int | None = None
 
     def __post_init__(self) -> None:
         # A sum's last bit depends on the layout in memory, and must survive saving.

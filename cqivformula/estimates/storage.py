@@ -125,10 +125,16 @@ def _migrated(document: dict[str, Any]) -> dict[str, Any]:
     def with_notes(owner: dict[str, Any]) -> dict[str, Any]:
         return owner | {"notes": [{"text": text} for text in owner["notes"]]}
 
+    def with_freedom(record: dict[str, Any]) -> dict[str, Any]:
+        if not (origin := record["origin"]):
+            return record
+        units = record["glance"]["n_clusters" if origin["clusters"] else "nobs"]
+        return record | {"degrees_of_freedom": units - 1}
+
     contents = document["contents"]
     if document["format"] == 1:
         # Its notes are bare sentences, which do not say whether they were warnings.
-        records = [with_notes(record) for record in contents["records"]]
+        records = [with_freedom(with_notes(record)) for record in contents["records"]]
         contents = with_notes(contents) | {"records": records}
     return contents
 
@@ -161,6 +167,7 @@ def _check(contents: Contents) -> None:
         sound &= r.ci_method in CI_METHODS and 0 < r.level < 1
         for s in r.first_stages:
             sound &= s.coef.shape == (max(len(s.grid), 1), len(s.terms))
+            sound &= len(s.coef_with_residual) in (0, len(r.quantiles))
             sound &= s.linear.shape == s.linear_se.shape == (len(s.terms),)
     if not sound:
         raise ValueError("its parts do not fit together")
@@ -169,7 +176,8 @@ def _check(contents: Contents) -> None:
 def _encoded(value: Any, place: str, arrays: dict[str, Floats]) -> Any:
     """Return a value as JSON, and put its arrays aside under the names of members."""
     if dataclasses.is_dataclass(value):
-        value = {f.name: getattr(value, f.name) for f in dataclasses.fields(value)}
+        saved = [f for f in dataclasses.fields(value) if f.metadata.get("saved", True)]
+        value = {f.name: getattr(value, f.name) for f in saved}
     if isinstance(value, dict):
         return {k: _encoded(v, f"{place}/{k}", arrays) for k, v in value.items()}
     if isinstance(value, tuple):

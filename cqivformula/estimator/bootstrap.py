@@ -1,6 +1,7 @@
 """A bootstrap draw: the estimator under new weights."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -13,9 +14,12 @@ from cqivformula.estimator.tobit import MeanEstimate
 from cqivformula.solvers.fits import Draw, Fits
 
 
-def multipliers(kind: str | None, seed: int, b: int, size: int) -> Floats:
+def multipliers(
+    kind: str | None, seed: int, b: int, size: int, dimension: int = 0
+) -> Floats:
     """Return e for draw b. It depends on nothing else, so draws can run anywhere."""
-    rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(b,)))
+    key = (b, dimension) if dimension else (b,)
+    rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=key))
     if kind == "nonparametric":
         return np.bincount(rng.integers(size, size=size), minlength=size).astype(float)
     return rng.standard_exponential(size)
@@ -27,20 +31,26 @@ class Bootstrap:
 
     setup: Setup
     w: Floats
-    cluster: Ints | None
+    clusters: tuple[Ints, ...]
     first_stages: tuple[ControlVariable, ...]
     point: PointEstimate | MeanEstimate
+
+    def weights(self, b: int) -> Floats:
+        """Return w times e. With two dimensions of clusters, e is a product."""
+        options, w = self.setup.options, self.w
+        draw = partial(multipliers, options.bootstrap, options.seed, b)
+        for dimension, codes in enumerate(self.clusters):
+            w = w * draw(int(codes.max()) + 1, dimension)[codes]
+        return w if self.clusters else w * draw(w.size)
 
     def data(self, b: int | None) -> Data | None:
         """Reweight the sample, redo step 0 and rebuild X; None if step 0 fails.
 
         With no draw b, this is the sample under its own weights.
         """
-        options, w, first = self.setup.options, self.w, self.first_stages
+        w, first = self.w, self.first_stages
         if b is not None:
-            size = w.size if self.cluster is None else int(self.cluster.max()) + 1
-            e = multipliers(options.bootstrap, options.seed, b, size)
-            w = w * (e if self.cluster is None else e[self.cluster])
+            w = self.weights(b)
             first = tuple(
                 step0(v.model, w, v.parameters, len(v.terms) > 1) for v in first
             )

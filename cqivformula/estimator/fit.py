@@ -114,14 +114,42 @@ class Fit:
             counts[k] = len(np.unique(setup.x.matrix[on & self._rows(k)], axis=0))
         return counts
 
-    def one_more_step(self) -> Floats:
-        """Return the coefficients that another selection and fit would give."""
-        data, fits, beta = self.data(), self.estimate.fits, self.beta.copy()
+    def further_steps(self, steps: int) -> tuple[Floats, Floats]:
+        """Select and fit again; give each step's coefficients, and its percent of rows.
+
+        They are NaN once a quantile has failed, or its selection has stopped changing.
+        """
+        data, fits = self.data(), self.estimate.fits
+        beta = np.full((steps, *self.beta.shape), np.nan)
+        percents = np.full(beta.shape[:2], np.nan)
         for k in data.setup.groups(np.flatnonzero(fits.solved)):
-            rows, _ = update(data, fits.at(k))
-            again = step3(data, data.setup.u[k], rows, fits.beta[k])
-            beta[k] = data.setup.coefficients(again)[:, self.reported]
-        return beta
+            last, before = fits.at(k), np.array([self._rows(j) for j in k])
+            for step in range(steps):
+                rows, _ = update(data, last)
+                if not (moving := last.solved & (rows != before).any(axis=1)).any():
+                    break
+                k, before = k[moving], rows[moving]
+                last = step3(data, data.setup.u[k], before, last.beta[moving])
+                beta[step, k] = data.setup.coefficients(last)[:, self.reported]
+                percents[step, k] = (
+                    100 * np.einsum("ki,i", before, data.w) / data.w.sum()
+                )
+        return beta, percents
+
+    def objectives(self) -> tuple[Floats, Floats]:
+        """Give Powell's objective at the estimate, and with all rows on a limit.
+
+        Rows with no fitted value are in neither. Of two limits, the better one counts.
+        """
+        setup, fits, w = self.bootstrap.setup, self.estimate.fits, self.bootstrap.w
+        weights = np.broadcast_to(w, (1, w.size))
+        if fits.null.any():
+            weights = w * ~np.isnan(fits.fitted(self.data().x))
+        losses = [
+            (setup.u if sign > 0 else 1 - setup.u) * (weights @ np.abs(setup.y.y - c))
+            for c, sign in setup.limits
+        ]
+        return self.diagnostics["objective_step3"], np.min(losses, axis=0)
 
     def problem(self, k: int) -> "cvxpy.Problem":
         """Return the last LP at the k-th quantile."""
@@ -193,7 +221,7 @@ def estimate(
     point = mean_estimate(data) if options.of_mean else point_estimate(data)
     used = data.w > 0
     del data  # each draw builds its own
-    bootstrap = Bootstrap(setup, w, sample.cluster, first, point)
+    bootstrap = Bootstrap(setup, w, sample.clusters, first, point)
     beta = setup.coefficients(point.estimate.fits)[:, reported]
 
     scaled: list[Draw] = []

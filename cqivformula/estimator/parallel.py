@@ -4,7 +4,7 @@ import sys
 import time
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any, TypeVar
 
 import joblib
@@ -13,7 +13,7 @@ from joblib.parallel import get_active_backend
 
 from cqivformula.errors import CQIVError
 from cqivformula.options import Options
-from cqivformula.solvers.first_use import first_use
+from cqivformula.solvers.compiled import announcing_compiles
 from cqivformula.solvers.threads import one_blas_thread
 
 Result = TypeVar("Result")
@@ -25,9 +25,9 @@ _SECONDS_BEFORE_BAR = 1.5
 
 @contextmanager
 def working(options: Options) -> Iterator[None]:
-    """Hold BLAS to one thread during a fit, and see to any compiling."""
-    parallel = options.n_jobs != 1 and joblib.cpu_count() > 1
-    with one_blas_thread(), first_use(watched=_is_watched(options), parallel=parallel):
+    """Hold BLAS to one thread during a fit, and tell any watcher of compiling."""
+    notice = announcing_compiles() if _is_watched(options) else nullcontext()
+    with one_blas_thread(), notice:
         yield
 
 

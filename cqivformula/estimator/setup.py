@@ -51,8 +51,8 @@ class Sample:
         The endogenous regressors, one line for each, and what builds the first-stage
         design R, of full column rank and with the intercept first. R is seldom needed,
         and too large to keep. Both are None for an exogenous model.
-    cluster
-        Codes 0, 1, ... of each row's cluster, or None.
+    clusters
+        Codes 0, 1, ... of each row's cluster, in no dimension, one or two.
     levels
         As in `Design`, for R.
     """
@@ -62,7 +62,7 @@ class Sample:
     w: Floats
     d: Floats | None = None
     r: Callable[[], Floats] | None = None
-    cluster: Ints | None = None
+    clusters: tuple[Ints, ...] = ()
     levels: int = 0
 
     @property

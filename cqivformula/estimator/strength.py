@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import eigh
 
 from cqivformula.arrays import Floats, Ints, packed
 from cqivformula.estimator.setup import Sample
@@ -13,19 +14,29 @@ from cqivformula.solvers.matrix import Matrix, fitted_values
 from cqivformula.solvers.scaling import Scaling, triangle
 
 _ROWS_AT_ONCE = 2**15
+# A variance below this share of the one under equal, independent errors is zero.
+_SINGULAR = 1e-10
 
 
 class Strength(NamedTuple):
-    """The regression of D on R, with the instruments' partial F and their share.
+    """The regression of D on R, with the instruments' strength and their share.
 
-    Its variance is robust, and clustered if the sample is, with the usual small-sample
-    factors (HC1 and CR1). F is NaN if there are too few clusters or rows for it. With
-    several regressors it is the conditional F of Sanderson and Windmeijer (2016).
+    Its variance is robust, or the sum of the clustered variance in each dimension, with
+    the usual small-sample factors (HC1 and CR1).
+
+    Attributes
+    ----------
+    f
+        The Wald statistic over its degrees of freedom; NaN if the variance is singular.
+        With several regressors it is that of Sanderson and Windmeijer (2016).
+    effective_f
+        Its counterpart by Montiel Olea and Pflueger (2013), which needs no inverse.
     """
 
     coef: Floats
     se: Floats
     f: float
+    effective_f: float
     share: float
 
 
@@ -35,7 +46,7 @@ class _Linear(NamedTuple):
     d: Floats
     r: Floats
     w: Floats
-    cluster: Ints | None
+    clusters: tuple[Ints, ...]
     levels: int
 
 
@@ -45,7 +56,7 @@ def strength(
     """Describe each regressor's first stage, given the control terms that it has."""
     assert whole.d is not None and whole.r is not None
     w, q = packed(whole.w), len(instruments)
-    given = sample = _Linear(whole.d, whole.r(), w, whole.cluster, whole.levels)
+    given = sample = _Linear(whole.d, whole.r(), w, whole.clusters, whole.levels)
     if sample.levels:  # least squares, unlike quantiles, may take out each level's mean
         r_within = np.asfortranarray(_within(given, sample.r.T).T)
         r_within[:, 0] = 1
@@ -58,33 +69,50 @@ def strength(
     # An orthonormal basis of the restrictions frees the test from the columns' units.
     restricted = np.linalg.qr(t[list(instruments)].T)[0].T
 
-    def regress(d: Floats) -> tuple[Floats, Floats, Floats]:
+    def regress(d: Floats) -> tuple[Floats, Floats, Floats, Floats]:
         gamma = least_squares(r, d, w)
         residual = d - fitted_values(r, gamma[None])[0]
-        return gamma, _sandwich(sample, t, residual), residual
+        return gamma, residual, *_variances(sample, t, residual)
 
     found = []
     for j, d in enumerate(sample.d):
-        gamma, variance, residual = regress(d)
+        gamma, residual, variance, classical = regress(d)
         coef, se = t @ gamma, np.sqrt(np.maximum(np.sum(t @ variance * t, axis=1), 0))
         if sample.levels:
             coef, se = _with_dummies(given, j, sample.r @ t, t, coef, se, residual)
         if len(sample.d) > 1:
-            gamma, variance, _ = regress(_conditional(sample, r, instruments, j))
-        f, few = np.nan, sample.cluster is not None and sample.cluster.max() < q
-        if np.isfinite(variance).all() and not few:
-            moment, spread = restricted @ gamma, restricted @ variance @ restricted.T
-            wald = moment @ np.linalg.pinv(spread, hermitian=True) @ moment
-            f = float(wald) / (q - len(sample.d) + 1)
-        found.append(Strength(coef, se, f, shares[j]))
+            gamma, _, variance, classical = regress(
+                _conditional(sample, r, instruments, j)
+            )
+        wald, effective = _wald(
+            restricted @ gamma,
+            restricted @ variance @ restricted.T,
+            restricted @ classical @ restricted.T,
+        )
+        freedom = q - len(sample.d) + 1
+        found.append(Strength(coef, se, wald / freedom, effective / freedom, shares[j]))
     return found
+
+
+def _wald(pi: Floats, variance: Floats, classical: Floats) -> tuple[float, float]:
+    """Return the Wald statistic, and the same with the variance's average in its place.
+
+    The `classical` variance is in proportion to the inverse of Z'Z.
+    """
+    if not (np.isfinite(variance).all() and np.linalg.eigvalsh(classical).min() > 0):
+        return np.nan, np.nan
+    ratios, directions = eigh(variance, classical)
+    squares = (pi @ directions) ** 2
+    wald = np.sum(squares / ratios) if ratios.min() > _SINGULAR else np.nan
+    effective = squares.sum() / ratios.mean() if ratios.max() > _SINGULAR else np.nan
+    return float(wald), float(effective)
 
 
 def _conditional(
     sample: _Linear, r: Matrix, instruments: Sequence[int], j: int
 ) -> Floats:
     """Return what 2SLS on the other regressors leaves of the j-th, but for controls."""
-    w, controls = packed(sample.w), np.delete(sample.r, instruments, axis=1)
+    w, controls = sample.w, np.delete(sample.r, instruments, axis=1)
     fitted = fitted_values(r, np.array([least_squares(r, d, w) for d in sample.d]))
     moved = _residuals(controls, fitted, w) * np.sqrt(w)
     others = np.delete(moved, j, axis=0).T
@@ -100,27 +128,28 @@ def _residuals(x: Floats, ys: Floats, w: Floats) -> Floats:
     )
 
 
-def _sandwich(sample: _Linear, transform: Floats, residual: Floats) -> Floats:
-    """Return the variance of the coefficients on R times `transform`."""
-    (n, p), w, cluster = sample.r.shape, sample.w, sample.cluster
+def _variances(
+    sample: _Linear, transform: Floats, residual: Floats
+) -> tuple[Floats, Floats]:
+    """Return the robust and the classical variance of a fit on R times `transform`."""
+    (n, p), w = sample.r.shape, sample.w
     gram, meat = np.zeros((p, p)), np.zeros((p, p))
     for start in range(0, n, _ROWS_AT_ONCE):
         rows = slice(start, start + _ROWS_AT_ONCE)
         x = sample.r[rows] @ transform
         gram += x.T * w[rows] @ x
-        if cluster is None:
-            meat += x.T * (w[rows] * residual[rows]) ** 2 @ x
-    if cluster is not None:
-        sums = [np.bincount(cluster, w * residual * column) for column in sample.r.T]
+        if not sample.clusters:
+            meat += x.T * (w[rows] * residual[rows]) ** 2 @ x * _factor(sample, n)
+    for codes in sample.clusters:
+        sums = [np.bincount(codes, w * residual * column) for column in sample.r.T]
         scores = np.transpose(sums) @ transform
-        meat = scores.T @ scores
+        meat += scores.T @ scores * _factor(sample, len(scores))
     bread = np.linalg.pinv(gram, hermitian=True)
-    return bread @ meat @ bread * _factor(sample)
+    return bread @ meat @ bread, bread * np.sum((w * residual) ** 2) / w.sum()
 
 
-def _factor(sample: _Linear) -> float:
+def _factor(sample: _Linear, groups: int) -> float:
     n, p = len(sample.r), sample.r.shape[1] + max(sample.levels - 1, 0)
-    groups = n if sample.cluster is None else sample.cluster.max() + 1
     return groups / (groups - 1) * (n - 1) / (n - p) if n > p else np.nan
 
 
@@ -141,24 +170,26 @@ def _with_dummies(
 ) -> tuple[Floats, Floats]:
     """Complete a regression within levels, on `x`, with its intercept and dummies."""
     w, n, (_, mean) = sample.w, e.size, _averaging(sample)
-    cluster = np.arange(n) if sample.cluster is None else sample.cluster
-    scores = sparse.csr_array((e, (cluster, np.arange(n))))
     means = mean @ sample.r[:, 1:]
     effects = mean @ sample.d[j] - means @ coef[1:]
     effects[1:] -= effects[0]
     # A cluster moves a dummy through its level's mean, the base's, and the slopes.
-    own = (scores @ mean.T).tocsc()
-    slopes = scores @ (x * w[:, None]) @ np.linalg.pinv(x.T * w @ x) @ t[1:].T
-    shared = np.column_stack([own[:, [0]].toarray(), slopes])
     loadings = np.column_stack([np.ones(len(means)), means - means[0]])
     loadings[0] = [0, *means[0]]
-    variance = own.power(2).sum(axis=0) + np.sum(
-        loadings * (loadings @ (shared.T @ shared) - 2 * (own.T @ shared)), axis=1
+    variance = np.zeros(len(means))
+    for codes in sample.clusters or [np.arange(n)]:
+        scores = sparse.csr_array((e, (codes, np.arange(n))))
+        own = (scores @ mean.T).tocsc()
+        slopes = scores @ (x * w[:, None]) @ np.linalg.pinv(x.T * w @ x) @ t[1:].T
+        shared = np.column_stack([own[:, [0]].toarray(), slopes])
+        crossed = loadings * (loadings @ (shared.T @ shared) - 2 * (own.T @ shared))
+        squares = own.power(2).sum(axis=0) + crossed.sum(axis=1)
+        variance += squares * _factor(sample, len(shared))
+    errors = np.sqrt(np.maximum(variance, 0))
+    return (
+        np.r_[effects[0], coef[1:], effects[1:]],
+        np.r_[errors[0], se[1:], errors[1:]],
     )
-    errors = np.sqrt(np.maximum(variance * _factor(sample), 0))
-    return np.r_[effects[0], coef[1:], effects[1:]], np.r_[
-        errors[0], se[1:], errors[1:]
-    ]
 
 
 def _share(

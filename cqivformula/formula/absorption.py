@@ -78,7 +78,15 @@ def ranked(
         raise no_regressor()
     matrix = build(columns, rows, None if control is None else filled(control))
     sizes = [c.pieces[0].factor.size[0] if c.term in effects else 0 for c in columns]
-    order = sorted(range(len(columns)), key=lambda j: (j > 0, -sizes[j]))
+    # Of a term's columns, those of a base level that the user named give way first.
+    starts: dict[Term, int] = {}
+    places = [
+        (starts.setdefault(c.term, j), c.is_named_base) for j, c in enumerate(columns)
+    ]
+    order = sorted(
+        range(len(columns)),
+        key=lambda j: (j > 0 or columns[j].is_named_base, -sizes[j], places[j]),
+    )
     x, means = matrix if order == sorted(order) else matrix[:, order], None
     if absorbed is None:
         absent = np.zeros(1, bool) if control is None else np.isnan(control[0])

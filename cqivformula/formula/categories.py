@@ -66,6 +66,12 @@ class Levels:
             (k for k, x in enumerate(self.labels) if x == self.contrasts.base), None
         )
 
+    @property
+    def is_base_named(self) -> bool:
+        """Whether the user chose the base level, as with Treatment(2001)."""
+        is_treatment = isinstance(self.contrasts, TreatmentContrasts)
+        return is_treatment and self.contrasts != TreatmentContrasts()
+
     @cached_property
     def base(self) -> str:
         """The level that treatment coding leaves out."""

@@ -17,7 +17,6 @@ from cqivformula.formula.sample import Given, given
 from cqivformula.notes import Gravity, Notes
 from cqivformula.options import Options
 
-_FEW_VALUES = 5
 _GIVE = "Give the censoring point as a number, a column name or an array"
 _NOT_A_FLAG = (
     "censor holds only 0 and 1, but it is not a flag for the censored rows: it is the "
@@ -239,19 +238,9 @@ def _warn_of_second_limit(
         notes.warn(
             f"{name} also piles up at its {'maximum' if sign > 0 else 'minimum'}, "
             f"{end:.8g}, in {count(pile)} ({pile / size:.0%}). If it is censored there "
-            f"too, the estimates are biased: pass censor=({low}, {high})."
-        )
-
-
-def warn_of_few_values(y: Floats, name: str, notes: Notes) -> None:
-    """Warn of an outcome such as a dummy, whose quantiles are linear in nothing."""
-    is_many = pd.unique(y[:1000]).size > _FEW_VALUES
-    if not is_many and (size := pd.unique(y).size) <= _FEW_VALUES:
-        notes.warn(
-            f"The outcome {name} takes only {size} values. The method is for a "
-            "continuous outcome: the quantiles of such a one are not what it "
-            "estimates, and its p-values mean nothing. Use a model for discrete "
-            "outcomes."
+            f"too, the estimates are biased: pass censor=({low}, {high}).",
+            Gravity.BIAS,
+            "The outcome piles up at a value that is not treated as a limit.",
         )
 
 
@@ -261,7 +250,9 @@ def warn_if_all_dropped(outcome: pd.Series, limit: float, notes: Notes) -> None:
         notes.warn(
             f"All {count(lost, 'censored row')} were dropped, so the sample is "
             "selected on the outcome. Leave out any column that is missing for just "
-            "those rows."
+            "those rows.",
+            Gravity.INVALID,
+            "Missing values removed every censored row.",
         )
 
 

@@ -4,7 +4,7 @@ import difflib
 import os
 import re
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from contextlib import suppress
 from typing import Any
 
@@ -29,6 +29,10 @@ class Table:
             or any(isinstance(v, pd.Series) for v in given.values())
         )
         is_pandas = isinstance(data, pd.DataFrame)
+        # From pandas 3 on, an edit to a frame never shows in its shallow copies.
+        self._is_copied_on_write = (
+            data is given and int(pd.__version__.split(".")[0]) > 2
+        )
         self.index: pd.Index = data.index if is_pandas else pd.RangeIndex(len(data))
         self.names = [str(name) for name in data.columns]
         self._known = set(self.names)
@@ -96,11 +100,14 @@ class Table:
         labelled = isinstance(self.data, pd.DataFrame)
         return self._decoded(aligned(values, what, self.index, labelled=labelled), what)
 
-    def snapshot(self) -> "Table":
-        """Return the table as it is now, whatever is later added, dropped or sorted."""
-        if isinstance(self.data, pd.DataFrame):
+    def snapshot(self, without: Collection[str]) -> "Table":
+        """Return the other columns as they are now, whatever is done to the data."""
+        if not isinstance(self.data, pd.DataFrame):
+            return Table(self.data.select(nw.all()))
+        if self._is_copied_on_write:
             return Table(self.data.copy(deep=False))
-        return Table(self.data.select(nw.all()))
+        kept = [name not in without for name in self.names]
+        return Table(self.data.loc[:, kept].copy())
 
     def add(self, name: str, values: pd.Series) -> None:
         """Let one of the caller's arrays stand as a column."""

@@ -59,6 +59,15 @@ class Column:
         return any(piece.factor.levels for piece in self.pieces)
 
     @property
+    def is_named_base(self) -> bool:
+        """Whether it is the dummy of a level that the user named as the base."""
+        return not self.levels and any(
+            levels.is_base_named and piece.name.endswith(f")[{levels.base}]")
+            for piece in self.pieces
+            if (levels := piece.factor.levels)
+        )
+
+    @property
     def uses_control(self) -> bool:
         """Whether it depends on the control term."""
         return any(piece.factor.expression.uses_control for piece in self.pieces)

@@ -29,7 +29,7 @@ from cqivformula.formula.terms import (
     no_instrument,
     uses_control,
 )
-from cqivformula.notes import Notes
+from cqivformula.notes import Gravity, Notes
 
 # So many of the instruments' columns are enough to tell a control from a function of D.
 _ENOUGH = 20
@@ -74,7 +74,9 @@ def first_stage(
         remedy = "with compat=None" if chosen is None else "of first_stage_controls"
         notes.warn(
             f"The first stage keeps {_functions(kept, d)}. That explains {_names(d)} "
-            f"by itself, and can bias every estimate. Leave such terms out {remedy}."
+            f"by itself, and can bias every estimate. Leave such terms out {remedy}.",
+            Gravity.IDENTIFICATION,
+            "The first stage keeps a function of the endogenous regressor.",
         )
     controls = [term for term in controls if term not in left_out]
 
@@ -248,5 +250,6 @@ def _warn_if_explained(
         notes.warn(
             f"The first-stage controls alone explain {explained:.2%} of the variance "
             f"of {d.text}. If one of them was computed from {d.text}, leave it out "
-            "with first_stage_controls."
+            "with first_stage_controls.",
+            Gravity.BIAS,
         )

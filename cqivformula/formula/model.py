@@ -18,8 +18,8 @@ from cqivformula.formula.censoring import (
     apply_limits,
     censoring_points,
     warn_if_all_dropped,
-    warn_of_few_values,
 )
+from cqivformula.formula.clusters import Clustering, clusterings, given_clusters
 from cqivformula.formula.columns import (
     is_numeric,
     missing,
@@ -39,13 +39,11 @@ from cqivformula.formula.first_stage import FirstStage, first_stage
 from cqivformula.formula.limits import too_few_rows
 from cqivformula.formula.names import Scope
 from cqivformula.formula.rows import Rows
-from cqivformula.formula.sample import Given, choose_rows, cluster_codes, given, weigh
-from cqivformula.formula.syntax import split
+from cqivformula.formula.sample import Given, choose_rows, given, weigh
+from cqivformula.formula.syntax import joined, split
 from cqivformula.formula.terms import Specification, distinct, specify
 from cqivformula.notes import Note, Notes
 from cqivformula.options import Options, check_effect
-
-_FEW_VALUES = 10
 
 
 class Source:
@@ -68,7 +66,7 @@ class Model:
         The user's whole index, and the positions in it of the sample's rows.
     points
         The limits that the user gave. The sample has those that some row is at.
-    weights_name, cluster_name
+    weights_name
         A column's name, "an array", or None.
     factors, data
         The factors that do not use the control term, and the sample's columns.
@@ -82,7 +80,7 @@ class Model:
     rows: Ints
     points: list[Point]
     weights_name: str | None
-    cluster_name: str | None
+    clusters: list[Clustering]
     spec: Specification
     factors: Factors
     data: Rows
@@ -136,6 +134,24 @@ class Model:
         return replace(self, spec=spec, formula=formula)
 
     @property
+    def pooled_formula(self) -> str:
+        """The model of two samples at once, which a 0/1 column `second` tells apart."""
+        spec, effects = self.spec, self.spec.effects.values()
+        terms = [t for t in spec.regressors if t and t not in effects]
+        added = [*((d,) for d in spec.endogenous), *spec.terms_of("control")]
+        controls = [term_name(t) for t in terms if t not in added]
+        controls += [] if effects else ["second"]
+        controls += [f"second:({' + '.join(map(term_name, terms))})"] if terms else []
+        stage = ""
+        if spec.endogenous:
+            z = " + ".join(term_name(t) for t in spec.instruments if t not in terms)
+            stage = (
+                f"{' + '.join(d.text for d in spec.endogenous)} ~ {z} + second:({z})"
+            )
+        fixed = [f"{e.text[2:-1]}^second" for (e,) in effects]
+        return joined(split(self.formula).outcome, controls, fixed, stage)
+
+    @property
     def instruments(self) -> tuple[int, ...]:
         """The positions in R of the excluded instruments."""
         return self.first_stage.instruments if self.first_stage else ()
@@ -162,9 +178,11 @@ def build_model(
     if not given_points:  # or their missing values would still cost rows
         options = replace(options, selection_terms=None)
     weights = given(weights, "weights", table)
-    cluster = given(cluster, "cluster", table)
+    dimensions = given_clusters(cluster, table)
     others = [
-        x for x in (*given_points.values(), weights, cluster) if isinstance(x, Given)
+        x
+        for x in (*given_points.values(), weights, *dimensions)
+        if isinstance(x, Given)
     ]
     scope = Scope(table, context)
     spec = specify(parts, scope, options, [other.name for other in others], notes)
@@ -200,10 +218,12 @@ def build_model(
     if np.ptp(y) == 0 and not limits:
         raise CQIVError(f"The outcome {name} is constant, at {y[0]:g}. Check the data.")
 
-    warn_of_few_values(y, name, notes)
-    clusters = cluster_codes(cluster, positions, notes)
-    if clusters is not None and options.bootstrap is not None:
-        _note_clustered_dummies(spec, factors, rows, clusters, notes)
+    for e in spec.endogenous:
+        may_be_binary = options.of_mean and not limits
+        _check_continuous(rows.values[e][:, 0], e.text, may_be_binary)
+    _note_effect_like_instrument(spec, factors, notes)
+    clusters = clusterings(dimensions, positions, notes)
+    codes = tuple(dimension.codes for dimension in clusters)
 
     first = d = r = None
     if spec.endogenous:
@@ -212,20 +232,20 @@ def build_model(
         r = Rebuild.of(first.columns, rows)
     return Model(
         sample=Sample(
-            y, limits, w, d, r, clusters, first.columns[0].levels if first else 0
+            y, limits, w, d, r, codes, first.columns[0].levels if first else 0
         ),
         formula=formula,
         data_index=index,
         rows=positions,
         points=points,
         weights_name=weights and weights.name,
-        cluster_name=cluster and cluster.name,
+        clusters=clusters,
         spec=spec,
         factors=factors,
         data=rows,
         first_stage=first,
         notes=tuple(notes),
-        source=Source(table.snapshot()),
+        source=Source(table.snapshot(without=names)),
         absorbs=options.compat != "stata",
     )
 
@@ -269,7 +289,6 @@ def fit_factors(
     for d in spec.endogenous:
         role = "One continuous endogenous regressor is needed. It"
         factors[d] = _single(d, rows, role, notes)
-        _check_continuous(rows.values[d][:, 0], d.text, notes)
     for e in spec.expressions:
         if e not in factors and not e.uses_control:
             factors[e], rows.values[e] = fit_factor(e, rows, notes)
@@ -316,31 +335,27 @@ def _refuse_log_of_zero(outcome: Expression, rows: Rows) -> None:
         )
 
 
-def _note_clustered_dummies(
-    spec: Specification, factors: Factors, rows: Rows, clusters: Ints, notes: Notes
+def _note_effect_like_instrument(
+    spec: Specification, factors: Factors, notes: Notes
 ) -> None:
-    for (e,) in (term for term in spec.regressors if len(term) == 1):
-        if e in factors and factors[e].levels and (e,) not in spec.effects.values():
-            pairs = np.unique(rows.values[e] * (clusters.max() + 1) + clusters)
-            if pairs.size == rows.values[e].max() + 1:
-                notes.add(
-                    f"Each level of {e.text} lies in one cluster, so the standard "
-                    "errors of its dummies and of the intercept mean nothing. The "
-                    "others stand."
-                )
+    """In R's ivreg, `y ~ d | z` makes z an instrument."""
+    if len(spec.effects) == 1 and not spec.endogenous:
+        ((name, (e,)),) = spec.effects.items()
+        if factors[e].size[0] == 2:
+            d = next(t for t in spec.regressors if t and t != (e,))
+            others = [term_name(t) for t in spec.regressors if t not in ((), d, (e,))]
+            notes.add(
+                f"{name} is a fixed effect with two levels, and not an instrument. To "
+                f'make it one for {term_name(d)}, write "{spec.outcome.text} ~ '
+                f'{" + ".join(others) or 1} | {term_name(d)} ~ {e.text[2:-1]}".'
+            )
 
 
-def _check_continuous(d: Floats, name: str, notes: Notes) -> None:
-    values = np.unique(d[:1000])
-    size = values.size if values.size >= _FEW_VALUES else np.unique(d).size
-    if size <= 2:
-        kind = "binary" if size == 2 else "constant"
+def _check_continuous(d: Floats, name: str, may_be_binary: bool) -> None:
+    low, high = d.min(), d.max()
+    if low == high or (not may_be_binary and ((d == low) | (d == high)).all()):
+        kind = "constant" if low == high else "binary"
         raise CQIVError(
             f"The endogenous regressor {name} is {kind} in the sample, so its control "
             "variable is not identified. One continuous endogenous regressor is needed."
-        )
-    if size < _FEW_VALUES:
-        notes.warn(
-            f"The endogenous regressor {name} has only {size} distinct values. The "
-            "method assumes that it is continuous, so the estimates may be biased."
         )

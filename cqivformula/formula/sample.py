@@ -13,12 +13,9 @@ from cqivformula.formula.columns import (
     clean,
     missing,
     numbers,
-    refuse_missing_marks,
 )
 from cqivformula.formula.data import Table
 from cqivformula.notes import Notes
-
-_FEW_CLUSTERS = 30
 
 
 class Given(NamedTuple):
@@ -105,24 +102,3 @@ def weigh(weights: Given | None, rows: Ints, notes: Notes) -> tuple[Ints, Floats
     if zero := int((w == 0).sum()):
         notes.add(f"Left out {count(zero)} of weight zero.")
     return rows[w > 0], w[w > 0]
-
-
-def cluster_codes(cluster: Given | None, rows: Ints, notes: Notes) -> Ints | None:
-    """Return codes for the clusters, in the order in which they first appear."""
-    if cluster is None:
-        return None
-    codes, labels = pd.factorize(clean(cluster.values, rows, cluster.label))
-    if labels.dtype == object:
-        refuse_missing_marks(labels, cluster.label)
-    what = "cluster" if cluster.name == AN_ARRAY else f"cluster={cluster.name!r}"
-    if len(labels) == 1:
-        raise CQIVError(
-            f"{what} has only one cluster, {shown(labels[0])}, so there is nothing to "
-            "resample. Use a finer grouping, or leave cluster out."
-        )
-    if len(labels) < _FEW_CLUSTERS:
-        notes.warn(
-            f"{what} has only {len(labels)} clusters. With fewer than {_FEW_CLUSTERS}, "
-            "standard errors tend to be too small."
-        )
-    return codes.astype(np.int64)

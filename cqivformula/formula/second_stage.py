@@ -72,6 +72,24 @@ class SecondStage:
             if column.term != (d,)
         )
 
+    @property
+    def equals_2sls(self) -> bool:
+        """Whether least squares on X gives the two-stage least squares estimate.
+
+        It does if each D enters alone, with its own control term, and both stages have
+        the same controls.
+        """
+        spec, first = self.model.spec, self.model.first_stage
+        if first is None:
+            return False
+        own = [*((d,) for d in spec.endogenous), *spec.terms_of("control")]
+        excluded = {first.columns[j].term for j in first.instruments}
+        controls = (
+            {frozenset(column.term) for column in columns if column.term not in others}
+            for columns, others in ((self.columns, own), (first.columns, excluded))
+        )
+        return next(controls) == next(controls)
+
     def check_control_terms(self) -> None:
         """Refuse to go on if the code of a control term has changed its meaning."""
         varying = [self.columns[j] for j in self.x.varying]
@@ -209,7 +227,11 @@ def _check(
                 f"controls do not{', and not all alike' * (len(spec.endogenous) > 1)}: "
                 "remove a control, or find another instrument."
             )
-        reasons[columns[j].name] = reason + _hint(model, columns, matrix, j, weights)
+        if columns[j].is_named_base and columns[j].term in (c.term for c in using):
+            notes.add(f"Left out {columns[j].name}, as the base level.")
+        else:
+            hint = _hint(model, columns, matrix, j, weights)
+            reasons[columns[j].name] = reason + hint
     if reasons:
         first = next(iter(reasons))
         why = f"{'it' if len(reasons) == 1 else first} is {reasons[first]}"

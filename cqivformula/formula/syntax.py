@@ -4,6 +4,7 @@ Formulas in the style of other packages are answered with the same model in ours
 """
 
 import re
+from collections.abc import Iterable, Sequence
 from itertools import accumulate
 from typing import Any, NamedTuple, NoReturn
 
@@ -152,24 +153,36 @@ def split(formula: Any) -> Parts:
     return Parts(y, controls, d, z, some)
 
 
-def _cut(tokens: Tokens, *marks: str) -> tuple[str, list[Tokens]]:
+def _cut(tokens: Tokens, *marks: str, depth: int = 0) -> tuple[str, list[Tokens]]:
     """Cut at some operators outside brackets; return them and what lies between."""
-    cuts = [i for i, t in enumerate(tokens) if t.text in marks and t.depth == 0]
+    cuts = [i for i, t in enumerate(tokens) if t.text in marks and t.depth == depth]
     bounds = zip([-1, *cuts], [*cuts, len(tokens)], strict=True)
     return "".join(tokens[i].text for i in cuts), [tokens[a + 1 : b] for a, b in bounds]
 
 
-def _summands(tokens: Tokens) -> list[str]:
+def summands(tokens: Tokens) -> list[str]:
+    """Return the text between the plus signs."""
     return [written(part) for part in _cut(tokens, "+")[1] if part]
 
 
-def _suggest(problem: str, y: Tokens, controls: list[str], stage: str) -> NoReturn:
-    ours = f"{written(y) or 'y'} ~ {' + '.join(controls) or '1'} | {stage}"
-    raise CQIVError(f'{problem} Write the model as "{ours}".')
+def joined(
+    y: Tokens, controls: Iterable[str], effects: Iterable[str] = (), stage: str = ""
+) -> str:
+    """Write a formula from its parts; `stage` is `endogenous ~ instruments`."""
+    terms = " + ".join(term for term in controls if term != "1") or "1"
+    fixed = " + ".join(effect for effect in effects if effect != "0")
+    return " | ".join(filter(None, [f"{written(y) or 'y'} ~ {terms}", fixed, stage]))
+
+
+def _suggest(problem: str, formula: str, clusters: Sequence[str] = ()) -> NoReturn:
+    names = ", ".join(f'"{name.strip("`")}"' for name in clusters if name != "0")
+    option = f"[{names}]" if "," in names else names
+    ending = f", with cluster={option}" if names else ""
+    raise CQIVError(f'{problem} Write the model as "{formula}"{ending}.')
 
 
 def _refuse_bracketed_stage(tokens: Tokens) -> None:
-    """Recognise linearmodels' `[d ~ z]` and Stata's `(d = z)`."""
+    """Recognise linearmodels' `[d ~ z]`, Stata's `(d = z)` and lfe's `(d|d2 ~ z)`."""
     inner = [i for i, t in enumerate(tokens) if t.text in ("~", "=") and t.depth == 1]
     if not inner:
         return
@@ -180,37 +193,46 @@ def _refuse_bracketed_stage(tokens: Tokens) -> None:
     if not marks.startswith("~"):
         tokens[at].refuse(f"The first stage does not go in brackets. {_FORM}")
     after = _cut(tokens[b + 1 :], "|")[1]
-    fixed = [" + ".join(_summands(part)) for part in before[2:] + after[1:]]
-    fixed = [text for text in fixed if text not in ("", "0")]
-    _suggest(
-        "The first stage goes after a bar, without brackets.",
-        before[0],
-        _summands(before[1]) + _summands(after[0]),
-        " | ".join(
-            [*fixed, f"{written(tokens[a + 1 : at])} ~ {written(tokens[at + 1 : b])}"]
-        ),
+    earlier, later = (
+        [term for part in parts for term in summands(part)]
+        for parts in (before[2:], after[1:])
     )
+    # lfe has the fixed effects before its first stage, and the clusters after it.
+    effects, clusters = (earlier, later) if marks == "~||" else (earlier + later, [])
+    d = " + ".join(written(part) for part in _cut(tokens[a + 1 : at], "|", depth=1)[1])
+    controls = summands(before[1]) + summands(after[0])
+    formula = joined(
+        before[0], controls, effects, f"{d} ~ {written(tokens[at + 1 : b])}"
+    )
+    _suggest("The first stage goes after a bar, without brackets.", formula, clusters)
 
 
 def _refuse_other_instruments(parts: list[Tokens]) -> None:
     """Recognise `y ~ w | d = z`, and R's `y ~ d + w | z + w`."""
     if len(parts) > 3:
         return
-    left, right = _summands(parts[1]), _summands(parts[2])
+    left, right = summands(parts[1]), summands(parts[2])
     if _cut(parts[2], "=")[0]:
         stage = " ~ ".join(written(side) for side in _cut(parts[2], "=")[1])
-        _suggest(_AFTER_BAR, parts[0], left, stage)
+        _suggest(_AFTER_BAR, joined(parts[0], left, (), stage))
     d = [term for term in left if term not in right and term != "1"]
     z = [term for term in right if term not in (*left, "0", "1")]
     if d and z and (shared := [term for term in left if term in right]):
-        _suggest(_AFTER_BAR, parts[0], shared, f"{' + '.join(d)} ~ {' + '.join(z)}")
+        stage = f"{' + '.join(d)} ~ {' + '.join(z)}"
+        _suggest(_AFTER_BAR, joined(parts[0], shared, (), stage))
 
 
 def _refuse_layout(formula: str, marks: str, parts: list[Tokens]) -> NoReturn:
+    if marks in ("~||", "~|||") and written(parts[3]) == "0":  # lfe, with no instrument
+        formula = joined(parts[0], summands(parts[1]), summands(parts[2]))
+        clusters = [name for part in parts[4:] for name in summands(part)]
+        _suggest("The formula has too many parts.", formula, clusters)
     if marks in ("~||", "~|~|"):
         y, controls, d, z = parts[:4]
-        stage = " | ".join([*map(written, parts[4:]), f"{written(d)} ~ {written(z)}"])
-        _suggest(_AFTER_BAR, y, _summands(controls), stage)
+        stage = f"{written(d)} ~ {written(z)}"
+        _suggest(
+            _AFTER_BAR, joined(y, summands(controls), map(written, parts[4:]), stage)
+        )
     if marks.count("~") > 2 and "|" in marks:
         raise CQIVError(
             "The formula has several first stages, but they share their instruments. "

@@ -20,7 +20,15 @@ from cqivformula.formula.expressions import (
 )
 from cqivformula.formula.limits import MAX_COLUMNS, check_width
 from cqivformula.formula.names import Scope, bind
-from cqivformula.formula.syntax import Parts, Token, Tokens, read, written
+from cqivformula.formula.syntax import (
+    Parts,
+    Token,
+    Tokens,
+    joined,
+    read,
+    summands,
+    written,
+)
 from cqivformula.notes import Notes
 from cqivformula.options import Options
 
@@ -197,12 +205,15 @@ def _endogenous(parts: Parts, scope: Scope) -> Term:
             _single(parts.endogenous, scope, "one continuous endogenous regressor"),
         )
     terms = [term for term in _terms(parts.endogenous, scope) if term]
-    plain = sorted((t[0] for t in terms if len(t) == 1), key=lambda e: len(e.code))
+    instruments = [term for term in _terms(parts.instruments, scope) if term]
+    # What stands on both sides, as works does in d*works ~ z*works, is exogenous.
+    shared = [term for term in terms if term in instruments]
+    plain = [term[0] for term in terms if len(term) == 1 and term not in shared]
     exogenous = set(
         re.findall(r"\w+", f"{written(parts.controls)} {written(parts.instruments)}")
     )
     found: list[Expression] = []
-    for e in plain:
+    for e in sorted(plain, key=lambda e: len(e.code)):
         own, known = set(e.columns), set(columns_of(tuple(found)))
         of_one = any(len(d.columns) == 1 and own & set(d.columns) for d in found)
         if not (
@@ -218,11 +229,13 @@ def _endogenous(parts: Parts, scope: Scope) -> Term:
         )
     endogenous = tuple(term[0] for term in terms if term not in extra)
     if extra:
-        controls = [written(parts.controls), *map(term_name, extra)]
-        formula = (
-            f"{written(parts.outcome)} ~ {' + '.join(controls).removeprefix('1 + ')} | "
-            f"{' + '.join(e.text for e in endogenous)} ~ {written(parts.instruments)}"
-        )
+        given = summands(parts.controls)
+        controls = dict.fromkeys([*given, *map(term_name, extra)])
+        excluded = written(parts.instruments)
+        if shared:
+            excluded = " + ".join(term_name(t) for t in instruments if t not in shared)
+        stage = f"{' + '.join(e.text for e in endogenous)} ~ {excluded}"
+        formula = joined(parts.outcome, controls, map(written, parts.effects), stage)
         raise CQIVError(
             f"{listing(map(term_name, extra))} needs no first stage of its own: one "
             "control term serves every function of an endogenous variable. Put such "

@@ -25,12 +25,14 @@ STATS = {
     "nobs": "Observations",
     "weights": "Sampling weights",
     "pct_censored": "Censored",
+    "with_residual": "With residual()",
     "rows_selected": "Rows selected",
     "rows_averaged": "Rows averaged",
     "instruments": "Instruments",
     "first_stage": "First stage",
     "f_statistic": "First-stage F",
     "conditional_f": "Conditional F",
+    "effective_f": "Effective F",
     "instrument_share": "Instruments' share",
     "exogeneity": "Exogeneity p-value",
     "sigma": "Sigma",
@@ -113,7 +115,9 @@ def statistics(
         label = _stat(
             name, [k for sheet in sheets for k in _facts_named(sheet)], sheets
         )
-        if any(label in sheet.foot_by_quantile for sheet in sheets):
+        if label == STATS["with_residual"] or any(
+            label in sheet.foot_by_quantile for sheet in sheets
+        ):
             continue
         pairs = zip(facts, sheets, strict=True)
         cells = [f.get(label) or _on_request(sheet, label) for f, sheet in pairs]
@@ -158,27 +162,48 @@ def across(lines: Sequence[Line], sheets: Sequence[Sheet]) -> list[Fact]:
 
 
 def by_quantile(
-    sheets: Sequence[Sheet], stats: Any, *, side_by_side: bool
+    sheets: Sequence[Sheet],
+    labels: Labels,
+    stats: Any,
+    digits: int | None,
+    *,
+    side_by_side: bool,
 ) -> list[Fact]:
     """Set the facts that each quantile has under its own column."""
     names = numbers.quantile_names(all_quantiles(sheets))
-    facts: list[Fact] = []
-    for label in merged(sheet.foot_by_quantile for sheet in sheets):
-        if not _is_asked_for(label, stats, sheets):
-            continue
-        cells = {
-            (sheet.name, names[u]): sheet.foot_by_quantile[label][u]
-            for sheet in sheets
-            if label in sheet.foot_by_quantile
-            for u in sheet.quantiles
+    lines: dict[str, dict[tuple[str, str], str]] = {}
+    for sheet in sheets:
+        own = {
+            k: v
+            for k, v in sheet.foot_by_quantile.items()
+            if _is_asked_for(k, stats, sheets)
         }
+        if _is_asked_for(STATS["with_residual"], stats, sheets):
+            own = _with_residual(sheet, labels, digits) | own
+        for label, texts in own.items():
+            line = lines.setdefault(label, {})
+            line |= {(sheet.name, names[u]): texts[u] for u in sheet.quantiles}
+    facts: list[Fact] = []
+    for label, cells in lines.items():
         if side_by_side:
             facts.append(Fact(label, {}, cells))
             continue
         for model in dict.fromkeys(model for model, _ in cells):
-            own = {("", u): text for (m, u), text in cells.items() if m == model}
-            facts.append(Fact(Joined(label, ": ", model), {}, own))
+            row = {("", u): text for (m, u), text in cells.items() if m == model}
+            facts.append(Fact(Joined(label, ": ", model), {}, row))
     return facts
+
+
+def _with_residual(
+    sheet: Sheet, labels: Labels, digits: int | None
+) -> dict[str, Mapping[numbers.Quantile, str]]:
+    lines: dict[str, Mapping[numbers.Quantile, str]] = {}
+    for term, values in sheet.with_residual.items():
+        rows = sheet.tidy[sheet.tidy["term"] == term.name]
+        decimals = numbers.decimals(rows["estimate"], rows["std_error"], digits)
+        label = Joined(labels(term), " with residual()")
+        lines[label] = {u: numbers.number(x, decimals) for u, x in values.items()}
+    return lines
 
 
 def _is_asked_for(label: str, stats: Any, sheets: Sequence[Sheet]) -> bool:
@@ -295,7 +320,7 @@ def _stat(name: Any, present: Sequence[str], sheets: Sequence[Sheet]) -> str:
     ):
         return found
     raise CQIVError(
-        f"stats has no {name!r}. Choose from {listing(map(repr, STATS), 20)}, or any "
+        f"stats has no {name!r}. Choose from {listing(map(repr, STATS), 30)}, or any "
         "column of glance(). For a row of your own, use rows=."
     )
 
@@ -306,6 +331,9 @@ def _on_request(sheet: Sheet, label: str) -> str:
     if label == STATS["instrument_share"]:
         share = sheet.facts.get("instrument_share")
         return "" if pd.isna(share) else numbers.number(float(str(share)), 2)
+    if label == STATS["effective_f"]:
+        f = sheet.facts.get("effective_f")
+        return "" if pd.isna(f) else numbers.number(float(str(f)), 1)
     return _words(sheet.facts.get(label))
 
 

@@ -61,10 +61,12 @@ def z_score(value: float) -> str:
     return f"{value:z.2f}" if abs(value) < 1e5 else number(value, 0)
 
 
-def p_value(value: float) -> str:
-    """Write a p-value to three decimals."""
+def p_value(value: float, floor: float = 0.0) -> str:
+    """Write a p-value to three decimals, or as a bound if the draws allow no less."""
     if math.isnan(value):
         return MISSING
+    if value <= floor * (1 + 1e-9):
+        return f"<{(math.floor(1000 * value + 1e-9) + 1) / 1000:.3f}"
     return "<0.001" if value < 0.001 else f"{value:.3f}"
 
 

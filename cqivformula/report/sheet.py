@@ -28,13 +28,16 @@ class Sheet:
     Attributes
     ----------
     tidy
-        It may also have ``used`` and ``failed``, which count draws, and a joint band.
+        It may also have ``used`` and ``failed``, which count draws, the
+        ``smallest_p`` that those allow, and a joint band.
     level
         None where there is no inference.
     errors
         The kind of standard error, in words.
     foot, facts
         The facts that a table gives by default, and those it gives on request.
+    with_residual
+        Coefficients as they would be with residual(d), where a warning advises it.
     """
 
     tidy: pd.DataFrame
@@ -46,6 +49,7 @@ class Sheet:
     reps: int = 0
     foot: Mapping[str, str] = field(default_factory=dict)
     foot_by_quantile: Mapping[str, Mapping[Quantile, str]] = field(default_factory=dict)
+    with_residual: Mapping[Term, Mapping[Quantile, float]] = field(default_factory=dict)
     notes: Sequence[Note] = ()
     facts: Mapping[str, Any] = field(default_factory=dict)
     instruments: Sequence[Term] = ()

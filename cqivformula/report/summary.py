@@ -103,7 +103,7 @@ def inference_table(
                     numbers.number(row.estimate, decimals),
                     numbers.number(row.std_error, decimals),
                     numbers.z_score(row.statistic),
-                    numbers.p_value(row.p_value),
+                    numbers.p_value(row.p_value, getattr(row, "smallest_p", 0.0)),
                     numbers.number(row.conf_low, decimals),
                     numbers.number(row.conf_high, decimals),
                 ]
@@ -111,8 +111,11 @@ def inference_table(
     names = ["Estimate"]
     if sheet.level is not None:
         share = numbers.percent(sheet.level)
-        names += ["Std. error", "z", "p-value", f"{share} low", f"{share} high"]
+        statistic = "t" if sheet.method == "t" else "z"
+        names += ["Std. error", statistic, "p-value", f"{share} low", f"{share} high"]
     columns = [Column(name, [row[j] for row in lines]) for j, name in enumerate(names)]
+    if sheet.method == "percentile":  # its p-values come from no statistic
+        columns = [column for column in columns if column.name != "z"]
     u, name = next(iter(quantiles.items()))
     only = name if isinstance(u, str) else f"Quantile {name}"
     corner = "Term, quantile" if len(quantiles) > 1 else only

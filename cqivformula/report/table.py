@@ -179,7 +179,9 @@ def build_table(
             table = _in_rows(sheets, body, lines)  # a model would be alone in a panel
     if of_estimates and not focus:
         side_by_side = table.columns[0].group == sheets[0].name
-        more = foot.by_quantile(sheets, options.stats, side_by_side=side_by_side)
+        more = foot.by_quantile(
+            sheets, labels, options.stats, options.digits, side_by_side=side_by_side
+        )
         table = replace(table, foot=[*more, *table.foot])
     if any(
         numbers.MISSING in cell for column in table.columns for cell in column.cells

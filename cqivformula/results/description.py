@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -12,10 +12,13 @@ from cqivformula.effects.fitted_model import FittedModel
 from cqivformula.effects.labelling import term_of, term_of_column
 from cqivformula.errors import AN_ARRAY, count
 from cqivformula.estimates.record import FirstStageRecord, Origin, Record
+from cqivformula.formula.categories import plain_labels
 from cqivformula.formula.censoring import Point
 from cqivformula.formula.model import Model
-from cqivformula.notes import Note
+from cqivformula.notes import Notes
 from cqivformula.report import numbers
+from cqivformula.results.checks import check
+from cqivformula.results.checks.instruments import WithResidual
 
 # By whether it is of the mean, is censored, and has an endogenous regressor.
 _ESTIMATORS = {
@@ -35,13 +38,16 @@ _SELECTION = ("selection_link", "selection_terms", "drop1", "drop2", "extra_step
 _DRAWS = ("reps", "reselect", "seed", "level", "ci_method")
 
 
-def describe(fitted: FittedModel, notes: Sequence[Note]) -> Record:
-    """Return the record of a fit's coefficients."""
+def describe(fitted: FittedModel, notes: Notes) -> Record:
+    """Check a fit, and return the record of its coefficients."""
+    with_residual = check(fitted, notes)
     model, fit, options = fitted.model, fitted.fit, fitted.options
     short, long = _ESTIMATORS[
         options.of_mean, bool(model.sample.limits), bool(model.endogenous)
     ]
-    first_stages = _first_stages(fitted)
+    if short == "2SLS" and not fitted.stage.equals_2sls:
+        short, long = "Control function", "Least squares with a control term"
+    first_stages = _first_stages(fitted, with_residual)
     glance = _glance(fitted, short, first_stages)
     values, draws = fitted.coefficients
     return Record(
@@ -56,7 +62,7 @@ def describe(fitted: FittedModel, notes: Sequence[Note]) -> Record:
         measure="Coefficient",
         outcome=term_of(model.spec.outcome),
         head=_head(fitted, glance, first_stages),
-        foot=_foot(fitted, glance),
+        foot=_foot(fitted, glance, first_stages),
         glance=glance,
         notes=tuple(notes),
         origin=_origin(model, options.bootstrap, options.seed),
@@ -66,14 +72,23 @@ def describe(fitted: FittedModel, notes: Sequence[Note]) -> Record:
             if not options.of_mean
         },
         first_stages=first_stages,
+        foot_by_quantile=_foot_by_quantile(fitted),
+        degrees_of_freedom=min(_cluster_counts(model), default=glance["nobs"]) - 1,
     )
 
 
-def _clusters(model: Model) -> int | None:
-    return None if model.sample.cluster is None else int(model.sample.cluster.max()) + 1
+def _one_or_two(values: Sequence[Any]) -> Any:
+    """Give no value as None, one as it is, and two as a tuple."""
+    return tuple(values) if len(values) > 1 else next(iter(values), None)
 
 
-def _first_stages(fitted: FittedModel) -> tuple[FirstStageRecord, ...]:
+def _cluster_counts(model: Model) -> list[int]:
+    return [len(dimension.labels) for dimension in model.clusters]
+
+
+def _first_stages(
+    fitted: FittedModel, with_residual: WithResidual
+) -> tuple[FirstStageRecord, ...]:
     model, link, records = fitted.model, fitted.options.first_stage_link, []
     if model.first_stage is None:
         return ()
@@ -108,7 +123,9 @@ def _first_stages(fitted: FittedModel) -> tuple[FirstStageRecord, ...]:
             fixed_effects=tuple(model.spec.effects),
             width=strength.coef.size,
             nobs=len(model.rows),
-            clusters=_clusters(model),
+            clusters=min(_cluster_counts(model), default=None),
+            effective_f=strength.effective_f,
+            coef_with_residual=tuple(map(float, with_residual.get(d.name, ()))),
         )
         records.append(record)
     return tuple(records)
@@ -148,14 +165,14 @@ def _glance(
         "nobs": int(used.sum()),
         "n_dropped": len(model.data_index) - int(used.sum()),
         "pct_censored": 100 * float(censored),
-        "censor": tuple(points) if len(points) > 1 else next(iter(points), None),
+        "censor": _one_or_two(points),
         "weights": model.weights_name,
-        "cluster": model.cluster_name,
-        "n_clusters": _clusters(model),
-        "f_statistic": min((s.f_statistic for s in first_stages), default=np.nan),
-        "instrument_share": min(
-            (s.instrument_share for s in first_stages), default=np.nan
-        ),
+        "cluster": _one_or_two([dimension.name for dimension in model.clusters]),
+        "n_clusters": _one_or_two(_cluster_counts(model)),
+        **{
+            name: float(np.min([getattr(s, name) for s in first_stages] or np.nan))
+            for name in ("f_statistic", "effective_f", "instrument_share")
+        },
         **options,
     }
 
@@ -165,7 +182,11 @@ def _head(
     glance: dict[str, Any],
     first_stages: Sequence[FirstStageRecord],
 ) -> dict[str, str]:
-    model, options, foot = fitted.model, fitted.options, _foot(fitted, glance)
+    model, options, foot = (
+        fitted.model,
+        fitted.options,
+        _foot(fitted, glance, first_stages),
+    )
     total = f" of {len(model.data_index):,}" * bool(glance["n_dropped"])
     head = {"Formula": model.formula, "Observations": foot["Observations"] + total}
     if model.spec.effects:
@@ -179,19 +200,21 @@ def _head(
         ends = [_end(point) for point in model.points if point.is_reached]
         head["Censoring"] = f"{' and '.join(ends)}; {foot['Censored']} censored"
     if first_stages:
-        shares = ", ".join(numbers.number(s.instrument_share, 2) for s in first_stages)
-        f = (
-            "conditional " * (len(first_stages) > 1)
-            + f"F statistic {foot['First-stage F']}"
-        )
+        kind = "conditional F" if len(first_stages) > 1 else "F"
+        strength = [f"{kind} statistic {foot['First-stage F']}"]
+        if "Effective F" in foot:
+            strength.append(f"effective F {foot['Effective F']}")
+        strength.append("share of the variation in use " + foot["Instruments' share"])
         head["First stage"] = "; ".join({s.description: 0 for s in first_stages})
-        head["Instruments"] = f"{f}; share of the variation in use {shares}"
+        head["Instruments"] = "; ".join(strength)
     head |= {key: foot[key] for key in ("Sigma", "Log likelihood") if key in foot}
     head["Bootstrap"] = "none"
     if options.bootstrap is not None:
         head["Bootstrap"] = f"{foot['Bootstrap'].lower()}, {options.reps:,} draws"
         if "Clusters" in foot:
-            head["Clusters"] = f"{foot['Clusters']}, by {model.cluster_name}"
+            head["Clusters"] = "; ".join(
+                f"{len(labels):,}, by {name}" for name, _, labels in model.clusters
+            )
     return head
 
 
@@ -200,7 +223,11 @@ def _end(point: Point) -> str:
     return f"{_SIDES[point.sign,]} at {'points given as ' * (value == AN_ARRAY)}{value}"
 
 
-def _foot(fitted: FittedModel, glance: dict[str, Any]) -> dict[str, str]:
+def _foot(
+    fitted: FittedModel,
+    glance: dict[str, Any],
+    first_stages: Sequence[FirstStageRecord],
+) -> dict[str, str]:
     model, options = fitted.model, fitted.options
     foot = {"Observations": f"{glance['nobs']:,}"}
     if model.weights_name is not None:
@@ -210,9 +237,10 @@ def _foot(fitted: FittedModel, glance: dict[str, Any]) -> dict[str, str]:
     if model.endogenous:
         ols = options.first_stage == "ols"
         foot["First stage"] = "OLS" if ols else options.first_stage.capitalize()
-        foot["First-stage F"] = ", ".join(
-            numbers.number(s.f, 1) for s in fitted.strengths
-        )
+        foot["First-stage F"] = _each(first_stages, "f_statistic", 1)
+        if any(stage.has_own_effective_f for stage in first_stages):
+            foot["Effective F"] = _each(first_stages, "effective_f", 1)
+        foot["Instruments' share"] = _each(first_stages, "instrument_share", 2)
     if options.of_mean and model.sample.limits:
         foot["Sigma"] = numbers.number(
             glance["sigma"], numbers.decimals([glance["sigma"]], [], None, 4)
@@ -222,20 +250,42 @@ def _foot(fitted: FittedModel, glance: dict[str, Any]) -> dict[str, str]:
         one_step = not options.reselect and bool(model.sample.limits)
         foot["Bootstrap"] = options.bootstrap.capitalize() + ", one-step" * one_step
         foot["Draws"] = f"{options.reps:,}"
-        if glance["n_clusters"] is not None:
-            foot["Clusters"] = f"{glance['n_clusters']:,}"
+        if model.clusters:
+            foot["Clusters"] = " and ".join(f"{n:,}" for n in _cluster_counts(model))
     return foot
 
 
+def _each(first_stages: Sequence[FirstStageRecord], figure: str, decimals: int) -> str:
+    values = (getattr(stage, figure) for stage in first_stages)
+    return ", ".join(numbers.number(value, decimals) for value in values)
+
+
+def _foot_by_quantile(fitted: FittedModel) -> dict[str, tuple[str, ...]]:
+    table = fitted.fit.diagnostics
+    if not fitted.model.sample.limits or "pct_j1" not in table:
+        return {}
+    pairs = zip(table["pct_j1"], table["complete"], strict=True)
+    return {"Rows selected": tuple(f"{pct:.1f}%" if ran else "" for pct, ran in pairs)}
+
+
 def _origin(model: Model, bootstrap: str | None, seed: int) -> Origin:
-    index, cluster = model.data_index.take(model.rows), model.sample.cluster
+    index = model.data_index.take(model.rows)
     levels = [index.get_level_values(k) for k in range(index.nlevels)]
-    return Origin(
-        bootstrap,
-        seed,
-        _digest(*levels),
-        None if cluster is None else _digest(cluster),
-        {name: _digest(column) for name, column in model.data.columns.items()},
+    columns = {name: _digest(column) for name, column in model.data.columns.items()}
+    origin = Origin(bootstrap, seed, _digest(*levels), None, columns)
+    if not model.clusters:
+        return origin
+    # Long whole numbers would run together as floats.
+    labels = [
+        pd.Index(map(str, plain_labels(c.labels)), object) for c in model.clusters
+    ]
+    return replace(
+        origin,
+        clusters=_digest(*model.sample.clusters),
+        cluster_order=_digest(*labels),
+        cluster_set=_digest(*(some.sort_values() for some in labels)),
+        pooled=model.pooled_formula,
+        cluster_labels={c.name: x for c, x in zip(model.clusters, labels, strict=True)},
     )
 
 

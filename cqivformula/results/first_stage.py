@@ -56,9 +56,19 @@ class FirstStageResults(Tables):
         """The robust partial F of the instruments in a linear first stage.
 
         It is clustered if the fit is. With several endogenous regressors it is the
-        conditional F of Sanderson and Windmeijer (2016).
+        conditional F of Sanderson and Windmeijer (2016). It is NaN where the variance
+        of the instruments' coefficients is singular.
         """
         return self._record.f_statistic
+
+    @property
+    def effective_f(self) -> float:
+        """The effective F of Montiel Olea and Pflueger (2013), which warnings use.
+
+        With one instrument it equals `f_statistic`. With many, that can be large by
+        chance, and this cannot. It is NaN in a file from release 0.2.
+        """
+        return self._record.effective_f
 
     @property
     def instrument_share(self) -> float:
@@ -90,6 +100,7 @@ class FirstStageResults(Tables):
             "Observations": f"{r.nobs:,}",
             "Instruments": ", ".join(term.name for term in r.excluded),
             "Conditional F" if r.is_conditional else "Partial F": f,
+            **self._effective_f(),
             "Share in use": numbers.number(self.instrument_share, 2),
         }
         if r.fixed_effects:
@@ -106,6 +117,11 @@ class FirstStageResults(Tables):
     def __repr__(self) -> str:
         r = self._record
         return f"<First stage for {r.endogenous.name}: {r.description}>"
+
+    def _effective_f(self) -> dict[str, str]:
+        if not self._record.has_own_effective_f:
+            return {}
+        return {STATS["effective_f"]: numbers.number(self.effective_f, 1)}
 
     def _sheets(self, joint: bool | str = False) -> list[Sheet]:
         r = self._record
@@ -124,6 +140,7 @@ class FirstStageResults(Tables):
             "Conditional F"
             if r.is_conditional
             else STATS["f_statistic"]: numbers.number(r.f_statistic, 1),
+            **self._effective_f(),
             STATS["instrument_share"]: numbers.number(r.instrument_share, 2),
         }
         if r.clusters is not None:

@@ -1,14 +1,10 @@
-"""The estimates of the fixed effects, and what must be said of them."""
+"""The estimates of the fixed effects."""
 
 import numpy as np
 import pandas as pd
 
 from cqivformula.effects.fitted_model import FittedModel
-from cqivformula.errors import CQIVError, at, count, listing
-from cqivformula.notes import Notes
-
-# With fewer, docs/validation.md finds a bias that residual(d) does not remove.
-_FEW_ROWS = 20
+from cqivformula.errors import CQIVError
 
 
 def fixed_effects(fitted: FittedModel) -> pd.DataFrame:
@@ -49,29 +45,3 @@ def fixed_effects(fitted: FittedModel) -> pd.DataFrame:
     )
     quantiles = pd.Index(fitted.options.quantiles, name="quantile")
     return pd.DataFrame(np.hstack(blocks).T, index, quantiles)
-
-
-def judge_fixed_effects(fitted: FittedModel, notes: Notes) -> None:
-    """Count the levels that have no estimate, and warn of few rows for each."""
-    model, options, fit = fitted.model, fitted.options, fitted.fit
-    if not model.spec.effects:
-        return
-    table = fixed_effects(fitted)
-    gaps = table.isna().sum().to_numpy() * fit.diagnostics["complete"]
-    if gaps.any():
-        how_many = "up to " * bool(np.ptp(gaps[gaps > 0]))
-        notes.add(
-            f"At {at(np.array(options.quantiles)[gaps > 0])}, the uncensored rows do "
-            f"not identify {how_many}{gaps.max():,} of the "
-            f"{count(len(table), 'level')} of {listing(model.spec.effects)}. Those are "
-            "NaN in fixed_effects(), and "
-            f"{how_many}{count(fit.unidentified_rows().max())} have no fitted value, "
-            "so they are out of the objective, and their predictions are NaN."
-        )
-    rows = len(model.sample.y) / len(table)
-    if rows < _FEW_ROWS and (model.sample.limits or not options.of_mean):
-        notes.warn(
-            f"The fixed effects have {rows:.3g} rows for each level. With fewer "
-            f"than {_FEW_ROWS}, estimates can be biased, and intervals can cover too "
-            "seldom. Use coarser effects, or treat the results with caution."
-        )

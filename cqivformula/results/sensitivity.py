@@ -13,7 +13,6 @@ from cqivformula.notes import Gravity, Notes
 from cqivformula.options import MAX_REPEATS, Options, check_whole, refuse_argument
 from cqivformula.results.description import describe
 from cqivformula.results.fitting import fit_model
-from cqivformula.results.verdicts import judge
 from cqivformula.solvers.threads import one_blas_thread
 
 _STEPS = 10
@@ -53,7 +52,6 @@ def _with_reps(options: Options, reps: Any) -> Options:
 def _refit(model: Model, options: Options) -> Record:
     notes = Notes(model.notes, quiet=True)
     fitted = fit_model(model, options, notes)
-    judge(fitted, notes)
     return describe(fitted, notes)
 
 

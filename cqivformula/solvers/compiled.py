@@ -1,18 +1,26 @@
 """How kernels are compiled: without the GIL, and cached on disk where possible."""
 
 import hashlib
-from collections.abc import Callable
-from contextlib import suppress
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from functools import cache
+from importlib import resources
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.core import event
 from numba.core.caching import FunctionCache, IndexDataCacheFile
 from numba.extending import intrinsic
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+_NOTICE = "cqivformula is compiling its solver. This takes some seconds, and only once."
+
+# NUMBA_DISABLE_JIT=1, as a debugger or a coverage run sets it.
+_AS_PYTHON = bool(cast(Any, numba.config).DISABLE_JIT)
 
 # Passing a literal 0 or False to a kernel would compile it a second time.
 ZERO, FALSE = cast(int, np.int64(0)), cast(bool, np.False_)
@@ -28,6 +36,9 @@ _SETTINGS: dict[str, Any] = {
 
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls, on first use."""
+    if _AS_PYTHON:
+        # As in compiled code, a division by zero is no news.
+        return np.errstate(all="ignore")(function)
     dispatcher: Any = numba.njit(**_SETTINGS)(function)
     # If no folder is writable, each process compiles for itself.
     with suppress(RuntimeError, OSError):
@@ -49,6 +60,8 @@ def leaf(function: Function) -> Function:
 
 def _marker(*attributes: str) -> Callable[[], None]:
     """Return a call that does nothing but mark the kernel that makes it, for LLVM."""
+    if _AS_PYTHON:
+        return lambda: None
 
     def generate(context: Any, builder: Any, *_: Any) -> Any:
         for name in attributes:
@@ -66,6 +79,26 @@ apart, compact = _marker("noinline"), _marker("noinline", "optsize")
 def inlined(function: Function) -> Function:
     """Paste a function into its one caller, which saves compiling it twice."""
     return cast(Function, numba.njit(inline="always", **_SETTINGS)(function))
+
+
+@contextmanager
+def announcing_compiles() -> Iterator[None]:
+    """Say why there is a wait, if a kernel has to be compiled."""
+    with event.install_listener("numba:compile", _Announcer()):
+        yield
+
+
+class _Announcer(event.Listener):
+    has_spoken = False
+
+    def on_start(self, compiling: Any) -> None:
+        module = str(compiling.data["dispatcher"].py_func.__module__)
+        if module.startswith(__package__) and not self.has_spoken:
+            print(_NOTICE, file=sys.stderr, flush=True)
+            self.has_spoken = True
+
+    def on_end(self, compiling: Any) -> None:
+        pass
 
 
 class _Cache(FunctionCache):
@@ -100,7 +133,15 @@ class _Cache(FunctionCache):
 
 @cache
 def _sources() -> str:
+    """Sum up the solver's files, whether they lie in a folder or in a zip file."""
     digest = hashlib.sha256()
-    for file in sorted(Path(__file__).parent.glob("*.py*")):
+    files = [
+        f
+        for f in resources.files(__package__).iterdir()
+        if f.name.endswith((".py", ".pyc"))
+    ]
+    if not files:
+        raise OSError("Without its sources, the solver cannot tell a stale cache.")
+    for file in sorted(files, key=lambda file: file.name):
         digest.update(file.read_bytes())
     return digest.hexdigest()[:16]

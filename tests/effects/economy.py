@@ -109,7 +109,9 @@ class Economy:
 
     def has_fitted_value(self, t):
         """Mark the rows that are not in a wholly censored level."""
-        return np.abs(self.index(t)) < FAR / 2
+        level = "category" in self and self._censors("level")
+        firms = "effects" in self and self._censors("firms")
+        return ~(level & (t.g == "d") | firms & (t.firm < 4)).to_numpy()
 
     @property
     def regressors(self):

@@ -67,7 +67,7 @@ def test_exogeneity_is_no_effect_of_every_control_term(fit):
     found, expected = fit.test(hypothesis="exogeneity"), fit.test(terms, "no_effect")
     assert len(terms) == 2 and found.terms == tuple(terms)
     assert (found.statistic, found.p_value) == (expected.statistic, expected.p_value)
-    assert f"Exogeneity    p-value {found.p_value:.3f}" in str(fit.summary())
+    assert f"Exogeneity     p-value {found.p_value:.3f}" in str(fit.summary())
 
 
 @pytest.mark.parametrize("null", ["no_effect", "constant", "nonnegative"])

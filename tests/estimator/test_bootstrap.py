@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
+from scipy import stats
 
-from cqivformula import cqiv, datasets
+from cqivformula import compare, cqiv, datasets, load, tobit
 from cqivformula.estimator.bootstrap import multipliers
 from tests.estimator import plain
 from tests.oracles import quantile_regression
@@ -96,6 +97,7 @@ def test_named_solvers_give_the_same_estimates_and_draws(engel, solver):
 
 
 @pytest.mark.parametrize("kind", ["weighted", "nonparametric"])
+@pytest.mark.filterwarnings("ignore:.*which rows are selected")
 def test_under_one_percent_of_lps_fall_back_to_cvxpy(engel, fallbacks, kind):
     quantiles = np.arange(20, 96, 5) / 100
     formula = "alcohol ~ logexp2 + nkids | logexp ~ logwages"
@@ -119,3 +121,65 @@ def test_standard_errors_match_the_spread_over_samples():
     se = np.mean([fit(s, reps=50, **options).se() for s in samples[:30]], axis=0)
     # Either side is known to about 5%, so this is three standard errors.
     assert se == pytest.approx(spread, rel=0.2)
+
+
+@pytest.fixture
+def crossed():
+    row = np.arange(1200)
+    return datasets.simulate(1200).assign(firm=row % 40, year=row // 40, pair=row % 80)
+
+
+@pytest.mark.parametrize("kind", ["weighted", "nonparametric"])
+def test_two_dimensions_multiply_their_multipliers(crossed, kind):
+    options = {"censor": "c", "quantiles": 0.7, "first_stage": "ols"}
+    formula = "y ~ w | d ~ z"
+    fit = cqiv(
+        formula, crossed, cluster=["firm", "year"], bootstrap=kind, reps=3, **options
+    )
+    by_firm = multipliers(kind, 777, 2, 40)[crossed.firm]
+    by_year = multipliers(kind, 777, 2, 30, dimension=1)[crossed.year]
+    assert not np.array_equal(by_year, multipliers(kind, 777, 2, 30)[crossed.year])
+    again = cqiv(formula, crossed, weights=by_firm * by_year, bootstrap=None, **options)
+    assert fit.draws.iloc[2].to_numpy() == pytest.approx(again.coef()[0.7])
+    assert "40, by firm; 30, by year" in str(fit.summary())
+
+
+@pytest.mark.parametrize("names", [["firm", "pair"], ["pair", "firm"], ["firm"]])
+def test_of_nested_dimensions_the_coarser_counts(crossed, names):
+    found, one = (
+        tobit("y ~ d", crossed, censor="c", cluster=c, reps=3) for c in (names, "firm")
+    )
+    assert found.draws.equals(one.draws)
+    assert any("by firm alone" in note for note in found.notes) == (len(names) > 1)
+
+
+@pytest.mark.parametrize("effects", ["", "| pair"])
+@pytest.mark.filterwarnings("ignore:The fixed effects have")
+def test_the_first_stages_variance_is_the_sum_of_both(crossed, effects):
+    def variance(cluster):
+        formula = f"y ~ w {effects} | d ~ z"
+        fit = tobit(formula, crossed, censor=None, cluster=cluster, reps=2)
+        return 1 / fit.first_stage.f_statistic
+
+    assert variance(["firm", "year"]) == pytest.approx(
+        variance("firm") + variance("year")
+    )
+
+
+@pytest.mark.parametrize(
+    ("cluster", "freedom"), [(None, 1199), ("firm", 39), (["firm", "year"], 29)]
+)
+def test_t_intervals(crossed, cluster, freedom, tmp_path):
+    options = {"censor": "c", "cluster": cluster, "reps": 9}
+    fit = tobit("y ~ d + w", crossed, ci_method="t", **options)
+    other = tobit("y ~ d", crossed, **options)
+    fit.save(tmp_path / "fit")
+    both = compare({"a": load(tmp_path / "fit"), "b": other})
+    for found in fit, fit.marginal_effects("d"), both.difference("a", "b"):
+        tidy = found.tidy()
+        half = stats.t.ppf(0.975, freedom) * tidy.std_error
+        assert (tidy.conf_high - tidy.estimate).tolist() == pytest.approx(half)
+        p = 2 * stats.t.sf(abs(tidy.statistic), freedom)
+        assert tidy.p_value.tolist() == pytest.approx(p, rel=1e-9, abs=0)
+    width = np.diff(other.confint(method="t")).ravel() / other.se()["mean"]
+    assert width.tolist() == pytest.approx([2 * stats.t.ppf(0.975, freedom)] * 2)

@@ -167,8 +167,8 @@ def test_the_conditional_f(both, cluster):
 
 def test_instruments_that_move_both_regressors_alike(both):
     data = both.eval("d = z + z2 + z3").eval("d2 = z + z2 + w")
-    with pytest.warns(CQIVWarning, match="conditional F statistic for d.*alike"):
-        fit(data, "y ~ 1 | d + d2 ~ z + z2", censor=None)
+    with pytest.warns(CQIVWarning, match="conditional F.* for d and .* for d2.*alike"):
+        fit(data, "y ~ 1 | d + d2 ~ z + z2", censor=None, first_stage="ols")
     assert fit(data, "y ~ 1 | d ~ z + z2", censor=None).first_stage.f_statistic > 100
 
 

@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from cqivformula import CQIVError, CQIVWarning, cqiv
+from cqivformula import CQIVError, CQIVWarning, cqiv, tobit
 from cqivformula.formula.second_stage import second_stage
 from cqivformula.notes import Notes
 
@@ -137,3 +137,18 @@ def test_names_and_labels_are_never_code(df, stage):
     )
     assert not calls
     assert {code, f"g[T.{code}]", "g[T.{name.__class__}]"} <= set(ours.terms)
+
+
+@pytest.mark.parametrize("firms", [10, 40])
+@pytest.mark.parametrize(
+    "coding", ["Treatment(2001)", "contr.treatment(base=2001)", "Treatment(2000)"]
+)
+def test_an_event_study_leaves_out_the_named_base(firms, coding):
+    rng, row = np.random.default_rng(0), np.arange(20 * firms)
+    data = {"firm": row % firms, "year": 2000 + row // firms % 5, "treated": row % 2}
+    data["y"] = data["treated"] * (data["year"] > 2001) + rng.normal(0, 1e-4, row.size)
+    formula = f"y ~ C(year, {coding}):treated | firm + year"
+    fit = tobit(formula, data, censor=None, bootstrap=None)
+    assert fit.coef()["mean"].tolist() == pytest.approx([0, 1, 1, 1], abs=1e-3)
+    assert not any(f"[{coding[-5:-1]}]" in term for term in fit.coef().index)
+    assert any("as the base level" in note for note in fit.notes)

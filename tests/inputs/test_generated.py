@@ -1,7 +1,8 @@
-"""Whatever the formula, frame and options: a result or a CQIVError, and no change."""
+"""Valid input gets a result, and any other a result or a CQIVError. None is changed."""
 
 import contextlib
 import copy
+import functools
 import warnings
 
 import numpy as np
@@ -142,7 +143,14 @@ def tolerating_ours():
             assert "\x1b" not in str(error)
 
 
+@functools.cache
+def sound_fit():
+    return cqiv("y ~ w | d ~ z", sample(120), quantiles=0.7, reps=2, first_stage="ols")
+
+
 def attempt(formula, data, options, new=None):
+    """Let a refusal pass, though not from a cqiv() that refuses everything."""
+    assert sound_fit()
     before = copy.deepcopy(data)
     with tolerating_ours():
         fit = cqiv(formula, data, **{"quantiles": 0.7, "reps": 2} | options)
@@ -158,8 +166,54 @@ def attempt(formula, data, options, new=None):
     pd.testing.assert_frame_equal(data, before)
 
 
+# Any of these can stand beside any other. None spans d, or leaves it no instrument.
+TERMS = [
+    "k", "g", "`a b`", "C(g, contr.sum)", "I(w**2)", "log(w)", "I(d**2)", "center(w)",
+    "scale(`a b`)", "bs(`a b`, df=4)", "poly(`a b`, 2)", "{`a b` > 0}", "k:w", "d:k",
+    "np.maximum(d, 1)", "I(w - w.mean())", "I(control(d)**2)", "residual(d)", "g * k",
+]  # fmt: skip
+VALID = {
+    name: OPTIONS[name]
+    for name in OPTIONS.keys()
+    - {"quantiles", "censor", "censor_side", "drop1", "drop2"}
+} | {"quantiles": [[0.6, 0.8]], "censor": [None, "c"], "drop1": [0], "weights": ["wt"]}
+VALID |= {"n_grid": [7]}
+# These store the same values in another way.
+FORMS = [
+    CHANGES[0],
+    *CHANGES[3:5],
+    lambda c: c.astype("float32") if c.dtype == float else c,
+]
+
+
+@given(
+    st.lists(st.sampled_from(TERMS), max_size=3),
+    st.sampled_from(["z", "z + w", "z * k", "bs(z, df=3)"]),
+    st.dictionaries(
+        st.sampled_from(["y", "d", "w", "z", "k", "g"]),
+        st.sampled_from(FORMS),
+        max_size=3,
+    ),
+    st.lists(
+        st.sampled_from(sorted(VALID)).flatmap(
+            lambda name: st.tuples(st.just(name), st.sampled_from(VALID[name]))
+        ),
+        max_size=3,
+    ).map(dict),
+)
+def test_valid_input_is_never_refused(terms, instruments, forms, options):
+    data = sample(400)
+    data = data.assign(**{name: form(data[name]) for name, form in forms.items()})
+    formula = f"y ~ {' + '.join(['w', *terms])} | d ~ {instruments}"
+    with warnings.catch_warnings(action="ignore", category=CQIVWarning):
+        fit = cqiv(formula, data, **{"quantiles": 0.7, "reps": 2} | options)
+        assert fit.diagnostics()["complete"].all() and str(fit.summary())
+        assert fit.predict(data).notna().to_numpy().mean() > 0.8
+        assert np.isfinite(fit.marginal_effects("d").coef()).all(axis=None)
+
+
 @given(formulas(), options(odd=False))
-def test_valid_formulas(formula, options):
+def test_any_formula(formula, options):
     attempt(formula, sample(120), options)
 
 

@@ -136,10 +136,10 @@ def test_points_line_up_as_tex_sets_them(pdflatex, digits):
     assert "phantom" not in latex and (r"\kern" in latex) == (digits is None)
     mark = r"\pdfsavepos\write-1{point at \the\pdflastxpos}"
     body = re.compile(r"& \(?(\$-\$)?\d+")
-    top, foot = latex.split("Observations")
+    top, foot = latex.split("Rows selected")
     head, top = top.split(r"\midrule", 1)
     top = body.sub(lambda match: match[0] + mark, top)
-    log = pdflatex(rf"{head}\midrule{top}Observations{foot}")
+    log = pdflatex(rf"{head}\midrule{top}Rows selected{foot}")
     places = np.array(re.findall(r"point at (\d+)", log), float) / 2**16
     assert places.size == 8 and np.ptp(places) < 0.1
 
@@ -147,7 +147,7 @@ def test_points_line_up_as_tex_sets_them(pdflatex, digits):
 def test_the_source_lines_up(fits):
     lines = fits[3].to_latex(stars=True).splitlines()
     rows = [x for x in lines if " & " in x and "multicolumn" not in x]
-    assert len(rows) == 9 and all(row.endswith(r"\\") for row in rows)
+    assert len(rows) == 10 and all(row.endswith(r"\\") for row in rows)
     assert len({tuple(m.start() for m in re.finditer("&", row)) for row in rows}) == 1
 
 

@@ -153,7 +153,7 @@ def test_stats_choose_the_foot(rich):
     p = rich.test(hypothesis="exogeneity").p_value
     table = rows(rich, labels={"z": "Distance"})
     assert table["Instruments"][0] == "Distance"
-    assert table["Exogeneity p-value"][0] == f"{p:.3f}"
+    assert p == 1 / 6 and table["Exogeneity p-value"][0] == "<0.167"
     table = rows(rich, terms="d", stats=["instrument_share", "Observations", "seed"])
     assert [(k, v[0]) for k, v in table.items()][4:] == [
         ("Instruments' share", "1.00"),

@@ -41,6 +41,8 @@ def panel(seed=0, firms=30, rows=14):
 
 def same(found, expected):
     terms = list(found.coef().index)
+    assert found.coef().notna().any(axis=None)
+    assert found.draws.empty or found.draws.notna().any(axis=None)
     assert_allclose(found.coef(), expected.coef().loc[terms], rtol=1e-6, atol=1e-8)
     draws = expected.draws[found.draws.columns]
     assert_allclose(found.draws, draws, rtol=1e-6, atol=1e-8)
@@ -239,7 +241,7 @@ def test_of_plain_terms_the_later_still_gives_way():
 
 
 def test_few_rows_for_each_level_are_warned_of():
-    with pytest.warns(CQIVWarning, match="13.6 rows for each level"):
+    with pytest.warns(CQIVWarning, match="13.5 rows for each level"):
         cqiv("y ~ d | firm", panel(), bootstrap=None)
     notes = cqiv("y ~ d | firm", panel(rows=90), bootstrap=None).notes
     assert "for each level" not in " ".join(notes)
@@ -256,7 +258,7 @@ def test_many_levels_ask_for_the_residual_which_removes_the_bias(controls):
         return "noise in the control term" in " ".join(found.notes)
 
     many = panel(firms=1000, rows=20)
-    with pytest.warns(CQIVWarning, match=r"1,003 coefficients.* add residual\(d\) to"):
+    with pytest.warns(CQIVWarning, match=r"1,002 coefficients.* add residual\(d\) to"):
         biased = fit(many)
     mended = fit(many, " + residual(d)")
     # The truth is 1, and a standard error about 0.012.

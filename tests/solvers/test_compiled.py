@@ -2,12 +2,13 @@ import os
 import shutil
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import pytest
 
 import cqivformula
-from cqivformula.solvers.compiled import kernel
+from cqivformula.solvers.compiled import announcing_compiles, kernel
 
 # The mean of 1, 2 and 6, by a kernel that calls others in matrix.py.
 MEAN = """
@@ -68,3 +69,60 @@ def test_a_kernel_works_where_nothing_can_be_cached():
     namespace = {}
     exec("def double(x):\n    return 2 * x", namespace)
     assert kernel(namespace["double"])(4) == 8
+
+
+def test_a_change_inside_a_zip_file_is_run(copy, tmp_path):
+    def zipped():
+        archive = shutil.make_archive(tmp_path / "lib", "zip", tmp_path, "cqivformula")
+        env = os.environ | {"PYTHONPATH": archive, "XDG_CACHE_HOME": str(tmp_path)}
+        command = [sys.executable, "-P", "-c", MEAN.format("") + "print(f.__code__)"]
+        printed = subprocess.check_output(command, env=env, text=True)
+        assert "lib.zip" in printed
+        return float(printed.split()[0])
+
+    assert zipped() == 3
+    source = (copy / "matrix.py").read_text()
+    (copy / "matrix.py").write_text(source.replace("+= scale * a[j]", "= -7.0"))
+    assert zipped() == -7
+
+
+FITS = """
+import warnings, numpy as np
+from cqivformula import CQIVWarning, cqiv, datasets, tobit
+warnings.simplefilter("ignore", CQIVWarning)
+data = datasets.simulate(150).assign(g=np.arange(150) % 25)
+options = {"censor": "c", "reps": 2, "n_jobs": 1}
+fit = cqiv("y ~ w | d ~ z", data, n_grid=3, quantiles=np.arange(1, 10) / 10, **options)
+found = [
+    fit.draws,
+    fit.structural_quantiles({"d": 1}).coef(),
+    cqiv("y ~ d | g", data, quantiles=0.7, **options).draws,
+    tobit("y ~ w | d ~ z", data, **options).draws,
+]
+found = np.concatenate([table.to_numpy().ravel() for table in found])
+print(*found)
+"""
+
+
+def test_the_kernels_run_as_python():
+    env = os.environ | {"NUMBA_DISABLE_JIT": "1"}
+    command = [sys.executable, "-W", "error::RuntimeWarning", "-c", FITS]
+    printed, compiled = subprocess.check_output(command, env=env), {}
+    with warnings.catch_warnings():
+        exec(FITS, compiled)
+    found = list(map(float, printed.split()))
+    assert found == pytest.approx(compiled["found"], rel=1e-6, nan_ok=True)
+
+
+def test_only_our_own_compiling_is_announced_and_only_once(capsys):
+    def compile_in(module):
+        namespace = {"__name__": module}
+        exec("def double(x):\n    return 2 * x", namespace)
+        assert kernel(namespace["double"])(4) == 8
+
+    with announcing_compiles():
+        compile_in("elsewhere")
+        assert not capsys.readouterr().err
+        compile_in("cqivformula.solvers.one")
+        compile_in("cqivformula.solvers.two")
+    assert capsys.readouterr().err.count("compiling its solver") == 1

@@ -67,6 +67,8 @@ def test_the_papers_examples(
     engel, command, formula, options, compat, translated, assert_same
 ):
     with warnings.catch_warnings():
+        if options.get("reps") == 10:  # whose standard errors are too small by half
+            warnings.filterwarnings("ignore", ".*which rows are selected", CQIVWarning)
         if compat and "logexp2" in formula and "firstvar" not in command:
             warnings.filterwarnings("ignore", ".*(logexp2|weak)", CQIVWarning)
         expected = cqiv(formula, engel, **{"bootstrap": None} | options, compat=compat)

@@ -47,6 +47,7 @@ def test_under_ten_rows_for_each_coefficient_warns():
     assert fit.coef().notna().all(axis=None)
 
 
+@pytest.mark.filterwarnings("ignore:The estimate does not rest")
 def test_an_unidentified_term_is_nan_and_its_rows_are_counted(mroz):
     count = (mroz["kidslt6"] > 0).sum()
     with pytest.warns(CQIVWarning, match=f"not identify kidslt6.* {count} rows"):
@@ -93,13 +94,6 @@ def test_a_tie_in_the_first_stage_is_flagged_too():
     with pytest.warns(CQIVWarning):
         fit = cqiv("y ~ 1 | d ~ z", data, censor=None, n_grid=3, bootstrap=None)
     assert not fit.diagnostics()["unique"].item()
-
-
-def test_weak_instruments_warn():
-    data = datasets.simulate(controls=1)
-    with pytest.warns(CQIVWarning, match="instruments are weak"):
-        fit = cqiv("y ~ w | d ~ x1", data, censor="c", bootstrap=None)
-    assert fit.first_stage.f_statistic < 10
 
 
 def test_failed_draws_are_counted_and_reported(engel):

@@ -1,0 +1,73 @@
+"""The groups of rows that the bootstrap draws together, in one dimension or two."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from cqivformula.arrays import Ints
+from cqivformula.errors import AN_ARRAY, CQIVError, shown
+from cqivformula.formula.columns import clean, refuse_missing_marks
+from cqivformula.formula.data import Table
+from cqivformula.formula.sample import Given, given
+from cqivformula.notes import Notes
+
+
+class Clustering(NamedTuple):
+    """One dimension: each row's code, and the labels in order of first appearance."""
+
+    name: str  # its column, or AN_ARRAY
+    codes: Ints
+    labels: pd.Index
+
+    def lies_within(self, other: "Clustering") -> bool:
+        """Say whether each of its clusters is inside one of another's."""
+        outer = np.empty(len(self.labels), np.int64)
+        outer[self.codes] = other.codes
+        return bool((outer[self.codes] == other.codes).all())
+
+
+def given_clusters(cluster: Any, table: Table) -> list[Given]:
+    """Read the argument: nothing, a column's name, an array, or two names."""
+    is_short = isinstance(cluster, list | tuple) and len(cluster) < len(table)
+    if is_short and cluster and all(isinstance(name, str) for name in cluster):
+        if len(cluster) > 2 and all(name in table for name in cluster):
+            raise CQIVError(
+                f"cluster={shown(cluster)} is not valid. Name one column, or two."
+            )
+        dimensions = cluster if len(cluster) <= 2 else [cluster]
+    else:
+        dimensions = [cluster]
+    return [found for one in dimensions if (found := given(one, "cluster", table))]
+
+
+def clusterings(
+    dimensions: Sequence[Given], rows: Ints, notes: Notes
+) -> list[Clustering]:
+    """Code the sample's clusters. Of two that are nested, only the coarser counts."""
+    found = [_coded(dimension, rows) for dimension in dimensions]
+    for finer, coarser in (found[::-1], found) if len(found) == 2 else ():
+        if finer.lies_within(coarser):
+            notes.add(
+                f"Each cluster of {finer.name} lies within one of {coarser.name}, so "
+                f"the bootstrap clusters by {coarser.name} alone."
+            )
+            found = [coarser]
+            break
+    return found
+
+
+def _coded(dimension: Given, rows: Ints) -> Clustering:
+    codes, labels = pd.factorize(clean(dimension.values, rows, dimension.label))
+    if labels.dtype == object:
+        refuse_missing_marks(labels, dimension.label)
+    if len(labels) == 1:
+        what = (
+            "cluster" if dimension.name == AN_ARRAY else f"cluster={dimension.name!r}"
+        )
+        raise CQIVError(
+            f"{what} has only one cluster, {shown(labels[0])}, so "
+            "there is nothing to resample. Use a finer grouping, or leave cluster out."
+        )
+    return Clustering(dimension.name, codes.astype(np.int64), labels)

@@ -1,0 +1,132 @@
+"""Which quantiles and coefficients have no estimate, or more than one."""
+
+import numpy as np
+
+from cqivformula.arrays import Ints, Mask
+from cqivformula.effects.fitted_model import FittedModel
+from cqivformula.errors import CQIVError, at, count, listing
+from cqivformula.notes import QUANTILES, Gravity, Notes
+from cqivformula.results.fixed_effects import fixed_effects
+
+_LISTED = 20
+
+
+def terms_among(fitted: FittedModel, cells: Mask) -> str:
+    """List the terms that have a marked cell, in a mask of quantiles by terms."""
+    terms = fitted.stage.terms
+    return listing((terms[j] for j in np.flatnonzero(cells.any(axis=0))), _LISTED)
+
+
+def _up_to(counts: Ints) -> str:
+    return "up to " if np.ptp(counts) else ""
+
+
+def failed_quantiles(fitted: FittedModel, notes: Notes) -> None:
+    """Say why a quantile has no estimate; raise if none has one."""
+    u, table = np.array(fitted.options.quantiles), fitted.fit.diagnostics
+    failed, reasons = ~table["complete"], table["reason"]
+
+    def why(k: Ints) -> str:
+        causes = list(dict.fromkeys(reasons[k]))
+        parts = [f"at {at(u[k][reasons[k] == r])}, {r}" for r in causes[:_LISTED]]
+        if len(causes) > _LISTED:
+            parts.append("and more like these")
+        return f"{'; '.join(parts)}. {_advice(fitted)}"
+
+    if failed.all():
+        raise CQIVError(f"No quantile has an estimate: {why(np.arange(u.size))}")
+    notes.add_at(
+        fitted.options.quantiles,
+        failed,
+        lambda k: f"Some quantiles have no estimate, and are NaN: {why(k)}",
+        Gravity.MISSING,
+    )
+
+
+def _advice(fitted: FittedModel) -> str:
+    sample = fitted.model.sample
+    if not sample.limits:
+        return "Look for extreme values in the data, or try another solver."
+    share = np.average(sample.censored, weights=sample.w)
+    way = "higher" if sample.limits[0].sign > 0 else "lower"
+    way = "more central" if len(sample.limits) > 1 else way
+    advice = (
+        f"With {share:.0%} of the sample censored, too few rows are predicted to be "
+        f"uncensored there. Use {way} quantiles, or fewer terms."
+    )
+    if fitted.options.compat == "stata":
+        advice += (
+            " With only discrete regressors, Stata's trimming can drop every row; "
+            "compat=None does not."
+        )
+    return advice
+
+
+def separation(fitted: FittedModel) -> None:
+    """Refuse an infinite Tobit coefficient, unless it is only a category's level."""
+    pairs = zip(fitted.stage.reported.columns, fitted.fit.beta[0], strict=True)
+    if names := [c.name for c, b in pairs if np.isnan(b) and c.term and not c.is_dummy]:
+        raise CQIVError(
+            f"The likelihood has no maximum: {listing(names)} sets apart rows that are "
+            "all censored, so its coefficient grows without end. Leave out that term, "
+            "with those rows."
+        )
+
+
+def unidentified_terms(fitted: FittedModel, notes: Notes) -> None:
+    """Name the coefficients that the selected rows do not identify."""
+    fit, columns = fitted.fit, fitted.stage.reported.columns
+    missing = np.isnan(fit.beta) & fit.diagnostics["complete"][:, None]
+    if not missing.any():
+        return
+    rows = fit.unidentified_rows()
+    has_base = any(column.is_dummy for column in columns) and not columns[0].term
+
+    def sentence(k: Ints) -> str:
+        text = (
+            f"At {QUANTILES}, the rows selected as uncensored do not identify "
+            f"{terms_among(fitted, missing[k])}. Such coefficients are NaN, and the "
+            f"others stand. This leaves {_up_to(rows[k])}{count(rows[k].max())} with "
+            "no fitted value: they are out of the objective, and their predictions are "
+            "NaN."
+        )
+        if has_base and missing[k, 0].any():
+            text += " If a category's base level is at fault, choose another base."
+        return text
+
+    notes.add_at(
+        fitted.options.quantiles, missing.any(axis=1), sentence, Gravity.MISSING
+    )
+
+
+def unidentified_levels(fitted: FittedModel, notes: Notes) -> None:
+    """Count the fixed effects that have no estimate."""
+    if not (names := fitted.model.spec.effects):
+        return
+    table = fixed_effects(fitted)
+    gaps = table.isna().sum().to_numpy() * fitted.fit.diagnostics["complete"]
+    if not gaps.any():
+        return
+    rows = fitted.fit.unidentified_rows()
+    notes.add_at(
+        fitted.options.quantiles,
+        gaps,
+        lambda k: (
+            f"At {QUANTILES}, the uncensored rows do not identify {_up_to(gaps[k])}"
+            f"{gaps[k].max():,} of the {count(len(table), 'level')} of "
+            f"{listing(names)}. Those are NaN in fixed_effects(), and "
+            f"{_up_to(rows[k])}{count(rows[k].max())} have no fitted value, so they "
+            "are out of the objective, and their predictions are NaN."
+        ),
+    )
+
+
+def tied_optima(fitted: FittedModel, notes: Notes) -> None:
+    """Say where the tie-break left more than one answer."""
+    table = fitted.fit.diagnostics
+    notes.add_at(
+        fitted.options.quantiles,
+        table["complete"] & ~table["unique"],
+        f"At {QUANTILES}, a linear program has several equally good answers. The "
+        "estimate rests on one of them, the same on every run.",
+    )

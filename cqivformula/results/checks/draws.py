@@ -1,0 +1,75 @@
+"""Whether the bootstrap's draws can bear the standard errors."""
+
+import numpy as np
+
+from cqivformula.arrays import Floats
+from cqivformula.effects.fitted_model import FittedModel
+from cqivformula.errors import at, listing
+from cqivformula.estimates.derived import LOST_DRAWS
+from cqivformula.estimates.inference import standard_errors
+from cqivformula.notes import QUANTILES, Gravity, Notes
+from cqivformula.results.checks.coefficients import terms_among
+
+_FEW_DRAWS = 10
+
+
+def yardstick(fitted: FittedModel) -> Floats | None:
+    """Return standard errors to measure a move by; None if the draws are too few."""
+    if (draws := fitted.fit.draws) is None or len(draws) < _FEW_DRAWS:
+        return None
+    return np.maximum(standard_errors(draws), fitted.resolution)
+
+
+def failed_draws(fitted: FittedModel, notes: Notes) -> None:
+    """Count the draws that have no estimate, at a quantile or of a term."""
+    fit, quantiles = fitted.fit, fitted.options.quantiles
+    if fit.draws is None:
+        return
+    reps, table = len(fit.draws), fit.diagnostics
+    failed = np.where(table["complete"], table["failed_draws"], 0)
+    gaps = (np.isnan(fit.draws).sum(axis=0) - failed[:, None]) * ~np.isnan(fit.beta)
+
+    def gravity(lost: Floats) -> Gravity:
+        return Gravity.INFERENCE if lost.max() > LOST_DRAWS * reps else Gravity.NOTE
+
+    def where(k: int) -> str:
+        return f"{failed[k]} at {at([quantiles[k]]).removeprefix('quantile ')}"
+
+    notes.add_at(
+        quantiles,
+        failed,
+        lambda k: (
+            f"Of {reps} bootstrap draws, some have no estimate: "
+            f"{listing(map(where, k))}. Inference there uses the other draws, and can "
+            "understate the uncertainty."
+        ),
+        gravity(failed),
+    )
+    notes.add_at(
+        quantiles,
+        gaps.any(axis=1),
+        lambda k: (
+            f"At {QUANTILES}, some bootstrap draws do not identify "
+            f"{terms_among(fitted, gaps[k] > 0)}: at most {gaps[k].max()} of {reps}. "
+            "Inference on such a term uses the other draws."
+        ),
+        gravity(gaps),
+    )
+
+
+def constant_draws(fitted: FittedModel, notes: Notes) -> None:
+    """Warn of a standard error of zero."""
+    if (draws := fitted.coefficients[1]) is None:
+        return
+    stuck = standard_errors(draws) == 0
+    notes.add_at(
+        fitted.options.quantiles,
+        stuck.any(axis=1),
+        lambda k: (
+            f"At {QUANTILES}, every draw gives the same estimate of "
+            f"{terms_among(fitted, stuck[k])}. Ties in the outcome cause this, as with "
+            "a count, and the method assumes a continuous one. Do not publish those "
+            "standard errors."
+        ),
+        Gravity.INFERENCE,
+    )

@@ -1,0 +1,160 @@
+"""Whether the instruments are strong enough, and whether the estimate rests on them."""
+
+from dataclasses import replace
+from itertools import compress
+
+import numpy as np
+
+from cqivformula.arrays import Floats, Ints, Mask
+from cqivformula.effects.fitted_model import FittedModel
+from cqivformula.errors import CQIVError, listing
+from cqivformula.estimator import estimate, stacked
+from cqivformula.formula import Model, second_stage
+from cqivformula.notes import Gravity, Notes
+from cqivformula.results.checks.draws import yardstick
+
+# By endogenous regressor, its coefficient at each quantile with residual(d) added.
+WithResidual = dict[str, Floats]
+
+_WEAK_F = 10
+_LOW_SHARE = 0.9
+# Both indices below are a bias in standard errors, under strong endogeneity.
+_LARGE_BIAS = 0.5
+
+
+def weak_instruments(fitted: FittedModel, notes: Notes) -> None:
+    """Warn of an effective F under 10, and say why an F statistic is missing."""
+    names = fitted.model.endogenous
+    f = {d: s.effective_f for d, s in zip(names, fitted.strengths, strict=True)}
+    kind = "effective conditional" if len(names) > 1 else "effective"
+    if weak := [d for d in names if f[d] < _WEAK_F]:
+        values = listing(
+            f"{f[d]:.3g} for {d}" if len(names) > 1 else f"{f[d]:.3g}" for d in weak
+        )
+        text = (
+            f"The instruments are weak: their {kind} F statistic is {values}, below "
+            f"{_WEAK_F}. Estimates may be biased and intervals too narrow."
+        )
+        if len(names) > 1:
+            text += (
+                " Instruments that move the regressors alike cannot tell them apart."
+            )
+        notes.warn(text, Gravity.IDENTIFICATION, "The instruments are weak.")
+    cause = (
+        "the variance of the instruments' coefficients is singular, as with few "
+        "clusters, or with levels of one row"
+    )
+    if np.isnan(list(f.values())).any():
+        notes.warn(
+            f"The instruments' strength cannot be measured: {cause}. They may be weak.",
+            Gravity.IDENTIFICATION,
+            "The instruments' strength cannot be measured.",
+        )
+    elif any(np.isnan(strength.f) for strength in fitted.strengths):
+        notes.add(
+            f"The first-stage F statistic is NaN, as {cause}. Use the effective F."
+        )
+
+
+def many_instruments(fitted: FittedModel, notes: Notes) -> None:
+    """Warn where the first stage fits so much noise that it keeps the endogeneity."""
+    k = len(fitted.model.instruments)
+    f = min((strength.effective_f for strength in fitted.strengths), default=np.nan)
+    if k - 2 > _LARGE_BIAS * np.sqrt(k * f):
+        notes.warn(
+            f"There are too many instruments for their strength: {k:,} columns, with "
+            f"an effective F of {f:.3g}. That biases the estimate towards one that "
+            "ignores the endogeneity, and residual() does not help. Keep only the few "
+            "instruments that you have most reason to think strong.",
+            Gravity.IDENTIFICATION,
+            "There are too many instruments for their strength.",
+        )
+
+
+def reliance_on_control_term(fitted: FittedModel, notes: Notes) -> WithResidual:
+    """Warn if noise in the control term, or its shape, carries much of the estimate."""
+    model, strengths = fitted.model, fitted.strengths
+    lacking = ~np.array(model.has_residual, bool)
+    signal = np.sqrt([len(model.instruments) * s.effective_f for s in strengths])
+    is_noisy = lacking & ([s.coef.size for s in strengths] > _LARGE_BIAS * signal)
+    is_low = lacking & np.less([s.share for s in strengths], _LOW_SHARE)
+    suspect = (is_noisy | is_low).tolist()
+    if not any(suspect):
+        return {}
+    names = list(compress(model.endogenous, suspect))
+    residuals = compress(model.spec.terms_of("residual"), suspect)
+    terms = " + ".join(term.text for (term,) in residuals)
+    better, se = model.with_residuals(suspect), yardstick(fitted)
+    remedy = (
+        f"To rely on the instruments alone, add {terms} to the controls: "
+        f'"{better.formula}".'
+    )
+
+    columns = [fitted.stage.terms.index(d) for d in names]
+    before = fitted.coefficients[0][:, columns]
+    after = np.full(before.shape, np.nan)
+    if is_noisy.any() or se is not None:
+        after = _slopes_in(better, fitted, names)
+    moves = np.abs(after - before) / (1.0 if se is None else se[:, columns])
+    causes = _causes(fitted, is_low, is_noisy)
+    if not (is_noisy.any() or (moves > 1).any()):
+        notes.add(f"{causes} {remedy}")
+        return {}
+
+    def sentence(some: Ints) -> str:
+        start = f"The estimate does not rest on the instruments alone. {causes}"
+        if np.isnan(moves[some]).all():
+            return f"{start} {remedy}"
+        i, j = np.unravel_index(np.nanargmax(moves[some]), moves[some].shape)
+        k = some[i]
+        size = "" if se is None else f", or by {moves[k, j]:.1f} standard errors"
+        return (
+            f"{start} {remedy} At quantile {fitted.options.quantiles[k]:g}, that moves "
+            f"the coefficient of {names[j]} from {before[k, j]:.4g} to "
+            f"{after[k, j]:.4g}{size}."
+        )
+
+    notes.add_at(
+        fitted.options.quantiles,
+        fitted.fit.diagnostics["complete"],
+        sentence,
+        Gravity.IDENTIFICATION,
+        "The estimate does not rest on the instruments alone.",
+    )
+    return dict(zip(names, after.T, strict=True))
+
+
+def _causes(fitted: FittedModel, is_low: Mask, is_noisy: Mask) -> str:
+    names, causes = fitted.model.endogenous, []
+    if is_low.any():
+        shares = listing(
+            f"{s.share:.2f} for {d}" if len(names) > 1 else f"{s.share:.2f}"
+            for d, s in compress(zip(names, fitted.strengths, strict=True), is_low)
+        )
+        causes.append(
+            f"The instruments' share is {shares}: the rest of the variation that the "
+            "estimate uses leans on the shape of the control term."
+        )
+    if is_noisy.any():
+        causes.append(
+            f"The first stage has {fitted.strengths[0].coef.size:,} coefficients, "
+            "which is many for the instruments' strength. That leaves noise in the "
+            "control term, and pulls the estimate towards one that ignores the "
+            "endogeneity."
+        )
+    return " ".join(causes)
+
+
+def _slopes_in(model: Model, fitted: FittedModel, names: list[str]) -> Floats:
+    """Refit with residual(d), from the same first stage; NaN if that model fails."""
+    fit, options = fitted.fit, replace(fitted.options, bootstrap=None)
+    first = tuple(v.with_residual(fit.bootstrap.w) for v in fit.first_stages)
+    try:
+        stage = second_stage(
+            model, stacked([v.terms for v in first]), Notes(quiet=True)
+        )
+    except CQIVError:
+        return np.full((len(fit.beta), len(names)), np.nan)
+    reported = stage.reported.positions
+    refit = estimate(model.sample, first, stage.x, stage.selection, reported, options)
+    return refit.beta[:, [stage.terms.index(d) for d in names]]

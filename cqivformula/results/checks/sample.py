@@ -1,0 +1,162 @@
+"""Whether the sample is of the kind that the method assumes."""
+
+import numpy as np
+import pandas as pd
+
+from cqivformula.arrays import Floats
+from cqivformula.effects.fitted_model import FittedModel
+from cqivformula.errors import AN_ARRAY, count, listing
+from cqivformula.notes import Gravity, Notes
+
+_FEW_OUTCOMES = 6
+_FEW_VALUES = 10
+_HEAP = 0.25
+_FEW_CLUSTERS = 30
+# With fewer, docs/validation.md finds a bias that residual(d) does not remove.
+_FEW_ROWS_PER_LEVEL = 20
+
+
+def _few_values(x: Floats, few: int) -> int:
+    """Count the distinct values if they are under `few`; otherwise return 0."""
+    if pd.unique(x[:1000]).size >= few:
+        return 0
+    return size if (size := pd.unique(x).size) < few else 0
+
+
+def _regressors(fitted: FittedModel) -> list[tuple[str, Floats]]:
+    model = fitted.model
+    return [(d.text, model.data.values[d][:, 0]) for d in model.spec.endogenous]
+
+
+def discrete_outcome(fitted: FittedModel, notes: Notes) -> None:
+    """Warn of an outcome such as a dummy, whose quantiles are linear in nothing."""
+    if size := _few_values(fitted.model.sample.y, _FEW_OUTCOMES):
+        notes.warn(
+            f"The outcome {fitted.model.spec.outcome.text} takes only {size} values. "
+            "The method is for a continuous outcome: the quantiles of such a one are "
+            "not what it estimates, and its p-values mean nothing. Use a model for "
+            "discrete outcomes.",
+            Gravity.INVALID,
+            f"The outcome takes only {size} values.",
+        )
+
+
+def discrete_regressors(fitted: FittedModel, notes: Notes) -> None:
+    """Warn of a control term for a regressor that has few values. 2SLS needs none."""
+    is_linear = fitted.options.of_mean and not fitted.model.sample.limits
+    if is_linear and fitted.stage.equals_2sls:
+        return
+    for name, d in _regressors(fitted):
+        if size := _few_values(d, _FEW_VALUES):
+            remedy = ""
+            if is_linear:
+                remedy = (
+                    f" For 2SLS, which does not, let {name} enter alone, and keep the "
+                    "same controls in both stages."
+                )
+            notes.warn(
+                f"The endogenous regressor {name} has only {size} distinct values. The "
+                "method assumes that it is continuous, so the estimates may be "
+                f"biased.{remedy}",
+                Gravity.BIAS,
+                f"The method assumes that {name} is continuous, and it has {size} "
+                "values.",
+            )
+
+
+def tied_ranks(fitted: FittedModel, notes: Notes) -> None:
+    """Warn of a heap at one value of D, whose rows a first stage cannot rank."""
+    w = fitted.model.sample.w
+    heaps: dict[str, tuple[float, float]] = {}
+    for name, d in _regressors(fitted):
+        # A value with over a quarter of the weight is at one of the quartiles.
+        for value in np.quantile(
+            d, [0.25, 0.5, 0.75], weights=w, method="inverted_cdf"
+        ):
+            if (share := w[d == value].sum() / w.sum()) > _HEAP * (1 + 1e-12):
+                heaps[name] = max(heaps.get(name, (0, 0)), (share, value))
+    if heaps:
+        where = listing(
+            f"{name} is {x:.6g} in {share:.0%}" for name, (share, x) in heaps.items()
+        )
+        notes.warn(
+            f"{where} of the sample. Rows tied at one value have no known rank in the "
+            "first stage, which can bias every estimate. Compare with "
+            'first_stage="ols", which needs no ranks.',
+            Gravity.BIAS,
+            f"Many rows are tied at one value of {listing(heaps)}.",
+        )
+
+
+def short_panel(fitted: FittedModel, notes: Notes) -> None:
+    """Warn of few rows for each fixed effect, which only least squares can bear."""
+    model = fitted.model
+    levels = sum(model.factors[e].size[0] for (e,) in model.spec.effects.values())
+    if not levels or (fitted.options.of_mean and not model.sample.limits):
+        return
+    if (rows := 10 * len(model.sample.y) // levels / 10) < _FEW_ROWS_PER_LEVEL:
+        notes.warn(
+            f"The fixed effects have {rows:.3g} rows for each level. With fewer than "
+            f"{_FEW_ROWS_PER_LEVEL}, estimates can be biased, and intervals can cover "
+            "too seldom. Use coarser effects, or treat the results with caution.",
+            Gravity.BIAS,
+            f"With {rows:.3g} rows for each fixed effect, estimates may be biased.",
+        )
+
+
+def few_clusters(fitted: FittedModel, notes: Notes) -> None:
+    """Warn of too few clusters for the bootstrap."""
+    remedy = 'Pass ci_method="t", whose intervals allow for a part of that.'
+    if fitted.options.ci_method == "t":
+        remedy = "The t intervals allow for only a part of that."
+    for name, _, labels in fitted.model.clusters:
+        if len(labels) < _FEW_CLUSTERS:
+            argument = "cluster" if name == AN_ARRAY else f"cluster={name!r}"
+            notes.warn(
+                f"{argument} has only {len(labels)} clusters. With fewer than "
+                f"{_FEW_CLUSTERS}, standard errors tend to be too small. {remedy}",
+                Gravity.INFERENCE,
+                f"With {len(labels)} clusters, standard errors may be too small.",
+            )
+
+
+def dummies_within_clusters(fitted: FittedModel, notes: Notes) -> None:
+    """Say that a dummy whose rows share one multiplier has no standard error."""
+    model, effects = fitted.model, fitted.model.spec.effects.values()
+    if len(model.clusters) != 1 or fitted.options.bootstrap is None:
+        return
+    clusters = model.clusters[0].codes
+    for (e,) in (t for t in model.spec.regressors if len(t) == 1 and t not in effects):
+        if e in model.factors and model.factors[e].levels:
+            levels = model.data.values[e]
+            if (
+                np.unique(levels * (clusters.max() + 1) + clusters).size
+                == levels.max() + 1
+            ):
+                notes.add(
+                    f"Each level of {e.text} lies in one cluster, so the standard "
+                    "errors of its dummies and of the intercept mean nothing. The "
+                    "others stand."
+                )
+
+
+def stata_conventions(fitted: FittedModel, notes: Notes) -> None:
+    """Say which rows Stata's conventions drop, and which labels they would swap."""
+    if dropped := int((~fitted.fit.used).sum()):
+        notes.add(
+            f"Dropped {count(dropped)} at the edges of the first stage, where "
+            "the Stata command has no control term. compat=None keeps them."
+        )
+    quantiles, is_top = (
+        fitted.options.quantiles,
+        any(p.sign < 0 for p in fitted.model.points),
+    )
+    notes.add_at(
+        quantiles,
+        [is_top and fitted.options.compat == "stata"] * len(quantiles),
+        lambda k: (
+            "With its top option, Stata prints the estimate for 1 - u under the label "
+            f"u. Labels here are true: {quantiles[k[0]]:g} matches Stata's column "
+            f"{100 * (1 - quantiles[k[0]]):g}."
+        ),
+    )

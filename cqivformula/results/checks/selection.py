@@ -1,0 +1,103 @@
+"""Whether the rows that were selected as uncensored can bear the estimate."""
+
+import numpy as np
+
+from cqivformula.arrays import Ints
+from cqivformula.effects.fitted_model import FittedModel
+from cqivformula.errors import count
+from cqivformula.notes import QUANTILES, Gravity, Notes
+from cqivformula.results.checks.draws import yardstick
+
+_ROWS_PER_COEFFICIENT = 10
+_STEPS_AHEAD = 10
+_LARGE_MOVE = 2  # standard errors
+
+
+def few_rows(fitted: FittedModel, notes: Notes) -> None:
+    """Warn of a fit on under ten rows for each coefficient."""
+    table, p = fitted.fit.diagnostics, fitted.fit.beta.shape[1]
+    rows = np.fmin(np.fmin(table["n_j0"], table["n_j1"]), fitted.fit.used.sum())
+    notes.add_at(
+        fitted.options.quantiles,
+        table["complete"] & (rows < _ROWS_PER_COEFFICIENT * p),
+        lambda k: (
+            f"At {QUANTILES}, the fit rests on as few as {rows[k].min():.0f} rows for "
+            f"{count(p, 'coefficient')}. Estimates and standard errors are fragile "
+            f"with under {_ROWS_PER_COEFFICIENT} rows for each."
+        ),
+        Gravity.BIAS,
+        f"The fit at {QUANTILES} rests on few rows.",
+    )
+
+
+def worse_than_none(fitted: FittedModel, notes: Notes) -> None:
+    """Warn if Powell's objective would be lower with every row put on a limit."""
+    own, on_limit = fitted.fit.objectives()
+    notes.add_at(
+        fitted.options.quantiles,
+        own > on_limit * (1 + 1e-9),
+        f"At {QUANTILES}, the fit is worse than none: Powell's objective would be "
+        "lower if every row were put on the limit. Do not report it. Use quantiles "
+        "further from the limit, or another model.",
+        Gravity.INVALID,
+        f"The fit at {QUANTILES} is worse than putting every row on the limit.",
+    )
+
+
+def on_a_limit(fitted: FittedModel, notes: Notes) -> None:
+    """Warn of a fit that passes through more censored rows than a vertex needs."""
+    rows = fitted.fit.rows_on_limits()
+    notes.add_at(
+        fitted.options.quantiles,
+        rows > fitted.fit.width,
+        lambda k: (
+            f"At {QUANTILES}, the estimate lies on a censoring point in up to "
+            f"{rows[k].max():,} distinct rows that it was fitted to. For those rows it "
+            "only restates the limit, and a slope can be exactly 0. Use quantiles "
+            "further from that limit."
+        ),
+        Gravity.BIAS,
+        f"The fit at {QUANTILES} lies on a limit for some rows.",
+    )
+
+
+def unsettled(fitted: FittedModel, notes: Notes) -> None:
+    """Warn if another of the next ten selections would give another estimate."""
+    if (se := yardstick(fitted)) is None:
+        return
+    fit, terms = fitted.fit, fitted.stage.terms
+    others, percents = fit.further_steps(_STEPS_AHEAD)
+    moves = np.nan_to_num(np.abs(others - fit.beta) / se)
+    # Speak of an endogenous regressor if one moves that far, and of an intercept last.
+    rank = np.array(
+        [(t in fitted.model.endogenous) - (t == "Intercept") for t in terms]
+    )
+    priority = np.where(moves > _LARGE_MOVE, 2 + rank - 1 / (1 + moves), 0)
+
+    def sentence(some: Ints) -> str:
+        step, i, j = np.unravel_index(
+            priority[:, some].argmax(), priority[:, some].shape
+        )
+        k = some[i]
+        where = (
+            f"At quantile {fitted.options.quantiles[k]:g}, " if some.size > 1 else ""
+        )
+        return (
+            f"At {QUANTILES}, the estimate depends on which rows are selected as "
+            f"uncensored. {where}{'the' if where else 'The'} coefficient of {terms[j]} "
+            f"is {fit.beta[k, j]:.4g} on {fit.diagnostics['pct_j1'][k]:.0f}% of the "
+            f"rows, but {others[step, k, j]:.4g} on the {percents[step, k]:.0f}% that "
+            f"{count(int(step) + 1, 'more step')} of selection would keep: a move of "
+            f"{moves[step, k, j]:.1f} standard errors. More steps are no cure, as they "
+            "drift towards the rows with the largest effects. Enrich the model with "
+            "squares or interactions, or report both estimates; "
+            f"extra_steps={fitted.options.extra_steps + step + 1} gives the other."
+        )
+
+    notes.add_at(
+        fitted.options.quantiles,
+        priority.any(axis=(0, 2)),
+        sentence,
+        Gravity.BIAS,
+        f"The estimate at {QUANTILES} depends on which rows are selected.",
+    )

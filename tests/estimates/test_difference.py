@@ -1,0 +1,90 @@
+import re
+import zipfile
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from cqivformula import CQIVError, CQIVWarning, compare, cqiv, load, tobit
+
+
+@pytest.fixture(scope="module")
+def states():
+    """Men and women in 40 states, by which x and half of the error vary."""
+    rng, state = np.random.default_rng(0), np.arange(4000) // 100
+    x, shared, z = rng.standard_normal((3, 40))[:, state]
+    data = pd.DataFrame({"x": x, "state": state, "second": np.arange(4000) % 2})
+    data = data.assign(z=z + rng.normal(size=4000), year=np.arange(4000) % 3)
+    return data.assign(
+        y=x + shared + rng.normal(size=4000), d=data.z + rng.normal(size=4000)
+    )
+
+
+def apart(men, women, formula="y ~ x"):
+    options = {"censor": None, "cluster": "state", "reps": 60}
+    fits = (tobit(formula, data, **options) for data in (men, women))
+    return compare(dict(zip("ab", fits, strict=True)))
+
+
+def test_samples_from_the_same_clusters_are_paired(states, tmp_path):
+    both = apart(states[1::2], states[::2])
+    found = both.difference("a", "b")
+    # Only each row's own error is left, in two samples of 2,000.
+    assert found.se().loc["x", "mean"] == pytest.approx(0.001**0.5, rel=0.3)
+    assert found.nobs == 4000
+    with pytest.warns(CQIVWarning, match="draws are paired"):
+        assert both.difference("a", "b", independent=True).draws.equals(found.draws)
+    both.save(tmp_path / "both")
+    assert load(tmp_path / "both").difference("a", "b").draws.equals(found.draws)
+
+
+@pytest.mark.parametrize("formula", ["y ~ x", "y ~ x | year | d ~ z"])
+def test_shared_clusters_that_are_not_paired_get_the_pooled_model(states, formula):
+    data = states.query("second == 1 or state > 2")
+    both = apart(data.query("second == 1"), data.query("second == 0"), formula)
+    with pytest.raises(CQIVError, match="share clusters") as error:
+        both.difference("a", "b")
+    assert "independent=True" not in str(error.value)
+    with pytest.warns(CQIVWarning, match="standard errors are wrong"):
+        found = both.difference("a", "b", independent=True)
+    pooled = re.search('"(.*)"', found.warnings[0])[1]
+    gap = tobit(pooled, data, censor=None, bootstrap=None).coef().loc["second:x"]
+    assert gap.item() == pytest.approx(found.coef().loc["x"].item())
+
+
+def test_sorting_pairs_clusters_that_came_in_another_order(states):
+    men, women = states[1::2], states[-2::-2]
+    with pytest.raises(CQIVError, match="sort both samples by their clusters"):
+        apart(men, women).difference("a", "b")
+    assert apart(men, women.sort_values("state")).difference("a", "b").nobs == 4000
+
+
+def test_other_clusters_are_independent_and_a_file_holds_no_label(states, tmp_path):
+    named = states.assign(state="state no. " + states.state.astype(str))
+    both = apart(named.assign(state=named.state + "a"), named[1:])
+    assert not both.difference("a", "b", independent=True).warnings
+    both.save(tmp_path / "both")
+    with zipfile.ZipFile(tmp_path / "both") as archive:
+        assert b"state no." not in archive.read("estimates.json")
+    found = load(tmp_path / "both").difference("a", "b", independent=True)
+    assert "share none" in found.notes[-1]
+
+
+def test_a_ratio_has_one_p_value_and_no_z(states):
+    fit = cqiv(
+        "y ~ x + z",
+        states[:600].assign(z=states.d.to_numpy()[-600:]),
+        censor=None,
+        reps=99,
+    )
+    ratio = fit.derive(lambda b: b["x"] / b["z"])
+    tidy, draws = ratio.tidy(), ratio.draws.to_numpy()
+    assert (
+        tidy.statistic.isna().all()
+        and " z " not in str(ratio.summary()).split("Quantile 0.50")[-1]
+    )
+    assert ratio.test().p_value == tidy.p_value.item() > 2 / 100
+    assert "Statistic" not in str(ratio.test())
+    assert (
+        ratio.test(hypothesis="nonnegative").p_value == (1 + (draws >= 0).sum()) / 100
+    )

@@ -1,0 +1,57 @@
+import os
+import stat
+import sys
+from pathlib import Path
+
+import pytest
+
+from cqivformula import CQIVError, cqiv, datasets, load
+
+pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs file modes")
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return cqiv("y ~ d", datasets.simulate(100), censor="c", reps=2)
+
+
+@pytest.fixture
+def earlier(tmp_path):
+    (tmp_path / "f").write_text("earlier")
+    return tmp_path / "f"
+
+
+def refuse(*args, **options):
+    raise PermissionError(13, "Permission denied")
+
+
+def test_a_read_only_file_and_a_pipe_are_left_alone(fit, earlier, tmp_path):
+    earlier.chmod(0o444)
+    os.mkfifo(tmp_path / "pipe")
+    for name, words in ("f", "read-only"), ("pipe", "not a regular file"):
+        with pytest.raises(CQIVError, match=words):
+            fit.save(tmp_path / name)
+    assert earlier.read_text() == "earlier" and (tmp_path / "pipe").is_fifo()
+
+
+def test_a_folder_that_cannot_be_entered(fit, tmp_path, monkeypatch):
+    # The superuser enters any folder, so the refusals are made here.
+    with monkeypatch.context() as patch, pytest.raises(CQIVError, match="denied"):
+        for name in "stat", "unlink":
+            patch.setattr(Path, name, refuse)
+        fit.save(tmp_path / "f")
+
+
+def test_a_drive_that_refuses_chmod(fit, earlier, monkeypatch):
+    monkeypatch.setattr(os, "chmod", refuse)
+    fit.save(earlier)
+    assert load(earlier).coef().equals(fit.coef())
+
+
+@pytest.mark.parametrize("mode", [0o600, 0o664])
+def test_the_draft_is_never_more_open_than_the_file(fit, earlier, monkeypatch, mode):
+    earlier.chmod(mode)
+    seen = []
+    monkeypatch.setattr(os, "fsync", lambda file: seen.append(os.fstat(file).st_mode))
+    fit.save(earlier)
+    assert [stat.S_IMODE(m) for m in (*seen, earlier.stat().st_mode)] == [0o600, mode]
