@@ -1,4 +1,6 @@
-"""Monte Carlo evidence: the paper's Table 1, and bias, RMSE and coverage.
+"""Monte Carlo evidence: the paper's Table 1, and bias, coverage and silent misses.
+
+A silent miss is a 95% interval that misses the truth, in a fit that gave no warning.
 
 python examples/simulation.py --quick         a few samples, in seconds
 python examples/simulation.py                 everything, in hours
@@ -34,36 +36,31 @@ class Estimator(NamedTuple):
     """A call of cqiv(), and how much of the simulation it gets at most."""
 
     options: dict[str, Any]
-    samples: int
+    samples: int = 400
     reps: int = 100
     formula: str = "y ~ {} | {}"
 
 
 # The last three are biased by design, which fewer samples are enough to show.
 ESTIMATORS = {
-    "default": Estimator({}, 1000, reps=200),
-    "residual": Estimator({}, 400, formula="y ~ {} + residual(d) | {}"),
-    "grid": Estimator({"first_stage_rank": "grid"}, 400),
-    "OLS": Estimator({"first_stage": "ols"}, 400),
-    "OLS, one-step": Estimator({"first_stage": "ols", "reselect": False}, 400),
+    "default": Estimator({}),
+    "residual": Estimator({}, formula="y ~ {} + residual(d) | {}"),
+    "t": Estimator({"ci_method": "t"}),
+    "by firm": Estimator({"cluster": "firm"}),
+    "grid": Estimator({"first_stage_rank": "grid"}),
+    "OLS": Estimator({"first_stage": "ols"}),
+    "OLS, one-step": Estimator({"first_stage": "ols", "reselect": False}),
     "distribution": Estimator({"first_stage": "distribution"}, 200),
     "QIV": Estimator({"censor": None}, 200),
     "CQR": Estimator({}, 200, formula="y ~ d + {}"),
     "QR": Estimator({"censor": None}, 200, formula="y ~ d + {}"),
 }
-# Words that mark each of a fit's notes and warnings.
-MESSAGES = {
-    "low_share": "instruments' share is",
-    "residual_moves": "that moves its coefficient",
-    "tied": "no known rank",
-    "unsettled": "has not settled",
+# Words that mark some of a fit's warnings.
+WARNINGS = {
     "weak": "instruments are weak",
-}
-PLOTTED = {
-    "default": "Default",
-    "residual": "With residual(d)",
-    "grid": 'first_stage_rank="grid"',
-    "OLS": 'first_stage="ols"',
+    "too_many": "too many instruments",
+    "not_instruments_alone": "instruments alone",
+    "selection": "which rows are selected",
 }
 
 
@@ -100,11 +97,15 @@ def trial(design_name: str, estimator: Estimator, seed: int) -> pd.DataFrame:
             return pd.DataFrame()  # shows as a lower count of samples
     rows = fit.tidy().query("term == 'd'").set_index("quantile").dropna()
     truth = rows.index.map(design.truth).to_numpy()
+    covers = (rows["conf_low"] <= truth) & (truth <= rows["conf_high"])
+    said = " ".join(fit.warnings)
     return rows.assign(
         error=rows["estimate"] - truth,
-        covers=(rows["conf_low"] <= truth) & (truth <= rows["conf_high"]),
+        covers=covers,
+        silent_miss=~covers & (not said),
+        warned=bool(said),
         share=fit.glance()["instrument_share"].item(),
-        **{name: words in " ".join(fit.notes) for name, words in MESSAGES.items()},
+        **{name: words in said for name, words in WARNINGS.items()},
     )
 
 
@@ -125,8 +126,10 @@ def performance(parallel: Parallel, name: str, estimator: Estimator) -> pd.DataF
             sd=("error", "std"),
             mean_se=("std_error", "mean"),
             coverage=("covers", percent),
+            silent_miss=("silent_miss", percent),
+            warned=("warned", percent),
             share=("share", "mean"),
-            **{name: (name, percent) for name in MESSAGES},
+            **{name: (name, percent) for name in WARNINGS},
         )
     )
 
@@ -145,31 +148,24 @@ def save(cells: pd.DataFrame, folder: Path) -> None:
 
 
 def draw(cells: pd.DataFrame) -> plt.Figure:
-    """Plot coverage by design, with a point for each quantile."""
+    """Plot how often intervals miss, and miss with no warning, at each quantile."""
+    panels = {"Default": ["default", "ivqr"], "With residual(d)": ["residual"]}
     designs = list(dict.fromkeys(cells["design"]))
-    size = 10, 1 + 0.3 * len(designs)
-    figure, axes = plt.subplots(
-        1, len(PLOTTED), figsize=size, sharey=True, layout="constrained"
-    )
-    for ax, (label, title) in zip(axes, PLOTTED.items(), strict=True):
-        some = cells[cells["estimator"] == label]
-        y, error = (
-            some["design"].map(designs.index),
-            200 * (0.0475 / some["samples"]) ** 0.5,
-        )
-        ax.barh(y, 2 * error, 0.8, 95 - error, color="0.85")
-        short = some["coverage"] < 95 - error
-        colours = short.map({False: "#16365c", True: "#d55e00"})
-        ax.scatter(some["coverage"].clip(lower=70), y, 18, colours, zorder=3)
-        lowest = some["coverage"].groupby(y).min()
-        for place, value in lowest[lowest < 70].items():
-            ax.text(71, place, f"{value:.0f}", va="center", size="small", c="#d55e00")
-        ax.set(xlim=(68, 100), xlabel="Coverage, %")
-        ax.set_xticks([70, 80, 90, 95], ["≤70", "80", "90", "95"])
-        ax.set_title(title, size="medium")
+    size = 8, 1.2 + 0.24 * len(designs)
+    figure, axes = plt.subplots(1, 2, figsize=size, sharey=True, layout="constrained")
+    for ax, (title, labels) in zip(axes, panels.items(), strict=True):
+        some = cells[cells["estimator"].isin(labels)]
+        y, misses = some["design"].map(designs.index), 100 - some["coverage"]
+        ax.barh(y, 5 + 200 * (0.0475 / some["samples"]) ** 0.5, 0.8, color="0.88")
+        ax.plot(misses.clip(upper=30), y, "o", c="#d55e00", mfc="none", label="Misses")
+        ax.plot(some["silent_miss"], y, ".", c="#16365c", label="Silent misses")
+        ax.set(xlim=(-0.5, 31), xlabel="Percent of 95% intervals", title=title)
+        ax.set_xticks([0, 5, 10, 20, 30], ["0", "5", "10", "20", "≥30"])
         ax.spines[["top", "right"]].set_visible(False)
     axes[0].set_yticks(range(len(designs)), designs)
-    axes[0].invert_yaxis()
+    axes[0].set_ylim(len(designs) - 0.5, -0.5)
+    keys = axes[0].get_legend_handles_labels()
+    figure.legend(*keys, loc="outside lower center", ncols=2, frameon=False)
     return figure
 
 

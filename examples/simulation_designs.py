@@ -24,8 +24,8 @@ class Design:
     controls: str = "w"
     quantiles: tuple[float, ...] = (0.25, 0.5, 0.75)
     options: dict[str, Any] = field(default_factory=dict)
-    samples: int = 1000
-    reps: int = 200
+    samples: int = 400
+    reps: int = 100
     estimators: tuple[str, ...] = ("default", "OLS")
     stage: str = "d ~ z"  # what follows the controls and the bar
 
@@ -77,32 +77,67 @@ def mroz(seed: int) -> pd.DataFrame:
     return censor(data, latent, 0.44)
 
 
-def weak(rows: int, k: int, errors: Callable, seed: int) -> pd.DataFrame:
-    """Draw a sample whose instrument explains little of d."""
-    z, v, e, *controls = np.random.default_rng(seed).standard_normal((3 + k, rows))
+def weak(
+    rows: int, k: int, errors: Callable, slope: float, instruments: int, seed: int
+) -> pd.DataFrame:
+    """Draw a sample with k controls, whose instruments explain little of d."""
+    rng = np.random.default_rng(seed)
+    z, v, e, *controls = rng.standard_normal((3 + k, rows))
+    others = rng.standard_normal((instruments - 1, rows))
     (first, second), s = errors(v, z), 0.2 * np.sum(controls, axis=0)
-    d = 0.3 * z + s + first
+    d = slope * (z + others.sum(axis=0)) + s + first
     y = np.maximum(d + s + 0.9 * second + np.sqrt(0.19) * e, -0.6)
     named = {f"x{j}": x for j, x in enumerate(controls)}
+    named |= {f"z{j}": x for j, x in enumerate(others)}
     return pd.DataFrame({"y": y, "c": -0.6, "d": d, "z": z, **named})
 
 
-def stress(rows: int, k: int, errors: Callable = lambda v, z: (v, v)) -> Design:
+def stress(
+    rows: int,
+    k: int,
+    errors: Callable = lambda v, z: (v, v),
+    slope: float = 0.3,
+    instruments: int = 1,
+    estimators: tuple[str, ...] = ("default", "residual", "OLS"),
+) -> Design:
     """Test the first stage: `errors` gives d's error, and the part that y shares."""
     return Design(
-        partial(weak, rows, k, errors),
+        partial(weak, rows, k, errors, slope, instruments),
         controls=" + ".join(f"x{j}" for j in range(k)),
         quantiles=(0.5,),
         samples=400 if rows < 10_000 else 200,
-        reps=100,
-        estimators=("default", "residual", "grid", "OLS"),
+        reps=100 if rows < 10_000 else 50,
+        estimators=estimators,
+        stage=" + ".join(["d ~ z", *(f"z{j}" for j in range(instruments - 1))]),
     )
 
 
-def skewed(v: np.ndarray, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Make the outcome linear in d's error, and so not in the control term."""
-    error = 2 * (np.exp(v / 2) - np.exp(1 / 8))
+def skewed(spread: float, v: np.ndarray, z: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Make the outcome linear in d's lognormal error, and not in the control term."""
+    error = (np.exp(spread * v) - np.exp(spread**2 / 2)) / spread
     return error, error
+
+
+def few_clusters(groups: int, seed: int) -> pd.DataFrame:
+    """Fix z within groups of 40 rows, which give half of both errors' variance."""
+    rng, group = np.random.default_rng([seed, 1]), np.arange(40 * groups) // 40
+    z, *shared = rng.standard_normal((3, groups))[:, group]
+    w, *own = rng.standard_normal((3, group.size))
+    v, e = np.add(shared, own) / np.sqrt(2)
+    data = pd.DataFrame({"d": z + w + v, "w": w, "z": z, "group": group})
+    return censor(data, data["d"] + w + 0.9 * v + np.sqrt(0.19) * e)
+
+
+def crossed(share: float, seed: int) -> pd.DataFrame:
+    """Let 60 firms and 40 years each give a share of the variance of z, v and e."""
+    rng, (firm, year) = np.random.default_rng([seed, 1]), np.divmod(np.arange(2400), 40)
+    shared = (
+        rng.standard_normal((3, 60))[:, firm] + rng.standard_normal((3, 40))[:, year]
+    )
+    w, *own = rng.standard_normal((4, 2400))
+    z, v, e = np.sqrt(share) * shared + np.sqrt(1 - 2 * share) * np.array(own)
+    data = pd.DataFrame({"d": z + w + v, "w": w, "z": z, "firm": firm, "year": year})
+    return censor(data, data["d"] + w + 0.9 * v + np.sqrt(0.19) * e)
 
 
 def two_limits(seed: int) -> pd.DataFrame:
@@ -140,38 +175,61 @@ def effects(rows: int) -> Design:
         quantiles=(0.5,),
         samples=200,
         reps=50,
-        estimators=("default", "residual", "OLS"),
+        estimators=("default", "residual"),
         stage="firm | d ~ z",
     )
 
 
 STAGES = "default", "OLS", "distribution"
 DESIGNS = {
-    "many-controls": stress(2_000, 12),
-    "large": stress(50_000, 1),
-    "fat-tails": stress(20_000, 1, lambda v, z: (t.ppf(norm.cdf(v), 3), v)),
-    "moving-spread": stress(2_000, 12, lambda v, z: ((1 + 0.2 * z.clip(-3, 3)) * v, v)),
-    "skewed": stress(5_000, 1, skewed),
     "homoskedastic": Design(
         partial(datasets.simulate, 1000),
         estimators=(*STAGES, "OLS, one-step", "QIV", "CQR", "QR"),
     ),
     "heteroskedastic": Design(
-        partial(datasets.simulate, 1000, heteroskedastic=True), estimators=STAGES
+        partial(datasets.simulate, 1000, heteroskedastic=True),
+        estimators=(*STAGES, "residual"),
     ),
-    "varying-slope": Design(
-        varying_slope, lambda u: 1 + 0.12 * norm.ppf(u), samples=500
-    ),
-    "clustered": Design(clustered, options={"cluster": "group"}, samples=500),
+    "varying-slope": Design(varying_slope, lambda u: 1 + 0.12 * norm.ppf(u)),
     "mroz": Design(
         mroz,
         lambda u: mroz_model()[3]["d"],
         " + ".join(MROZ_CONTROLS),
         (0.5, 0.75, 0.9),
-        samples=500,
         estimators=(*STAGES, "OLS, one-step", "residual"),
     ),
     "two-limits": Design(two_limits, options={"censor": ("c", "high")}),
-    "two-regressors": Design(two_regressors, samples=400, stage="d + d2 ~ z + z2"),
+    "two-regressors": Design(two_regressors, stage="d + d2 ~ z + z2"),
+    **{
+        f"F-of-{f}": stress(1_000, 2, slope=slope)
+        for f, slope in {4: 0.055, 10: 0.1, 25: 0.155}.items()
+    },
+    "30-weak": stress(1_000, 2, slope=0.1, instruments=30),
+    "30-strong": stress(1_000, 2, slope=0.35, instruments=30),
+    "many-controls": stress(2_000, 12),
+    "moving-spread": stress(2_000, 12, lambda v, z: ((1 + 0.2 * z.clip(-3, 3)) * v, v)),
+    "mild-skew": stress(2_000, 1, partial(skewed, 0.25)),
+    "skewed": stress(5_000, 1, partial(skewed, 0.5)),
+    "fat-tails": stress(20_000, 1, lambda v, z: (t.ppf(norm.cdf(v), 3), v)),
+    "large": stress(50_000, 1, estimators=("default", "residual", "grid", "OLS")),
     **{f"{rows}-per-level": effects(rows) for rows in (5, 20, 100)},
+    "clustered": Design(clustered, options={"cluster": "group"}),
+    **{
+        f"{groups}-clusters": Design(
+            partial(few_clusters, groups),
+            quantiles=(0.5,),
+            options={"cluster": "group"},
+            estimators=("default", "t"),
+        )
+        for groups in (12, 25)
+    },
+    **{
+        name: Design(
+            partial(crossed, share),
+            quantiles=(0.5,),
+            options={"cluster": ["firm", "year"]},
+            estimators=("default", "by firm"),
+        )
+        for name, share in {"two-way": 1 / 3, "two-way-needless": 0}.items()
+    },
 }

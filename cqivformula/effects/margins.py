@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from cqivformula.arrays import Ints
+from cqivformula.arrays import Floats, Ints
 from cqivformula.effects.averages import (
     Average,
     Changes,
@@ -146,6 +146,7 @@ def average_predictions(
         terms=grid.terms,
         title=f"Average prediction of {_outcome(fitted, latent)}",
         measure="Average prediction",
+        bounds=_bounds(scenarios, fitted.model.sample.w),
         foot=foot | record.foot,
         notes=tuple(notes),
     )
@@ -168,6 +169,7 @@ def structural_quantiles(fitted: FittedModel, record: Record, at: Any) -> Record
         terms=grid.terms,
         title=f"Structural quantiles of {_outcome(fitted, False)}",
         measure="Structural quantile",
+        bounds=_bounds(scenarios, None),
         notes=tuple(notes),
     )
     new = _with_gaps_counted(fitted, new, scenarios)
@@ -265,6 +267,16 @@ def _warn_of_logarithms(fitted: FittedModel, variable: Variable, notes: Notes) -
                 Gravity.BIAS,
                 f"Percentages are of {e.name} itself.",
             )
+
+
+def _bounds(scenarios: Sequence[Scenario], w: Floats | None) -> tuple[float, float]:
+    """Return the range of an average under the weights w, or else of a quantile."""
+    ends = {1.0: -np.inf, -1.0: np.inf}
+    for limits in zip(*(scenario.limits for scenario in scenarios), strict=True):
+        sign, distinct = limits[0].sign, {id(c): c for c, _ in limits}.values()
+        if w is not None or not any(np.ptp(c) for c in distinct):
+            ends[sign] = sign * min(sign * np.average(c, weights=w) for c in distinct)
+    return float(ends[1]), float(ends[-1])
 
 
 def _with_gaps_counted(

@@ -59,6 +59,7 @@ def derive(record: Record, function: Any) -> Record:
         title=f"Derived from: {record.title}",
         measure="Estimate",
         diagnostics={},
+        bounds=(),
     )
     return with_gaps_noted(derived, record, "is undefined, or not identified")
 

@@ -87,8 +87,8 @@ class Tables(ABC):
             Whether models stand side by side, or under each term. By default they
             stand side by side, unless one would be left alone in a panel.
         digits : int, optional
-            Decimals. By default there are three, or fewer in a row of large numbers.
-            A number that would round to zero gets more.
+            Decimals. By default each row has as many as give its smallest standard
+            error two significant digits. An error that would round to zero gets more.
         inference : {"se", "ci", None}
             What goes under each estimate.
         stars : bool or sequence of float
@@ -123,7 +123,10 @@ class Tables(ABC):
                 "use labels= to rename terms."
             )
         bare = check_flag("tabular", tabular)
-        built = self._table(options, partial(latex.panels, columns=None, bare=bare))
+        wrap = partial(latex.panels, columns=None, bare=bare)
+        built = build_table(
+            self._sheets(), options, wrap, self._default_terms(), not bare
+        )
         if not bare:
             # A label needs a caption, which is what numbers a table.
             title = options.title or (table.capitalize() if label else None)

@@ -29,7 +29,7 @@ from cqivformula.report import numbers
 from cqivformula.report.foot import STATS, indicated
 from cqivformula.report.sheet import Sheet, at_quantiles, known_quantile, labels_for
 from cqivformula.report.summary import Summary, inference_table
-from cqivformula.report.terms import Term, select
+from cqivformula.report.terms import Term, categories_of, select
 
 _LISTED_QUANTILES = 8
 
@@ -376,6 +376,9 @@ class Estimates(Displays):
             notes=r.notes,
             facts=r.glance,
             instruments=[t for s in r.first_stages[:1] for t in s.excluded],
+            controls=[v for s in r.first_stages[:1] for v in s.controls],
+            categories=r.categories or categories_of(r.terms),
+            bounds=r.bounds,
             diagnostics=pd.DataFrame(r.diagnostics, index) if r.diagnostics else None,
             measure=r.measure,
             joint=joint,

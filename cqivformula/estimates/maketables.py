@@ -35,6 +35,12 @@ class QuantileModel:
         return str(self._facts["outcome"])
 
     @property
+    def __maketables_fixef_string__(self) -> str | None:
+        # maketables matches them by name, and year^region is region^year.
+        names = self._facts.get("fixed_effects") or ()
+        return "+".join("^".join(sorted(name.split("^"))) for name in names) or None
+
+    @property
     def __maketables_vcov_info__(self) -> dict[str, str | None]:
         kind = self._facts["bootstrap"]
         if kind is None:

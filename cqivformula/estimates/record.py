@@ -138,6 +138,12 @@ class FirstStageRecord:
         """The instruments."""
         return tuple(self.terms[j] for j in self.instruments)
 
+    @property
+    def controls(self) -> tuple[str, ...]:
+        """The variables of the other terms."""
+        others = (t for j, t in enumerate(self.terms) if j not in self.instruments)
+        return tuple(dict.fromkeys(name for term in others for name in term.variables))
+
 
 @dataclass(frozen=True, eq=False)
 class Record:
@@ -163,6 +169,10 @@ class Record:
         None where the draws belong to no one sample.
     degrees_of_freedom
         Those of ``ci_method="t"``; None where an old file does not give them.
+    categories
+        The variables of each set of dummies in the model.
+    bounds
+        For a curve of the observed outcome, the lowest and highest values it can take.
     """
 
     kind: str
@@ -184,6 +194,8 @@ class Record:
     first_stages: tuple[FirstStageRecord, ...] = ()
     foot_by_quantile: dict[str, tuple[str, ...]] = field(default_factory=dict)
     degrees_of_freedom: int | None = None
+    categories: tuple[tuple[str, ...], ...] = ()
+    bounds: tuple[float, ...] = ()
 
     def __post_init__(self) -> None:
         # A sum's last bit depends on the layout in memory, and must survive saving.

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,7 @@ from cqivformula.report import numbers
 from cqivformula.report.grid import Fact, merged
 from cqivformula.report.labels import Joined, Label, Labels, check_label, joined
 from cqivformula.report.sheet import Sheet, all_quantiles, all_terms
-from cqivformula.report.terms import Term, matching, select
+from cqivformula.report.terms import Part, Term, matching, select
 
 # What `stats` calls each fact. It takes labels and the columns of glance() too.
 STATS = {
@@ -43,8 +42,25 @@ STATS = {
     "n_clusters": "Clusters",
 }
 _ALIASES = {"n": "Observations", "f": "First-stage F", "share": "Instruments' share"}
+_OF_INSTRUMENTS = [
+    STATS[name]
+    for name in (
+        "instruments",
+        "first_stage",
+        "f_statistic",
+        "effective_f",
+        "instrument_share",
+    )
+]
+# What facts are called where several share a line.
+_BRIEF = {
+    STATS["f_statistic"]: "F",
+    STATS["instrument_share"]: "Share",
+    STATS["exogeneity"]: "Exogeneity p",
+}
 _ENOUGH_DRAWS = 0.95
 _LISTED = 4
+_NAMED_INSTRUMENTS = 3
 
 # A label, and its text for each sheet.
 Line = tuple[str, list[str]]
@@ -56,14 +72,25 @@ def indicated(
     """Return the Yes and No of groups of terms, the terms in them, and any notes."""
     if not (indicate is None or isinstance(indicate, Mapping)):
         raise CQIVError('indicate must be a dict, such as {"State effects": "state"}.')
-    known, hidden = all_terms(sheets), set()
+    known = all_terms(sheets)
+    hidden: set[str] = set()
     lines: list[Line] = []
     notes: list[str] = []
     for name, wanted in (indicate or {}).items():
         title, entries = check_label("indicate", name), several("indicate", wanted)
-        hidden |= {term.name for term in select(entries, known)}
+        effects = [[_crossed(x) in _effects_of(s) for x in entries] for s in sheets]
+        for entry, is_effect in zip(entries, np.any(effects, axis=0), strict=True):
+            if not is_effect:
+                select(entry, known)  # refuses a name that stands for nothing
         groups = [{term.name for term in matching(entry, known)} for entry in entries]
-        has = [[any(t.name in g for t in s.terms) for g in groups] for s in sheets]
+        hidden.update(*groups)
+        has = [
+            [
+                any(t.name in g for t in s.terms) or e
+                for g, e in zip(groups, some, strict=True)
+            ]
+            for s, some in zip(sheets, effects, strict=True)
+        ]
         lines.append((title, ["Yes" if any(some) else "No" for some in has]))
         pairs = zip(sheets, has, strict=True)
         if partly := [sheet.name for sheet, some in pairs if any(some) != all(some)]:
@@ -98,17 +125,16 @@ def statistics(
 ) -> list[Line]:
     """Return the facts asked for; by default the usual ones, or just those `shared`."""
     facts = [_facts(sheet, labels) for sheet in sheets]
-    effects = _fixed_effects(sheets, labels)
     if stats is None or stats is True:
         lines = [(key, [f.get(key, "") for f in facts]) for key in merged(facts)]
         return [
             (key, cells)
-            for key, cells in [*effects, *lines]
+            for key, cells in lines
             if not shared or len(set(cells)) == 1 or key == "Failed draws"
         ]
     if stats is False or (isinstance(stats, list | tuple) and not stats):
         return []
-    lines = effects
+    lines = []
     for name in several("stats", stats):
         if name == "fixed_effects":
             continue
@@ -141,23 +167,33 @@ def by_group(lines: Sequence[Line], sheets: Sequence[Sheet]) -> list[Fact]:
     return [Fact(label, dict(zip(names, cells, strict=True))) for label, cells in lines]
 
 
-def across(lines: Sequence[Line], sheets: Sequence[Sheet]) -> list[Fact]:
-    """Set facts across all columns, naming the models where these differ."""
-    facts = []
+def shared_in_words(
+    lines: Sequence[Line], sheets: Sequence[Sheet]
+) -> tuple[list[str], list[Line]]:
+    """Turn into sentences the facts that the models share, and return the others."""
+    sentences: list[str] = []
+    others: list[Line] = []
     for label, cells in lines:
-        owners: dict[str, list[str]] = {}
-        for sheet, cell in zip(sheets, cells, strict=True):
-            owners.setdefault(cell, []).append(sheet.name)
-        usual = max(owners, key=lambda cell: len(owners[cell]))
-        if len(owners) > 1 and len(owners[usual]) > _LISTED and "" not in owners:
-            del owners[usual]
-            owners[usual] = ["all others"]
-        texts = [
-            Joined(cell, " (", joined(", ", names), ")") if len(owners) > 1 else cell
-            for cell, names in owners.items()
-            if cell
-        ]
-        facts += [Fact("" if k else label, {"": text}) for k, text in enumerate(texts)]
+        having = [sheet.name for sheet, cell in zip(sheets, cells, strict=True) if cell]
+        if len(values := set(filter(None, cells))) > 1:
+            others.append((_BRIEF.get(label, label), cells))
+        elif len(having) == len(sheets) or label in _OF_INSTRUMENTS:
+            sentences.append(Joined(label, ": ", *values, "."))
+        else:
+            sentences.append(Joined(label, ": ", *values, " (", _list(having), ")."))
+    return sentences, others
+
+
+def by_model(lines: Sequence[Line], sheets: Sequence[Sheet]) -> list[Fact]:
+    """Set facts across all columns: the shared ones, and then each model's own."""
+    shared = [(label, cells) for label, cells in lines if len(set(cells)) == 1]
+    facts = [Fact(label, {"": cells[0]}) for label, cells in shared]
+    differing = [line for line in lines if line not in shared]
+    for k, sheet in enumerate(sheets):
+        if own := [
+            Joined(label, ": ", cells[k]) for label, cells in differing if cells[k]
+        ]:
+            facts.append(Fact(sheet.name, {"": joined("; ", own)}, is_sentence=True))
     return facts
 
 
@@ -190,7 +226,7 @@ def by_quantile(
             continue
         for model in dict.fromkeys(model for model, _ in cells):
             row = {("", u): text for (m, u), text in cells.items() if m == model}
-            facts.append(Fact(Joined(label, ": ", model), {}, row))
+            facts.append(Fact(Joined(label, ", ", model), {}, row))
     return facts
 
 
@@ -276,24 +312,44 @@ def notes_on_draws(
     return notes
 
 
-def _fixed_effects(sheets: Sequence[Sheet], labels: Labels) -> list[Line]:
-    """Return a row of Yes and No for each fixed effect that any sheet has."""
-    have = [sheet.facts.get("fixed_effects") or () for sheet in sheets]
+def fixed_effects(
+    sheets: Sequence[Sheet], labels: Labels, stats: Any, indicate: Any
+) -> list[Line]:
+    """Return a row of Yes and No for each fixed effect, unless `indicate` names it."""
+    if stats is False or (isinstance(stats, list | tuple) and not stats):
+        return []
+    names: dict[frozenset[str], str] = {}
+    for sheet in sheets:
+        for name in sheet.facts.get("fixed_effects") or ():
+            names.setdefault(_crossed(name), name)
+    for wanted in (indicate or {}).values():
+        for entry in several("indicate", wanted):
+            names.pop(_crossed(entry), None)
     return [
         (
             Joined(joined(" × ", map(labels.name, name.split("^"))), " fixed effects"),
-            ["Yes" if name in some else "No" for some in have],
+            ["Yes" if variables in _effects_of(sheet) else "No" for sheet in sheets],
         )
-        for name in dict.fromkeys(name for some in have for name in some)
+        for variables, name in names.items()
     ]
+
+
+def _crossed(name: Any) -> frozenset[str]:
+    """Return the variables of a fixed effect, such as year^region or C(year)."""
+    parts = re.split("[:^]", str(name))
+    return frozenset(re.sub(r"^C\((.*)\)$", r"\1", x.strip()).strip("`") for x in parts)
+
+
+def _effects_of(sheet: Sheet) -> set[frozenset[str]]:
+    """Return the categories that a model has, after a bar or as dummies."""
+    absorbed = {_crossed(name) for name in sheet.facts.get("fixed_effects") or ()}
+    return absorbed | set(map(frozenset, sheet.categories))
 
 
 def _facts(sheet: Sheet, labels: Labels) -> dict[str, str]:
     facts = dict(sheet.foot)
-    # The dummies of one category are one instrument.
-    whole = {term.source: _whole(term) for term in sheet.instruments}
-    if whole:
-        facts["Instruments"] = _list([labels(term) for term in whole.values()])
+    if sheet.instruments:
+        facts["Instruments"] = _instruments(sheet, labels)
     if sheet.reps and (failed := _failed(sheet)):
         facts["Failed draws"] = "Up to " * (len(sheet.quantiles) > 1) + f"{failed:,}"
     order = {label: place for place, label in enumerate(STATS.values())}
@@ -304,9 +360,19 @@ def _failed(sheet: Sheet) -> int:
     return int(sheet.tidy["failed"].where(sheet.tidy["estimate"].notna(), 0).max())
 
 
-def _whole(term: Term) -> Term:
-    parts = tuple(replace(part, suffix="", level=None) for part in term.parts)
-    return replace(term, name=":".join(part.name for part in parts), parts=parts)
+def _instruments(sheet: Sheet, labels: Labels) -> str:
+    """Name the instruments' variables and, past a few, count their columns."""
+    names = list(dict.fromkeys(v for term in sheet.instruments for v in term.variables))
+    # In z:female, the control female is not what is excluded.
+    names = [name for name in names if name not in sheet.controls] or names
+    whole = {term.name: term for term in sheet.instruments}
+    if len(whole) == 1 and len(names) == 1 and not sheet.instruments[0].is_dummy:
+        return labels(sheet.instruments[0])
+    shown = [labels(Term(name, (Part(name),), (name,))) for name in names]
+    if len(shown) > _NAMED_INSTRUMENTS:
+        return f"{len(whole):,} columns"
+    size = f" ({len(whole):,} columns)" if len(whole) > _NAMED_INSTRUMENTS else ""
+    return Joined(joined(", ", shown), size)
 
 
 def _stat(name: Any, present: Sequence[str], sheets: Sequence[Sheet]) -> str:

@@ -6,7 +6,8 @@ from itertools import groupby, pairwise
 from types import MappingProxyType
 from typing import Literal, NamedTuple
 
-Kind = Literal["groups", "names", "heading", "body", "under", "foot"]
+Kind = Literal["groups", "headings", "names", "heading", "body", "under", "foot"]
+HEAD = ("groups", "headings", "names")
 
 
 class Row(NamedTuple):
@@ -17,11 +18,12 @@ class Row(NamedTuple):
 
 
 class Column(NamedTuple):
-    """One cell for each row, under a name and perhaps a group's title."""
+    """One cell for each row, under a name, and any heading and group's title."""
 
     name: str
     cells: Sequence[str]
     group: str = ""
+    heading: str = ""  # what its name is, such as "Quantile"
 
 
 class Cell(NamedTuple):
@@ -37,6 +39,7 @@ class Fact(NamedTuple):
     label: str
     cells: Mapping[str, str]
     by_column: Mapping[tuple[str, str], str] = MappingProxyType({})
+    is_sentence: bool = False
 
 
 class Line(NamedTuple):
@@ -45,6 +48,7 @@ class Line(NamedTuple):
     kind: Kind
     label: str
     cells: Sequence[Cell]
+    is_sentence: bool = False  # if so, its text is flush left, and wraps
 
 
 @dataclass(frozen=True)
@@ -61,19 +65,23 @@ class Table:
         """Lay out the head, the body and the foot."""
         groups = [Cell(run[0].group, len(run)) for run in self._groups()]
         lines = [Line("groups", "", groups)] if any(g.text for g in groups) else []
+        runs = groupby(self.columns, lambda column: (column.group, column.heading))
+        headings = [Cell(heading, len(list(run))) for (_, heading), run in runs]
+        if any(cell.text for cell in headings):
+            lines.append(Line("headings", "", headings))
         lines.append(Line("names", self.corner, [Cell(c.name) for c in self.columns]))
         for i, row in enumerate(self.rows):
             cells = [Cell(column.cells[i]) for column in self.columns]
             if row.kind == "heading" or any(cell.text for cell in cells):
                 lines.append(Line(row.kind, row.label, cells))
-        for label, texts, by_column in self.foot:
+        for label, texts, by_column, is_sentence in self.foot:
             cells = [Cell(texts.get(group.text, ""), group.span) for group in groups]
             if by_column:
                 cells = [
                     Cell(by_column.get((c.group, c.name), "")) for c in self.columns
                 ]
             if any(cell.text for cell in cells):
-                lines.append(Line("foot", label, cells))
+                lines.append(Line("foot", label, cells, is_sentence))
         return lines
 
     def with_cells(self, change: Callable[[Sequence[str]], Sequence[str]]) -> "Table":

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from html import escape
 
-from cqivformula.report.grid import Line, Table
+from cqivformula.report.grid import HEAD, Line, Table
 from cqivformula.report.labels import render
 from cqivformula.report.numbers import align_points
 
@@ -39,7 +39,7 @@ def to_html(panels: Sequence[Table], caption: str | None = None) -> list[str]:
         if caption and i == 0:
             parts.append(f"<caption>{text(caption)}</caption>")
         for tag, kinds in (
-            ("thead", ("groups", "names")),
+            ("thead", HEAD),
             ("tbody", ("heading", "body", "under")),
             ("tfoot", ("foot",)),
         ):
@@ -55,8 +55,9 @@ def _row(line: Line, indent: bool) -> str:
     if line.kind == "heading":
         cells = [_cell("th", line.label, "text-align:left", 1 + len(line.cells))]
     else:
-        tag = "th" if line.kind in ("groups", "names") else "td"
+        tag = "th" if line.kind in HEAD else "td"
         style = _NUMBERS if line.kind in ("body", "under") else "text-align:center"
+        style = "text-align:left" if line.is_sentence else style
         inset = ";padding-left:1.6em" * (indent and line.kind == "body")
         cells = [_cell("th", line.label, f"text-align:left;font-weight:normal{inset}")]
         cells += [_cell(tag, words, style, span) for words, span in line.cells]

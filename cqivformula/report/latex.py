@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from itertools import pairwise, zip_longest
 from typing import NamedTuple
 
-from cqivformula.report.grid import Cell, Line, Table
+from cqivformula.report.grid import HEAD, Cell, Line, Table
 from cqivformula.report.latex_text import text, width
 from cqivformula.report.numbers import NUMBER
 
@@ -24,18 +24,23 @@ class _Style(NamedTuple):
     lines: float
     on_points: bool = True  # otherwise, numbers line up on their last digits
 
+    @property
+    def is_smallest(self) -> bool:
+        return self.command == r"\scriptsize"
+
 
 _SIZES = (
     _Style(r"\small", 35.1, 40),
     _Style(r"\footnotesize", 38.4, 45.5),
     _Style(r"\scriptsize", 41.8, 56.5),
 )
-# From the best looking to the most compact. The last serves only to avoid panels.
-_FLOATING = (*_SIZES[:2], *(size._replace(on_points=False) for size in _SIZES))
+# From the best looking to the most compact.
+_FLOATING = (*_SIZES, *(size._replace(on_points=False) for size in _SIZES))
 _BARE = (_Style("", 33.0, math.inf), _Style("", 33.0, math.inf, False))
 _MOST_COLUMNS = 10
 # In ems: a label gets at least this much if it needs it, and then wraps.
 _LABEL = 8.0
+_FOOT_LABEL = 10.0  # where models are in rows, a longer label in the foot wraps
 _NARROWEST, _LEAD = 20.0, 0.5
 _DIGIT, _POINT, _MINUS, _PAREN, _STAR = 0.5, 0.28, 0.78, 0.39, 0.43
 # LaTeX holds only so many floats that are waiting for a page.
@@ -86,25 +91,32 @@ def floats(
 def _best(
     table: Table, columns: int | None, styles: Sequence[_Style], caption: str
 ) -> "_Plan":
-    """Take the first style, unless another gives one panel, or fewer pages."""
+    """Take the first style, unless another gives one panel, or fewer pages.
+
+    The smallest type serves only to bring the whole table into one panel, on one page
+    if it can.
+    """
     plans = []
     for style in styles:
         widest = min(_MOST_COLUMNS, len(table.columns))
         for most in [columns] if columns else range(widest, 0, -1):
             if (plan := _Plan(table.at_most(most), style)).fits:
                 break
-        if style is not _FLOATING[-1] or (len(plan.tables) == 1 and not columns):
+        if not style.is_smallest or (len(plan.tables) == 1 and not columns):
             plans.append(plan)
-    return min(
-        plans,
-        key=lambda p: (
-            not p.fits,
-            len(p.tables) > 1,
-            not p.style.on_points,
-            p.style is _FLOATING[-1],
-            len(p.pages(caption)),
-        ),
-    )
+
+    def flaws(plan: _Plan) -> tuple[int, ...]:
+        style, pages = plan.style, len(plan.pages(caption))
+        return (
+            not plan.fits,
+            len(plan.tables) > 1,
+            pages > 1,
+            style.is_smallest,
+            not style.on_points,
+            pages,
+        )
+
+    return min(plans, key=flaws)
 
 
 class _Figure(NamedTuple):
@@ -188,7 +200,7 @@ class _Plan:
         spans = [
             (start, cell)
             for line in lines
-            if line.kind in ("groups", "foot")
+            if line.kind in ("groups", "headings", "foot")
             for start, cell in _placed(line.cells)
         ]
         alone = len(self.columns) == 1
@@ -198,7 +210,9 @@ class _Plan:
                 self.columns[start].width = max(self.columns[start].width, wanted)
 
         longest = max(
-            width(line.label) + self.indent * (line.kind == "body")
+            min(width(line.label), _FOOT_LABEL)
+            if self.indent and line.kind == "foot"
+            else width(line.label) + self.indent * (line.kind == "body")
             for line in lines
             if line.kind != "heading"
         )
@@ -267,10 +281,9 @@ class _Plan:
                 rows.append(
                     cells + [Cell("")] * (count + 1 - sum(c.span for c in cells))
                 )
-                if line.kind == "groups":
-                    ends = (
-                        (j + 2, j + 1 + cell.span) for j, cell in _placed(line.cells)
-                    )
+                if line.kind in ("groups", "headings") and before is None:
+                    placed = _placed(line.cells)
+                    ends = ((j + 2, j + 1 + c.span) for j, c in placed if c.text)
                     rows.append("".join(rf"\cmidrule(r){{{a}-{b}}}" for a, b in ends))
         inner = rf"*{{{count - 1}}}{{r{_space(self.gap)}}}" * (count > 1)
         start = (
@@ -283,7 +296,7 @@ class _Plan:
         spare = [
             c.spare(cell.text) for c, cell in zip(self.columns, cells, strict=False)
         ]
-        return max([0.7, *(0.3 - a[1] - b[0] for a, b in pairwise(spare))])
+        return max([0.7, *(0.6 - a[1] - b[0] for a, b in pairwise(spare))])
 
     def _cells(self, line: Line) -> list[Cell]:
         inset = self.indent and line.kind == "body"
@@ -298,6 +311,9 @@ class _Plan:
                 latex = text(words) + _kern(self.columns[j].margin)
             elif span == 1:
                 latex = _words(words, self._span(j, span), place, r"\raggedleft")
+            elif line.is_sentence:
+                latex = _words(words, self._span(j, span), place)
+                latex = rf"\multicolumn{{{span}}}{{@{{}}l@{{}}}}{{{latex}}}"
             else:
                 latex = _words(words, self._span(j, span), place, r"\centering")
                 latex = rf"\multicolumn{{{span}}}{{c}}{{{latex}}}"
@@ -306,7 +322,11 @@ class _Plan:
 
     def _overhangs(self, line: Line) -> bool:
         """Say whether a label too long for its room is clear of a centred fact."""
-        if line.kind != "foot" or (first := line.cells[0]).span == 1:
+        if (
+            line.kind != "foot"
+            or line.is_sentence
+            or (first := line.cells[0]).span == 1
+        ):
             return False
         blank = (self._span(0, first.span) - width(first.text)) / 2
         return 0 < width(line.label) - self.room < blank
@@ -318,15 +338,15 @@ class _Plan:
 
     def _cut(self, panel: Panel, most: float, last: float) -> list[Panel]:
         """Cut a panel that is longer than a page between terms, repeating its head."""
-        head = [line for line in panel if line.kind in ("groups", "names")]
+        head = [line for line in panel if line.kind in HEAD]
         terms: list[Panel] = []
         for line in panel[len(head) :]:
-            if terms and (
-                line.kind in ("under", "foot") or terms[-1][-1].kind == "heading"
-            ):
-                terms[-1].append(line)
-            else:
-                terms.append([line])
+            starts = line.kind == ("heading" if self.indent else "body")
+            # Only a term that no page could hold is cut, between its models.
+            is_full = terms and self._height(head + terms[-1]) > last - 3
+            if not terms or starts or (is_full and line.kind == "body"):
+                terms.append([])
+            terms[-1].append(line)
         pieces, heading = [list(head)], head[:0]
         for lines in terms:
             heading = lines[:1] if lines[0].kind == "heading" else heading
@@ -349,7 +369,7 @@ class _Plan:
             height += max(_lines(words, room) for words, room in texts)
             height += 0.2 * (
                 line.kind == ("heading" if self.indent else "under")
-            ) + 0.5 * (line.kind == "groups")
+            ) + 0.5 * (line is panel[0])
         return height
 
 

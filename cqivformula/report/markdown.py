@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 
-from cqivformula.report.grid import Line, Table
+from cqivformula.report.grid import HEAD, Column, Line, Table
 from cqivformula.report.labels import render
 
 _SPECIAL = re.compile(r"[\\`*_\[\]|$~^#]")
@@ -30,16 +30,21 @@ def to_markdown(panels: Sequence[Table], caption: str | None) -> str:
 
 
 def _table(panel: Table) -> str:
-    # Markdown has one line of headers and no spans, so groups join the names.
-    names = [f"{text(c.group)} {text(c.name)}".strip() for c in panel.columns]
+    # Markdown has one line of headers and no spans, so titles join the names.
+    names = [_header(column) for column in panel.columns]
     grid = [[text(panel.corner), *names]]
-    grid += [_cells(x) for x in panel.lines() if x.kind not in ("groups", "names")]
+    grid += [_cells(x) for x in panel.lines() if x.kind not in HEAD]
     first, *rest = (max(3, *map(len, column)) for column in zip(*grid, strict=True))
     grid.insert(1, [":".ljust(first, "-"), *(":".rjust(w, "-") for w in rest)])
     return "\n".join(
         f"| {' | '.join([label.ljust(first), *map(str.rjust, cells, rest)])} |"
         for label, *cells in grid
     )
+
+
+def _header(column: Column) -> str:
+    heading = column.heading.lower() if column.group else column.heading
+    return " ".join(filter(None, [text(column.group), heading, text(column.name)]))
 
 
 def _cells(line: Line) -> list[str]:

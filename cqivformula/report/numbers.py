@@ -40,20 +40,39 @@ def decimals(
 ) -> int:
     """Choose the decimals for a row's estimates and standard errors.
 
-    That is `digits`. By default it is three, or as many fewer as leave the smallest
-    standard error, or else the smallest estimate, its `significant` digits. If a
-    typical number would round to zero, it gets two significant digits.
+    That is `digits`. By default it gives the smallest standard error two significant
+    digits. With no standard errors it is three, or as many fewer as leave the smallest
+    estimate its `significant` digits. If a typical number would round to zero, it gets
+    two significant digits.
     """
     values, errors = (
         [abs(v) for v in x if v and math.isfinite(v)] for x in (values, errors)
     )
+    if digits is None and errors:
+        smallest = float(f"{min(errors):.2g}")
+        return min(max(_first_digit(smallest) + 1, 0), _MOST_DECIMALS)
     if digits is None:
-        smallest = float(f"{min(errors or values or [0.1]):.{significant}g}")
+        smallest = float(f"{min(values or [0.1]):.{significant}g}")
         digits = min(max(_first_digit(smallest) + significant - 1, 0), 3)
     sizes = [*values, *errors]
     if not sizes or _shows(typical := float(np.median(sizes)), digits):
         return digits
     return max(digits, min(_first_digit(typical) + 1, _MOST_DECIMALS))
+
+
+def beside_error(values: Sequence[float], error: float, decimals: int) -> list[str]:
+    """Write numbers with the decimals of a standard error, which never rounds to 0.
+
+    Beside an error that shows, an estimate may round to zero.
+    """
+    if not (error and math.isfinite(error)):
+        return [number(value, decimals) for value in values]
+    if not _shows(error, decimals):
+        if _first_digit(error) > _MOST_DECIMALS:
+            return [number(value, decimals) for value in values]
+        decimals = _first_digit(error)
+    zero = f"{0:.{decimals}f}"
+    return [number(x, decimals) if _shows(x, decimals) else zero for x in values]
 
 
 def z_score(value: float) -> str:

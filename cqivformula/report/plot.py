@@ -16,6 +16,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.mathtext import MathTextParser
 from matplotlib.patches import Patch
+from matplotlib.ticker import MaxNLocator
 
 from cqivformula.errors import CQIVError
 from cqivformula.report import latex_text, numbers
@@ -45,39 +46,39 @@ def by_quantile(
     quantiles = [u for u in all_quantiles(sheets) if not isinstance(u, str)]
     if not quantiles:
         return by_model(sheets, terms, labels, ax)
-    bars = len(quantiles) == 1 or (len(sheets) > 1 and len(quantiles) <= _FEW)
+    points = [i for i, sheet in enumerate(sheets) if not sheet.is_of_mean]
+    bars = len(quantiles) == 1 or (len(points) > 1 and len(quantiles) <= _FEW)
     margin = 0.05 * (quantiles[-1] - quantiles[0]) or 0.1
-    step = min([*np.diff(quantiles), 4 * margin]) / (2 * len(sheets))
-    margin = max(margin, step * len(sheets) * bars * 0.7)
+    step = min([*np.diff(quantiles), 4 * margin]) / (2 * len(points))
+    margin = max(margin, step * len(points) * bars * 0.7)
     limits = quantiles[0] - margin, quantiles[-1] + margin
+    # The quantiles are the subject, so they get the first styles and the shading.
+    order = [*points, *(i for i in range(len(sheets)) if i not in points)]
+    styles: dict[int, dict[str, Any]] = {
+        i: _style(k) | ({} if i in points else {"marker": ""})
+        for k, i in enumerate(order)
+    }
     axes = _axes(ax, len(terms))
     for panel, term, title in zip(axes, terms, titles, strict=False):
         panel.axhline(0, color="0.35", linewidth=0.7, zorder=1.5)
-        present = [(i, _rows(sheet, term)) for i, sheet in enumerate(sheets)]
-        for place, (i, rows) in enumerate(
-            (i, rows) for i, rows in present if len(rows)
-        ):
-            if isinstance(rows["quantile"].iloc[0], str):  # a mean is a level line
-                flat = _style(i) | {"marker": ""}
-                _curve(
-                    panel, np.array(limits), rows.iloc[[0, 0]], flat, bars or not place
-                )
-            else:
-                shift = step * (i - (len(sheets) - 1) / 2) * bars
+        present = {i: rows for i in order if len(rows := _rows(sheets[i], term))}
+        for place, (i, rows) in enumerate(present.items()):
+            if i in points:
+                shift = step * (points.index(i) - (len(points) - 1) / 2) * bars
                 u = rows["quantile"].to_numpy(float) + shift
-                _curve(panel, u, rows, _style(i), not place, bars)
+                _curve(panel, u, rows, styles[i], not place, bars)
+            else:  # a mean is a level line
+                level = rows.iloc[[0, 0]]
+                _curve(panel, np.array(limits), level, styles[i], bars or not place)
         _dress(panel, axes[0], title, "Quantile", _measure(sheets))
         # Failed quantiles keep their place, so that they show as gaps.
         panel.set_xlim(limits)
         if len(quantiles) <= _FEW and min(np.diff(quantiles), default=1) > 1.5 * margin:
             panel.set_xticks(quantiles)
     keys = [
-        (Line2D([], [], **_style(i)), labels.name(sheet.name) or "Estimate")
+        (Line2D([], [], **styles[i]), labels.name(sheet.name) or "Estimate")
         for i, sheet in enumerate(sheets)
     ]
-    for (handle, _), sheet in zip(keys, sheets, strict=True):
-        if isinstance(sheet.quantiles[0], str):
-            handle.set_marker("")
     return _with_legend(axes, [*keys, *_band_keys(sheets, bars)], ax is None)
 
 
@@ -93,6 +94,7 @@ def by_value(
         cases.setdefault(Term(name, term.parts, given=rest), {})[
             places[dict(term.given)[across]]
         ] = term.name
+    sheets = [_as_drawn(sheet) for sheet in sheets]
     quantiles = numbers.quantile_names(all_quantiles(sheets))
     by_line = len(sheets) > 1 and all(len(sheet.quantiles) == 1 for sheet in sheets)
     models = [list(sheets)] if by_line else [[sheet] for sheet in sheets]
@@ -127,7 +129,9 @@ def by_value(
         subject = Joined(_measure(sheets), ": ", labels(some[0].outcome))
         heading = _text(joined(", ", title), _TITLE_LETTERS)
         _dress(panel, axes[0], heading, _variable(labels, across), subject)
-        if not is_number:
+        if is_number:
+            _space_ticks(panel, x)
+        else:
             texts = [_text(value, 14)["text"] for value in places]
             panel.set_xticks(list(places.values()), texts, parse_math=False)
         if ax is None and panel is not axes[0]:
@@ -137,6 +141,25 @@ def by_value(
     return _with_legend(
         axes, [*named, *_band_keys(sheets[:1], not is_number)], ax is None
     )
+
+
+def _as_drawn(sheet: Sheet) -> Sheet:
+    """Leave out the quantiles that failed, and stop the bands at the limits."""
+    tidy = sheet.tidy
+    has_any = tidy["estimate"].notna().groupby(tidy["quantile"]).transform("any")
+    tidy = tidy[has_any] if has_any.any() else tidy
+    if sheet.bounds:
+        ends = [name for name in tidy if name.endswith(("_low", "_high"))]
+        tidy = tidy.assign(**tidy[ends].clip(*sheet.bounds))
+    return replace(sheet, tidy=tidy)
+
+
+def _space_ticks(panel: Axes, x: Sequence[float]) -> None:
+    """Give large numbers fewer ticks, and separate their thousands."""
+    if (largest := max(map(abs, x))) >= 1000:
+        panel.xaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10], integer=True))
+    if 10_000 <= largest < 1e7:
+        panel.xaxis.set_major_formatter("{x:,.0f}")
 
 
 def _across(terms: Sequence[Term]) -> tuple[str, dict[str, float], bool]:

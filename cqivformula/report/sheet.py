@@ -53,6 +53,9 @@ class Sheet:
     notes: Sequence[Note] = ()
     facts: Mapping[str, Any] = field(default_factory=dict)
     instruments: Sequence[Term] = ()
+    controls: Sequence[str] = ()  # the variables of the first stage's other terms
+    categories: Sequence[Sequence[str]] = ()  # the variables of each set of dummies
+    bounds: tuple[float, ...] = ()  # the range that the values cannot leave
     diagnostics: pd.DataFrame | None = None
     name: str = ""
     measure: str = "Coefficient"
@@ -63,6 +66,11 @@ class Sheet:
     def quantiles(self) -> list[Quantile]:
         """The quantiles, in order."""
         return list(dict.fromkeys(self.tidy["quantile"]))
+
+    @property
+    def is_of_mean(self) -> bool:
+        """Whether it has a mean in the place of quantiles."""
+        return isinstance(self.quantiles[0], str)
 
     def by_term(self) -> dict[str, pd.DataFrame]:
         """Split the table for printing, with rounding errors shown as zeros."""

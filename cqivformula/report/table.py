@@ -18,11 +18,11 @@ from cqivformula.options import (
     several,
 )
 from cqivformula.report import foot, numbers
-from cqivformula.report.grid import Column, Fact, Row, Table
+from cqivformula.report.grid import Table
 from cqivformula.report.labels import Label, Labels, Raw, check_label
+from cqivformula.report.layouts import Body, Entries, in_columns, in_rows
 from cqivformula.report.sheet import (
     Sheet,
-    all_quantiles,
     all_terms,
     at_quantiles,
     chosen_terms,
@@ -53,11 +53,6 @@ _DIAGNOSTICS: dict[str, list[tuple[str, str, int | None]]] = {
     ],
 }
 _SETS = "$J_0$ and $J_1$ are the rows that steps 1 and 2 select as quantile-uncensored."
-
-# An estimate and what goes under it, by sheet and quantile.
-Entries = dict[tuple[int, numbers.Quantile], tuple[str, str]]
-# Each row's label, and what gives its entries for some sheets. A heading has none.
-Body = list[tuple[str, Callable[[Sequence[int]], Entries] | None]]
 
 
 @dataclass(frozen=True)
@@ -132,6 +127,7 @@ def build_table(
     options: TableOptions,
     wrap: Callable[[Table], Sequence[Table]],
     focus: Sequence[str] = (),
+    with_notes: bool = True,
 ) -> Table:
     """Lay out some sheets, for a format that cuts wide tables into panels by `wrap`.
 
@@ -148,7 +144,9 @@ def build_table(
     groups, hidden, partly = foot.indicated(sheets, options.indicate)
     own = foot.own_rows(sheets, options.rows)
     stats = foot.statistics(sheets, labels, options.stats, shared=bool(focus))
-    lines += [*groups, *own, *(line for line in stats if line[0] not in dict(own))]
+    effects = foot.fixed_effects(sheets, labels, options.stats, options.indicate)
+    stats = [line for line in stats if line[0] not in dict(own)]
+    lines += [*groups, *own, *effects]
 
     if of_estimates:
         wanted = focus if focus and options.terms is None else options.terms
@@ -161,28 +159,28 @@ def build_table(
             raise CQIVError("indicate leaves no term to show. Leave one out of it.")
         notes += _inference_notes(sheets, options) + foot.caveats(sheets)
         notes += foot.notes_on_draws(sheets, terms, labels)
-        notes += _notes_on_hidden(sheets, {t.name for t in terms} | hidden, dict(lines))
+        notes += _notes_on_hidden(sheets, {t.name for t in terms} | hidden, dict(stats))
         body = _estimates(sheets, terms, labels, options)
     else:
         notes.append(Label(_SETS))
         body = _diagnostics(sheets, labels, options.digits)
 
-    layout = options.layout or ("rows" if focus else "columns")
-    table = (_in_rows if layout == "rows" else _in_columns)(sheets, body, lines)
-    if (
-        layout == "columns"
-        and len(sheets) > 1
-        and not (options.layout or options.columns)
-    ):
-        panels = wrap(table)
-        if any(len({column.group for column in p.columns}) == 1 for p in panels):
-            table = _in_rows(sheets, body, lines)  # a model would be alone in a panel
-    if of_estimates and not focus:
-        side_by_side = table.columns[0].group == sheets[0].name
-        more = foot.by_quantile(
-            sheets, labels, options.stats, options.digits, side_by_side=side_by_side
-        )
-        table = replace(table, foot=[*more, *table.foot])
+    by_column = partial(foot.by_quantile, sheets, labels, options.stats, options.digits)
+    has_by_column = of_estimates and not focus
+    facts = by_column(side_by_side=True) if has_by_column else []
+    table = in_columns(sheets, body, facts + foot.by_group(lines + stats, sheets))
+    if sheets[0].name and _wants_rows(table, options, wrap, bool(focus)):
+        # The usual facts that all the models share need no lines, if there are notes.
+        if (
+            options.stats is None
+            and with_notes
+            and options.notes is not False
+            and not focus
+        ):
+            shared, stats = foot.shared_in_words(stats, sheets)
+            notes += shared
+        facts = by_column(side_by_side=False) if has_by_column else []
+        table = in_rows(sheets, body, facts + foot.by_model(lines + stats, sheets))
     if any(
         numbers.MISSING in cell for column in table.columns for cell in column.cells
     ):
@@ -196,61 +194,26 @@ def build_table(
     return replace(table, notes=notes)
 
 
+def _wants_rows(
+    in_columns: Table,
+    options: TableOptions,
+    wrap: Callable[[Table], Sequence[Table]],
+    are_variants: bool,
+) -> bool:
+    """By default, choose rows for variants, or if a model would be alone in a panel."""
+    if options.layout or are_variants:
+        return options.layout != "columns"
+    if options.columns or len({column.group for column in in_columns.columns}) == 1:
+        return False
+    return any(len({c.group for c in panel.columns}) == 1 for panel in wrap(in_columns))
+
+
 def _with_labelled_names(sheets: Sequence[Sheet], labels: Labels) -> list[Sheet]:
     taken = {term.name for sheet in sheets for term in (*sheet.terms, sheet.outcome)}
     names = [s.name if s.name in taken else labels.name(s.name) for s in sheets]
     if len(set(names)) < len(names):
         raise CQIVError("labels gives two models the same name. Make them differ.")
     return [replace(s, name=name) for s, name in zip(sheets, names, strict=True)]
-
-
-def _in_columns(
-    sheets: Sequence[Sheet], body: Body, lines: Sequence[foot.Line]
-) -> Table:
-    """Set the sheets side by side."""
-    heads = [(i, u) for i, sheet in enumerate(sheets) for u in sheet.quantiles]
-    rows: list[tuple[Row, list[tuple[str, str]]]] = []
-    for label, entries in body:
-        found = entries(range(len(sheets))) if entries else {}
-        row = Row(label, "body" if entries else "heading")
-        rows.append((row, [found.get(head, ("", "")) for head in heads]))
-    return _grid(
-        rows, [(sheets[i].name, u) for i, u in heads], foot.by_group(lines, sheets)
-    )
-
-
-def _in_rows(sheets: Sequence[Sheet], body: Body, lines: Sequence[foot.Line]) -> Table:
-    """Set the sheets under each term."""
-    if not sheets[0].name:
-        return _in_columns(sheets, body, lines)
-    quantiles = all_quantiles(sheets)
-    rows: list[tuple[Row, list[tuple[str, str]]]] = []
-    for label, entries in body:
-        if entries is None:
-            continue
-        rows.append((Row(label, "heading"), [("", "")] * len(quantiles)))
-        for i, sheet in enumerate(sheets):
-            found = entries([i])
-            rows.append(
-                (Row(sheet.name), [found.get((i, u), ("", "")) for u in quantiles])
-            )
-    return _grid(rows, [("", u) for u in quantiles], foot.across(lines, sheets))
-
-
-def _grid(
-    rows: Sequence[tuple[Row, list[tuple[str, str]]]],
-    heads: Sequence[tuple[str, numbers.Quantile]],
-    facts: Sequence[Fact],
-) -> Table:
-    names = numbers.quantile_names(u for _, u in heads)
-    columns = [
-        Column(names[u], [cell for _, cells in rows for cell in cells[j]], group)
-        for j, (group, u) in enumerate(heads)
-    ]
-    corner = "" if all(isinstance(u, str) for u in names) else "Quantile"
-    return Table(
-        [x for row, _ in rows for x in (row, Row("", "under"))], columns, corner, facts
-    )
 
 
 def _estimates(
@@ -261,10 +224,10 @@ def _estimates(
 ) -> Body:
     parts, levels = [sheet.by_term() for sheet in sheets], options.star_levels
 
-    def entries(term: str, which: Sequence[int]) -> Entries:
+    def entries(term: str) -> Entries:
         rows = [
             (i, r)
-            for i in which
+            for i in range(len(sheets))
             if term in parts[i]
             for r in parts[i][term].itertuples()
         ]
@@ -272,10 +235,9 @@ def _estimates(
         decimals = numbers.decimals(values, errors, options.digits)
         found = {}
         for i, r in rows:
-            estimate, se, low, high = (
-                numbers.number(value, decimals)
-                for value in (r.estimate, r.std_error, r.conf_low, r.conf_high)
-            )
+            figures = r.estimate, r.std_error, r.conf_low, r.conf_high
+            error = r.std_error if options.inference else math.nan
+            estimate, se, low, high = numbers.beside_error(figures, error, decimals)
             bare = sheets[i].level is None or math.isnan(r.estimate)
             under = {None: "", "se": f"({se})", "ci": f"[{low}, {high}]"}[
                 options.inference
@@ -284,7 +246,7 @@ def _estimates(
             found[i, r.quantile] = estimate + stars, "" if bare else under
         return found
 
-    return [(labels(term), partial(entries, term.name)) for term in terms]
+    return [(labels(term), entries(term.name)) for term in terms]
 
 
 def _diagnostics(sheets: Sequence[Sheet], labels: Labels, digits: int | None) -> Body:
@@ -297,10 +259,10 @@ def _diagnostics(sheets: Sequence[Sheet], labels: Labels, digits: int | None) ->
             "fit of cqiv()."
         )
 
-    def entries(key: str, fixed: int | None, which: Sequence[int]) -> Entries:
+    def entries(key: str, fixed: int | None) -> Entries:
         values = {
             (i, u): frames[i].loc[u, key]
-            for i in which
+            for i in range(len(sheets))
             for u in sheets[i].quantiles
             if key in frames[i]
         }
@@ -316,9 +278,7 @@ def _diagnostics(sheets: Sequence[Sheet], labels: Labels, digits: int | None) ->
         for key, label, fixed in section:
             if any(key in frame for frame in frames):
                 own = labels.name(key)
-                body.append(
-                    (Label(label) if own is key else own, partial(entries, key, fixed))
-                )
+                body.append((Label(label) if own is key else own, entries(key, fixed)))
     return body
 
 

@@ -90,6 +90,17 @@ class Term:
         return _key([(part.spelling, "") for part in self.parts])
 
 
+def categories_of(terms: Iterable[Term]) -> tuple[tuple[str, ...], ...]:
+    """Return the variables of each set of dummies for plain or crossed categories."""
+
+    def is_plain(part: Part) -> bool:
+        is_column = re.match(r"C\((\w+|`[^`]+`)[,)]", part.name) or not part.is_code
+        return part.level is not None and bool(is_column)
+
+    dummies = (t for t in terms if t.is_dummy and all(map(is_plain, t.parts)))
+    return tuple(dict.fromkeys(term.variables for term in dummies))
+
+
 def same(text: str, terms: Sequence[Term]) -> list[Term]:
     """Return the term that some text names, in a list that is empty if none."""
     if exact := [term for term in terms if term.name == text]:

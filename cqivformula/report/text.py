@@ -70,7 +70,7 @@ def _line(line: Line, widths: list[int], room: int, indent: str) -> list[str]:
         cells += " " * _GAP + align(one_line(text), width)
         start += span
     label = indent + one_line(line.label)
-    if line.kind == "foot" and room + len(cells) > WIDTH:
+    if line.is_sentence or (line.kind == "foot" and room + len(cells) > WIDTH):
         return wrap(cells.strip(), label.ljust(room) + " " * _GAP)
     if len(label) <= room:
         return [(label.ljust(room) + cells).rstrip()]
@@ -83,9 +83,16 @@ def _widths(table: Table, columns: Sequence[Column]) -> list[int]:
     for column in columns:
         under = [f.by_column.get((column.group, column.name), "") for f in table.foot]
         widths.append(_GAP + max(map(len, [column.name, *column.cells, *under])))
+    for j, column in enumerate(columns):  # a heading may stand over one column alone
+        if (
+            sum((c.group, c.heading) == (column.group, column.heading) for c in columns)
+            == 1
+        ):
+            widths[j] = max(widths[j], _GAP + len(column.heading))
     for group in {column.group for column in columns}:
         members = [j for j, column in enumerate(columns) if column.group == group]
-        needed = max(map(len, [group, *(f.cells.get(group, "") for f in table.foot)]))
+        texts = [f.cells.get(group, "") for f in table.foot if not f.is_sentence]
+        needed = max(map(len, [group, *texts]))
         needed = min(needed, WIDTH - _LABEL_ROOM - _GAP)
         spare = sum(widths[j] for j in members) - _GAP - needed
         widths[members[0]] += max(-spare, 0)

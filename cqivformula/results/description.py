@@ -17,6 +17,7 @@ from cqivformula.formula.censoring import Point
 from cqivformula.formula.model import Model
 from cqivformula.notes import Notes
 from cqivformula.report import numbers
+from cqivformula.report.terms import categories_of
 from cqivformula.results.checks import check
 from cqivformula.results.checks.instruments import WithResidual
 
@@ -50,9 +51,11 @@ def describe(fitted: FittedModel, notes: Notes) -> Record:
     first_stages = _first_stages(fitted, with_residual)
     glance = _glance(fitted, short, first_stages)
     values, draws = fitted.coefficients
+    terms = tuple(map(term_of_column, fitted.stage.reported.columns))
     return Record(
         kind="tobit" if options.of_mean else "fit",
-        terms=tuple(map(term_of_column, fitted.stage.reported.columns)),
+        terms=terms,
+        categories=categories_of(terms),
         quantiles=options.quantiles,
         values=values,
         draws=draws,

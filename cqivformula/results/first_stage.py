@@ -154,5 +154,6 @@ class FirstStageResults(Tables):
             foot=foot,
             facts={"fixed_effects": r.fixed_effects},
             instruments=r.excluded,
+            controls=r.controls,
         )
         return [sheet]

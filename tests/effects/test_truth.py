@@ -1,10 +1,10 @@
 """Every effect, in generated economies: near the truth, and at one with the others."""
 
-from itertools import product
+from itertools import count, product
 
 import numpy as np
 import pytest
-from hypothesis import Phase, given, note, settings
+from hypothesis import Phase, given, settings
 from numpy.testing import assert_allclose
 
 import cqivformula
@@ -28,7 +28,7 @@ class Trial:
         self.data, self.quantiles = e.data, ["mean"]
         if e.estimator != "tobit":
             self.quantiles = options["quantiles"] = GRID if structural else [0.4, 0.7]
-        note(f"{e}\n{e.formula}")
+        print(f"{e}\n{e.formula}")
         estimator = getattr(cqivformula, e.estimator)
         self.fit = estimator(e.formula, e.data, n_jobs=1, **e.options | options)
 
@@ -49,7 +49,7 @@ class Trial:
 
     def check(self, call, arguments, variables, truth):
         """Make a call. It is refused just if it moves what the effects absorb."""
-        note(f"{call}(**{arguments})")
+        print(f"{call}(**{arguments})")
         if "size" in variables:
             with pytest.raises(CQIVError, match="absorb"):
                 getattr(self.fit, call)(**arguments)
@@ -139,6 +139,16 @@ def test_each_number_is_near_the_truth(call, seed):
     near_the_truth(call, 5 * seed + CALLS.index(call))
 
 
+@pytest.mark.parametrize("sides", [(), (1, -1)])
+def test_structural_quantiles_where_draws_lose_whole_firms(sides):
+    def is_such(e):
+        is_resampled = e.clusters_by_firm and e.bootstrap == "nonparametric"
+        is_quick = e.estimator == "cqiv" and e.first_stage == "ols"
+        return is_resampled and is_quick and e.sides == sides and not e.absorbs_size
+
+    near_the_truth("structural", next(s for s in count() if is_such(economy(s))))
+
+
 def near_the_truth(call, seed):
     if call == "structural" and economy(seed).estimator != "tobit":
         Trial(seed, structural=True, reps=DRAWS).structural()
@@ -156,6 +166,11 @@ def near_the_truth(call, seed):
 def test_the_calls_agree_with_each_other(seed):
     trial = Trial(seed, bootstrap=None)
     e, fit, data = trial.economy, trial.fit, trial.data
+    if e.absorbs_size:
+        for arguments in {}, {"change": e.regressors["size"]}:
+            trial.check(
+                "marginal_effects", {"variable": "size"} | arguments, ["size"], None
+            )
     regressors = {name: x for name, x in e.regressors.items() if name != "size"}
     name = trial.choose(regressors)
     start, end = regressors[name]

@@ -25,8 +25,8 @@ def cells(table, start):
 
 def test_terms_and_quantiles_may_differ(fits):
     both = pickle.loads(pickle.dumps(compare(fits)))
-    table, (iv, qr) = both.to_markdown(), (fit.coef() for fit in fits.values())
-    assert cells(table, "Quantile") == ["IV 0.50", "IV 0.70", "QR 0.30", "QR 0.50"]
+    table, (iv, qr) = both.to_markdown(digits=3), (fit.coef() for fit in fits.values())
+    assert cells(table, "")[1:3] == ["IV quantile 0.70", "QR quantile 0.30"]
     assert cells(table, "d") == [f"{b:.3f}" for b in (*iv.loc["d"], *qr.loc["d"])]
     assert cells(table, "w") == ["", "", *(f"{b:.3f}" for b in qr.loc["w"])]
     assert (

@@ -30,3 +30,14 @@ def test_maketables_renders_fits_and_effects(bootstrap):
     latex = maketables.ETable(fit.to_list() + effect.to_list()).make(type="tex")
     assert f"{fit.coef().loc['w', 0.25]:.3f}" in latex
     assert f"{effect.coef().loc['d', 0.75]:.3f}" in latex
+
+
+def test_maketables_has_a_row_for_each_fixed_effect():
+    data = datasets.simulate(400).eval("a = index % 2\nb = index % 3")
+    models = [
+        cqiv(f"y ~ d | {effects}", data, censor="c", reps=2).to_list()[0]
+        for effects in ("a + b", "a^b", "b^a")
+    ]
+    table = maketables.ETable(models).df
+    rows = {label[-1]: list(cells) for label, cells in table.iterrows()}
+    assert rows["a"] == ["x", "-", "-"] and rows["a^b"] == ["-", "x", "x"]

@@ -31,12 +31,15 @@ FORMATS = pytest.mark.parametrize(
 @FORMATS
 def test_the_table_holds_the_estimates(fits, method, parse, tmp_path):
     fit = fits[3]
-    source = getattr(fit, method)(tmp_path / "t", labels={"d": "Dose"}, stars=True)
+    source = getattr(fit, method)(
+        tmp_path / "t", labels={"d": "Dose"}, stars=True, digits=3
+    )
     assert (tmp_path / "t").read_text(encoding="utf-8") == source
     rows = parse(source)
     at = rows.index(["Dose", *(f"{b:.3f}***" for b in fit.coef().loc["d"])])
     assert rows[at + 1] == ["", *(f"({se:.3f})" for se in fit.se().loc["d"])]
-    assert rows[0] == ["Quantile", "0.25", "0.50", "0.75"]
+    head = [["", "Quantile"], ["", "0.25", "0.50", "0.75"]]
+    assert rows[:2] == head or rows[0] == ["", *(f"Quantile {u}" for u in head[1][1:])]
     assert ["Observations", "600"] in [row[:2] for row in rows]
 
 

@@ -8,7 +8,7 @@ from matplotlib import pyplot
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
-from cqivformula import CQIVError, CQIVWarning, compare, cqiv, datasets
+from cqivformula import CQIVError, CQIVWarning, compare, cqiv, datasets, tobit
 from cqivformula.report.labels import Labels
 from cqivformula.report.plot import by_quantile
 from cqivformula.report.sheet import Sheet
@@ -132,3 +132,22 @@ def test_few_quantiles_stand_side_by_side_and_many_shade_the_first_model_alone(f
     assert len(ax.collections) == 1
     edges = [line.get_ydata() for line in ax.lines[-2:]]
     assert_allclose(edges, fits[19].confint().xs("d", level="term").T)
+
+
+def test_means_take_no_room_from_points_nor_their_shading(fits):
+    mean = tobit("y ~ d", datasets.simulate(600, 4), censor="c", reps=5)
+    (ax,) = compare({"A": mean, "B": mean, "C": fits[3]}).plot("d").axes
+    (points,) = (line for line in ax.lines if line.get_marker() == "o")
+    assert list(points.get_xdata()) == [0.25, 0.5, 0.75]
+    (band,) = ax.collections
+    assert set(band.get_paths()[0].vertices[:, 0]) == {0.25, 0.5, 0.75}
+
+
+@pytest.mark.filterwarnings("ignore::cqivformula.CQIVWarning")
+def test_a_curve_keeps_within_its_limit_and_to_its_fitted_quantiles(gappy):
+    curve = gappy.average_predictions({"x": [-5, -2, 0, 1]})
+    figure = curve.plot()
+    assert curve.confint().conf_low.min() < 0
+    bands = figure.axes[0].collections
+    assert min(band.get_paths()[0].vertices[:, 1].min() for band in bands) == 0
+    assert not any("0.10" in text.get_text() for text in figure.legends[0].get_texts())

@@ -1,9 +1,11 @@
 """What goes where, read back from Markdown."""
 
+import re
+
 import numpy as np
 import pytest
 
-from cqivformula import CQIVError, CQIVWarning, compare, cqiv, datasets
+from cqivformula import CQIVError, CQIVWarning, compare, cqiv, datasets, tobit
 from tests.report.test_markup import markdown_rows
 
 DATA = datasets.simulate(600, 4).assign(
@@ -95,15 +97,16 @@ def test_models_share_a_term_that_they_spell_differently():
     assert both.difference("A", "B").coef().abs().max(axis=None) == 0
 
 
-@pytest.mark.parametrize(
-    ("scale", "decimals"), [(1, 3), (30, 2), (400, 1), (5e3, 0), (1e6, 0)]
-)
-def test_large_numbers_get_fewer_decimals(scale, decimals):
+@pytest.mark.parametrize("scale", [1e-3, 0.02, 1, 30, 400])
+def test_a_standard_error_gets_two_digits_and_its_estimate_the_same_decimals(scale):
     found = cqiv("y ~ d", DATA.eval(f"d = d / {scale}"), censor="c", reps=50)
     b, se = found.coef().loc["d", 0.5], found.se().loc["d", 0.5]
-    assert decimals in (0, 3) or len(f"{se:.{decimals}f}".replace(".", "")) == 3
-    assert rows(found)["d"] == [f"{b:.{decimals}f}"]
-    assert rows(found, digits=3)["d"] == [f"{b:.3f}"]
+    (_, estimate), (_, error) = markdown_rows(found.to_markdown(terms="d"))[2:4]
+    assert float(error.strip("()")) == float(f"{se:.2g}")
+    assert len(re.sub(r"\D", "", error).lstrip("0")) == 2
+    decimals = len(error.strip("()").partition(".")[2])
+    assert estimate == f"{b:.{decimals}f}"
+    assert rows(found, digits=6)["d"] == [f"{b:.6f}"]
 
 
 def test_without_draws_the_estimates_decide_the_decimals():
@@ -113,13 +116,58 @@ def test_without_draws_the_estimates_decide_the_decimals():
 
 def test_models_go_under_each_term_with_the_quantiles_across(fits):
     both = compare({"A": fits[3], "B": fit("y ~ d")})
-    table = markdown_rows(both.to_markdown(terms="d", layout="rows", inference=None))
-    assert table[0] == ["Quantile", "0.25", "0.50", "0.75"]
+    text = both.to_markdown(terms="d", layout="rows", inference=None, digits=3)
+    table = markdown_rows(text)
+    assert table[0] == ["", "Quantile 0.25", "Quantile 0.50", "Quantile 0.75"]
     assert [row[0] for row in table[2:5]] == ["*d*", "A", "B"]
     assert table[4][1:] == ["", f"{both.coef().loc['d', ('B', 0.5)]:.3f}", ""]
-    foot = [row[:2] for row in table[5:]]
-    assert ["Observations", "600"] in foot and ["Instruments", "z (A)"] in foot
-    assert foot[-2:] == [["Draws", "20 (A)"], ["", "5 (B)"]]
+    assert [row[:2] for row in table[-2:]] == [["A", "Draws: 20"], ["B", "Draws: 5"]]
+    assert "Observations: 600. Censored: 38.0%. Instruments: z." in text
+    for options in {"notes": False}, {"stats": "nobs"}:
+        assert rows(both, layout="rows", **options)["Observations"][0] == "600"
+
+
+def test_a_mean_needs_no_row_of_its_own(fits):
+    mean = tobit("y ~ d + x", DATA, censor="c", reps=5)
+    both = compare({"Tobit": mean, "A": fits[3]})
+    table = markdown_rows(both.to_markdown(layout="rows", digits=3, stats=[]))
+    assert table[0][-1] == "Mean Tobit" and "Tobit" not in [row[0] for row in table]
+    for term in "d", "x":
+        below = table[[row[0] for row in table].index(f"*{term}*") + 1]
+        assert below[-1] == f"{mean.coef().loc[term, 'mean']:.3f}"
+
+
+def test_fixed_effects_are_known_however_they_are_written():
+    data = DATA.assign(year=DATA.index % 4, firm=DATA.index // 60)
+    formulas = ["d + C(year) | firm", "d | firm + year", "d | r^year", "d | year^r"]
+    fits = {f: cqiv(f"y ~ {f}", data, censor="c", bootstrap=None) for f in formulas}
+    both = compare(dict(zip("ABCD", fits.values(), strict=True)))
+    table = rows(both, terms="d")
+    assert table["year fixed effects"] == ["Yes", "Yes", "No", "No"]
+    assert [v for k, v in table.items() if "×" in k] == [["No", "No", "Yes", "Yes"]]
+    table = rows(both, indicate={"Years": "year", "Firms": "firm", "Cells": "year^r"})
+    assert table["Years"] == table["Firms"] == ["Yes", "Yes", "No", "No"]
+    assert table["Cells"][2:] == ["Yes"] * 2 and not any("fixed" in k for k in table)
+    effects = compare(
+        {k: f.marginal_effects("d") for k, f in zip("AB", fits.values(), strict=False)}
+    )
+    assert rows(effects)["year fixed effects"] == ["Yes", "Yes"]
+
+
+@pytest.mark.filterwarnings("ignore::cqivformula.CQIVWarning")
+@pytest.mark.parametrize(
+    ("instruments", "cell"),
+    [
+        ("z + I(z**2)", "z"),
+        ("z + z:w + x", "z, x"),
+        ("C(x)", "x (6 columns)"),
+        ("z + x + r + I(a * 1)", "5 columns"),
+    ],
+)
+def test_instruments_are_named_by_their_variables(instruments, cell):
+    data = DATA.assign(a=np.sin(DATA.index))
+    found = tobit(f"y ~ w | d ~ {instruments}", data, censor="c", bootstrap=None)
+    assert rows(found)["Instruments"] == [cell]
 
 
 def test_rows_are_chosen_when_columns_would_need_a_panel_each(fits):
@@ -155,7 +203,7 @@ def test_stats_choose_the_foot(rich):
     assert table["Instruments"][0] == "Distance"
     assert p == 1 / 6 and table["Exogeneity p-value"][0] == "<0.167"
     table = rows(rich, terms="d", stats=["instrument_share", "Observations", "seed"])
-    assert [(k, v[0]) for k, v in table.items()][4:] == [
+    assert [(k, v[0]) for k, v in table.items()][3:] == [
         ("Instruments' share", "1.00"),
         ("Observations", "600"),
         ("seed", "777"),
