@@ -1,11 +1,15 @@
 """The array types that pass between layers."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Mask = NDArray[np.bool_]
+# Floats for a numeric variable, and the code of each row's level for a category.
+Values = NDArray[Any]
 
 
 def packed(values: Floats) -> Floats:

@@ -51,12 +51,13 @@ def shown(value: Any) -> str:
     return shorten(repr(value.item() if isinstance(value, np.generic) else value))
 
 
-def at(quantiles: Iterable[Any]) -> str:
+def name_quantiles(quantiles: Iterable[Any]) -> str:
     """Return "quantile 0.5", "quantiles 0.25 and 0.5" or "the mean"."""
     names = [u if isinstance(u, str) else f"{u:g}" for u in quantiles]
     if names == ["mean"]:
         return "the mean"
-    return f"quantile{'s' * (len(names) > 1)} {listing(names, 20)}"
+    noun = "quantiles" if len(names) > 1 else "quantile"
+    return f"{noun} {listing(names, 20)}"
 
 
 def shorten(text: str, most: int = 60) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cqivformula.arrays import Ints
-from cqivformula.errors import at, warn
+from cqivformula.errors import name_quantiles, warn
 
 # In a sentence or a caveat, this stands for "quantile 0.5" or "quantiles 0.2 and 0.5".
 QUANTILES = "{quantiles}"
@@ -53,14 +53,16 @@ class Note:
         for u, case in zip(self.quantiles, self.cases, strict=True):
             if u in shown:
                 places.setdefault(case, []).append(u)
-        return [case.replace(QUANTILES, at(u)) for case, u in places.items()]
+        return [
+            case.replace(QUANTILES, name_quantiles(u)) for case, u in places.items()
+        ]
 
     def caveat_at(self, shown: Collection[Any]) -> str:
         """Give its caveat, if it bears on any of some quantiles."""
         some = [u for u in self.quantiles if u in shown]
         if self.quantiles and not some:
             return ""
-        return self.caveat.replace(QUANTILES, at(some))
+        return self.caveat.replace(QUANTILES, name_quantiles(some))
 
     def everywhere(self) -> "Note":
         """Return it as it stands, to be said whichever quantiles are shown."""
@@ -116,9 +118,9 @@ class Notes(list[Note]):
             return
         write = sentence if callable(sentence) else lambda _: sentence
         some = tuple(quantiles[k] for k in places.tolist())
-        text = write(places).replace(QUANTILES, at(some))
+        text = write(places).replace(QUANTILES, name_quantiles(some))
         if isinstance(some[0], str):  # a mean stands beside every quantile
-            self.add(text, gravity, caveat.replace(QUANTILES, at(some)))
+            self.add(text, gravity, caveat.replace(QUANTILES, name_quantiles(some)))
         else:
             cases = tuple(write(k) for k in places[:, None])
             self._keep(Note(text, int(gravity), caveat, some, cases))

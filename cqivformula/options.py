@@ -231,7 +231,7 @@ def check_effect(
             verb = "has" if len(idle) == 1 else "have"
             notes.warn(f"{listing(idle)} {verb} no effect with {reason}.")
     if clustered and options.bootstrap is None:
-        but = ", except on the first stage's F statistic" * endogenous
+        but = ", except on the first stage's F statistic" if endogenous else ""
         notes.warn(f"cluster has no effect with bootstrap=None{but}.")
 
 

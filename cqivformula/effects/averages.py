@@ -15,18 +15,18 @@ from scipy.special import ndtr
 
 from cqivformula.arrays import Floats, Ints, Mask
 from cqivformula.estimator.bootstrap import Bootstrap
-from cqivformula.estimator.fit import Fit
+from cqivformula.estimator.estimation import Estimation
 from cqivformula.estimator.parallel import map_draws
-from cqivformula.estimator.setup import Data, Limit, clipped
-from cqivformula.solvers.fits import Draw
+from cqivformula.estimator.setup import Limit, WeightedSample, clipped
+from cqivformula.solvers.coefficients import Parameters
 from cqivformula.solvers.matrix import fitted_values
-from cqivformula.solvers.selection import pooled_quantiles
+from cqivformula.solvers.order_statistics import pooled_quantiles
 
 # An average maps one set of weights, and its coefficients, to quantiles by terms.
-Average = Callable[[Data, Draw], Floats]
+Average = Callable[[WeightedSample, Parameters], Floats]
 
 
-def with_draws(fit: Fit, average: Average) -> tuple[Floats, Floats | None]:
+def with_draws(fit: Estimation, average: Average) -> tuple[Floats, Floats | None]:
     """Take an average in the estimate, and in each draw with its own weights."""
     values = average(fit.data(), fit.estimate)
     if fit.draws is None:
@@ -40,7 +40,7 @@ def with_draws(fit: Fit, average: Average) -> tuple[Floats, Floats | None]:
 @dataclass(frozen=True)
 class _InDraws:
     bootstrap: Bootstrap
-    draws: list[Draw]
+    draws: list[Parameters]
     average: Average
     shape: tuple[int, ...]
 
@@ -90,12 +90,14 @@ class Predictions:
     leaves free. Rows of one kind, such as a wholly censored firm, drift alike.
     """
 
-    def __init__(self, data: Data, draw: Draw, k: Ints) -> None:
+    def __init__(self, data: WeightedSample, draw: Parameters, k: Ints) -> None:
         self.data, self.sigma, self.k = data, draw.sigma, k
-        self.fits = draw.fits.at(k)
-        self.has_gaps = bool(self.fits.null.any())
+        self.coefficients = draw.coefficients.at(k)
+        self.has_gaps = bool(self.coefficients.null.any())
         # The drift is worked out with X'beta, as a second set of fits.
-        self._gamma = np.vstack(self.fits) if self.has_gaps else self.fits.beta
+        self._gamma = (
+            np.vstack(self.coefficients) if self.has_gaps else self.coefficients.beta
+        )
         self._gamma = self._gamma * data.setup.sign
         self._own = fitted_values(data.x, self._gamma)
         self._rest: dict[
@@ -194,21 +196,21 @@ class Predictions:
         return w * ((1 - u) * (y <= low) - u * (y >= high) + 1e-9 * (0.5 - place))
 
 
-def _in_batches(data: Data, draw: Draw) -> Iterator[Predictions]:
+def _in_batches(data: WeightedSample, draw: Parameters) -> Iterator[Predictions]:
     """Yield the predictions at the quantiles that have a fit, a few at a time."""
-    for k in data.setup.groups(np.flatnonzero(draw.fits.solved)):
+    for k in data.setup.groups(np.flatnonzero(draw.coefficients.solved)):
         yield Predictions(data, draw, k)
 
 
 def rows_without_fit(
-    data: Data, draw: Draw, scenarios: Sequence[Scenario]
+    data: WeightedSample, draw: Parameters, scenarios: Sequence[Scenario]
 ) -> tuple[Ints, Ints]:
     """Count them at each quantile, and those that lose their fit by being set.
 
     Each count is the largest in any scenario.
     """
-    counts = np.zeros((2, len(draw.fits.beta)), np.int64)
-    for rows in _in_batches(data, draw) if draw.fits.null.any() else ():
+    counts = np.zeros((2, len(draw.coefficients.beta)), np.int64)
+    for rows in _in_batches(data, draw) if draw.coefficients.null.any() else ():
         had_fit = ~np.isnan(rows.latent(Scenario(None, ())))
         for scenario in scenarios:
             gaps = np.isnan(rows.latent(scenario)) & (data.w > 0)
@@ -244,12 +246,12 @@ class SideBySide:
 
     averages: Sequence[Average]
 
-    def __call__(self, data: Data, draw: Draw) -> Floats:
+    def __call__(self, data: WeightedSample, draw: Parameters) -> Floats:
         """Set their terms side by side."""
         return np.hstack([average(data, draw) for average in self.averages])
 
 
-def _level_weights(m: Floats, scenario: Scenario, data: Data) -> Floats:
+def _level_weights(m: Floats, scenario: Scenario, data: WeightedSample) -> Floats:
     """Return the weights of an average of m: a latent one leaves out unknown rows.
 
     Without censoring, a row has no fit only where a draw has lost its whole kind.
@@ -264,9 +266,9 @@ class Means:
 
     scenarios: Sequence[Scenario]
 
-    def __call__(self, data: Data, draw: Draw) -> Floats:
+    def __call__(self, data: WeightedSample, draw: Parameters) -> Floats:
         """Give a term for each scenario."""
-        means = np.full((len(draw.fits.beta), len(self.scenarios)), np.nan)
+        means = np.full((len(draw.coefficients.beta), len(self.scenarios)), np.nan)
         for rows in _in_batches(data, draw):
             for j, scenario in enumerate(self.scenarios):
                 m = rows.outcome(scenario)
@@ -283,10 +285,10 @@ class Changes:
     pairs: Sequence[tuple[Scenario, Scenario]]
     groups: Groups = field(default_factory=Groups)
 
-    def __call__(self, data: Data, draw: Draw) -> Floats:
+    def __call__(self, data: WeightedSample, draw: Parameters) -> Floats:
         """Give a term for each pair and group."""
         means = np.full(
-            (len(draw.fits.beta), len(self.pairs), self.groups.size), np.nan
+            (len(draw.coefficients.beta), len(self.pairs), self.groups.size), np.nan
         )
         for rows in _in_batches(data, draw):
             for j, (start, end) in enumerate(self.pairs):
@@ -317,10 +319,10 @@ class Slopes:
     groups: Groups = field(default_factory=Groups)
     elasticity_in: Floats | None = None
 
-    def __call__(self, data: Data, draw: Draw) -> Floats:
+    def __call__(self, data: WeightedSample, draw: Parameters) -> Floats:
         """Give a term for each group."""
         setup, dx, mean = data.setup, self.dx.values(data.control), self.groups.mean
-        slopes = np.full((len(draw.fits.beta), self.groups.size), np.nan)
+        slopes = np.full((len(draw.coefficients.beta), self.groups.size), np.nan)
         for rows in _in_batches(data, draw):
             w, level, factor = data.w, np.ones(1), np.ones((rows.k.size, data.w.size))
             if self.elasticity_in is not None:
@@ -338,7 +340,7 @@ class Slopes:
                 mean_dx = np.stack([mean(inside * column, w) for column in dx.T], -1)
                 for g in range(self.groups.size):
                     slope[:, g] += setup.sign * setup.x_scaling.combination(
-                        self.dx.positions, mean_dx[:, g], *rows.fits
+                        self.dx.positions, mean_dx[:, g], *rows.coefficients
                     )
             with np.errstate(divide="ignore", invalid="ignore"):
                 slopes[rows.k] = np.where(level == 0, np.nan, slope / level)
@@ -351,13 +353,13 @@ class StructuralQuantiles:
 
     scenarios: Sequence[Scenario]
 
-    def __call__(self, data: Data, draw: Draw) -> Floats:
+    def __call__(self, data: WeightedSample, draw: Parameters) -> Floats:
         """Give each quantile the mass of the points in (0, 1) nearest to it."""
         u, live = np.array(data.setup.options.quantiles), data.w > 0
         mass = np.diff((u[1:] + u[:-1]) / 2, prepend=0, append=1)
         rows = Predictions(data, draw, np.arange(u.size))
         signs = [data.setup.sign * limit.sign for limit in data.setup.limits]
-        sides = sides_of_failures(draw.fits.solved, signs)
+        sides = sides_of_failures(draw.coefficients.solved, signs)
         result = np.full((u.size, len(self.scenarios)), np.nan)
         for j, scenario in enumerate(self.scenarios):
             m = rows.outcome(scenario)

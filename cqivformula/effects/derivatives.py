@@ -7,18 +7,18 @@ import numpy as np
 import pandas as pd
 
 from cqivformula.arrays import Floats
+from cqivformula.data.cleaning import is_numeric
 from cqivformula.effects.averages import Moved
 from cqivformula.effects.identification import refuse_broken_slopes
 from cqivformula.effects.scenarios import KEPT_VALUES
 from cqivformula.errors import CQIVError, listing
 from cqivformula.estimator.setup import Design
-from cqivformula.formula.columns import is_numeric
-from cqivformula.formula.design import Column, factors_of, filled
+from cqivformula.formula.design import DesignColumn, factors_of, filled
 from cqivformula.formula.evaluation import Memory
+from cqivformula.formula.evaluation_frame import Rows
 from cqivformula.formula.expressions import Expression, columns_of
 from cqivformula.formula.factors import Factor
-from cqivformula.formula.rows import Rows
-from cqivformula.formula.second_stage import SecondStage
+from cqivformula.formula.second_stage import SecondStageDesign
 from cqivformula.formula.terms import mentions
 from cqivformula.solvers.scaling import spread
 
@@ -26,7 +26,7 @@ from cqivformula.solvers.scaling import spread
 class Derivative:
     """dX / d variable, for a column or for a regressor such as log(spend)."""
 
-    def __init__(self, stage: SecondStage, variable: Expression) -> None:
+    def __init__(self, stage: SecondStageDesign, variable: Expression) -> None:
         self.stage, rows = stage, stage.model.data
         stage.check_control_terms()
         factors = {factor.expression: factor for factor in factors_of(stage.columns)}
@@ -101,7 +101,7 @@ def _categorical(text: str) -> CQIVError:
 class _Slopes:
     """The derivatives of some columns as `variable` moves, through one data column."""
 
-    columns: Sequence[Column]
+    columns: Sequence[DesignColumn]
     rows: Rows
     sample: Rows
     variable: Factor

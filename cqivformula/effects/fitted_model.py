@@ -8,10 +8,10 @@ import numpy as np
 from cqivformula.arrays import Floats
 from cqivformula.errors import CQIVError
 from cqivformula.estimator import (
-    Fit,
+    Estimation,
     Strength,
 )
-from cqivformula.formula import Model, SecondStage
+from cqivformula.formula import Model, SecondStageDesign
 from cqivformula.options import Options
 from cqivformula.solvers.scaling import spread
 
@@ -24,8 +24,8 @@ class FittedModel:
     """The model, its second stage, the estimates, the options and each partial F."""
 
     model: Model
-    stage: SecondStage
-    fit: Fit
+    stage: SecondStageDesign
+    estimation: Estimation
     options: Options
     strengths: list[Strength]
 
@@ -39,7 +39,7 @@ class FittedModel:
     @cached_property
     def sizes(self) -> Floats:
         """The largest value that each coefficient multiplies."""
-        x, sizes = self.stage.x, np.ones(self.fit.width)
+        x, sizes = self.stage.x, np.ones(self.estimation.width)
         first = int(x.levels > 0)
         sizes[first : x.matrix.shape[1]] = largest(x.matrix)[first:]
         return np.maximum(sizes, np.finfo(float).tiny ** 0.5)
@@ -47,12 +47,14 @@ class FittedModel:
     @property
     def resolution(self) -> Floats:
         """The size of each term's coefficient that is only rounding."""
-        return self.rounding / self.sizes[self.fit.reported]
+        return self.rounding / self.sizes[self.estimation.reported]
 
     @cached_property
     def coefficients(self) -> tuple[Floats, Floats | None]:
         """The estimates and their draws, without their rounding errors."""
-        return settled(self.fit.beta, self.fit.draws, self.resolution)
+        return without_rounding(
+            self.estimation.beta, self.estimation.draws, self.resolution
+        )
 
 
 def with_data(fitted: FittedModel | None, what: str) -> FittedModel:
@@ -70,7 +72,7 @@ def largest(x: Floats) -> Floats:
     return np.maximum(x.max(axis=0), -x.min(axis=0))
 
 
-def settled(
+def without_rounding(
     values: Floats, draws: Floats | None, within: Floats
 ) -> tuple[Floats, Floats | None]:
     """Make exact what is within rounding of zero or, for a draw, of its estimate.

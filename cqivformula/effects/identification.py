@@ -12,10 +12,10 @@ from cqivformula.arrays import Floats
 from cqivformula.effects.variables import Variable
 from cqivformula.errors import CQIVError, count, listing
 from cqivformula.formula.absorption import described
-from cqivformula.formula.design import Column, build
+from cqivformula.formula.design import DesignColumn, build
+from cqivformula.formula.evaluation_frame import Rows
 from cqivformula.formula.expressions import columns_of
-from cqivformula.formula.rows import Rows
-from cqivformula.formula.second_stage import SecondStage
+from cqivformula.formula.second_stage import SecondStageDesign
 from cqivformula.solvers.least_squares import least_squares
 from cqivformula.solvers.matrix import fitted_values
 from cqivformula.solvers.scaling import Scaling
@@ -27,7 +27,7 @@ _SPANNED = 1e-10
 
 
 def refuse_broken_relations(
-    stage: SecondStage, x: Floats, rows: Rows, control: Floats | None, where: str
+    stage: SecondStageDesign, x: Floats, rows: Rows, control: Floats | None, where: str
 ) -> None:
     """Refuse rows in which a column that was dropped is no longer redundant."""
     for column, (weights, offsets) in stage.dropped.items():
@@ -45,11 +45,11 @@ def refuse_broken_relations(
 
 
 def refuse_broken_slopes(
-    stage: SecondStage,
+    stage: SecondStageDesign,
     name: str,
     positions: Sequence[int],
     dx: Floats,
-    slope_of: Callable[[Column], Floats],
+    slope_of: Callable[[DesignColumn], Floats],
 ) -> None:
     """Refuse a derivative `dx`, of some columns of X, that breaks such a relation."""
     for column, (weights, _) in stage.dropped.items():
@@ -64,13 +64,13 @@ def refuse_broken_slopes(
             )
 
 
-def _relation(stage: SecondStage, column: Column) -> str:
+def _relation(stage: SecondStageDesign, column: DesignColumn) -> str:
     weights, offsets = stage.dropped[column]
     using = [stage.columns[j] for j in np.flatnonzero(weights)]
     return _spanned_by(stage, stage.columns[: offsets.size > 1] + using)
 
 
-def _spanned_by(stage: SecondStage, columns: Sequence[Column]) -> str:
+def _spanned_by(stage: SecondStageDesign, columns: Sequence[DesignColumn]) -> str:
     effects = stage.model.spec.effects
     names = described(columns, effects)
     if names in ([], ["Intercept"]):
@@ -80,7 +80,7 @@ def _spanned_by(stage: SecondStage, columns: Sequence[Column]) -> str:
     return f"a combination of {listing(names, 4)}"
 
 
-def refuse_absorbed(stage: SecondStage, variable: Variable) -> None:
+def refuse_absorbed(stage: SecondStageDesign, variable: Variable) -> None:
     """Refuse a variable that has no term of its own because other terms span it.
 
     In `y ~ w:size | firm`, the fixed effects hold a part of the effect of size.

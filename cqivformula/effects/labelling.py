@@ -2,18 +2,18 @@
 
 from dataclasses import replace
 
-from cqivformula.formula.design import Column, Piece
+from cqivformula.formula.design import DesignColumn, Piece
 from cqivformula.formula.expressions import Expression, columns_of
-from cqivformula.report.terms import Part, Term
+from cqivformula.report.terms import Part, ReportedTerm
 
 
-def term_of(expression: Expression) -> Term:
+def term_of(expression: Expression) -> ReportedTerm:
     """Describe a variable for the tables."""
     part = Part(expression.name, not expression.is_column)
-    return Term(expression.name, (part,), expression.columns)
+    return ReportedTerm(expression.name, (part,), expression.columns)
 
 
-def term_of_column(column: Column) -> Term:
+def term_of_column(column: DesignColumn) -> ReportedTerm:
     """Describe a column of a design for the tables."""
 
     def part(piece: Piece) -> Part:
@@ -25,7 +25,7 @@ def term_of_column(column: Column) -> Term:
             return replace(part, level=part.suffix[3:-1], base=levels.base)
         return part
 
-    return Term(
+    return ReportedTerm(
         column.name,
         tuple(map(part, column.pieces)),
         tuple(columns_of(column.term)),

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from cqivformula.arrays import Floats, Ints
+from cqivformula.data.censoring import binding_points
 from cqivformula.effects.averages import (
     Average,
     Changes,
@@ -26,7 +27,7 @@ from cqivformula.effects.averages import (
     with_draws,
 )
 from cqivformula.effects.derivatives import Derivative
-from cqivformula.effects.fitted_model import FittedModel, largest, settled
+from cqivformula.effects.fitted_model import FittedModel, largest, without_rounding
 from cqivformula.effects.labelling import term_of
 from cqivformula.effects.prediction import fixed_control
 from cqivformula.effects.scenarios import (
@@ -41,14 +42,13 @@ from cqivformula.effects.variables import (
     find_variable,
     groups,
 )
-from cqivformula.errors import CQIVError, at, count, shown
+from cqivformula.errors import CQIVError, count, name_quantiles, shown
 from cqivformula.estimates.derived import with_gaps_noted
 from cqivformula.estimates.record import Record, check_drawn_values
 from cqivformula.estimator.point import UNIDENTIFIED, UNSOLVED
-from cqivformula.formula.censoring import binding_points
 from cqivformula.notes import QUANTILES, Gravity, Notes
 from cqivformula.options import MAX_QUANTILES, check_flag, several
-from cqivformula.report.terms import Term
+from cqivformula.report.terms import ReportedTerm
 from cqivformula.solvers.threads import one_blas_thread
 
 MAX_POINTS = 10_000
@@ -83,7 +83,7 @@ def marginal_effects(
     foot = {"Effect on": _kind(fitted, latent).capitalize() or "Outcome"}
     averages: list[Average] = []
     scenarios: list[Scenario] = []
-    terms: list[Term] = []
+    terms: list[ReportedTerm] = []
     rounding: list[float] = []
     for v in variables:
         values = v.levels if change is None else _change(v, change, notes)
@@ -283,7 +283,11 @@ def _with_gaps_counted(
     fitted: FittedModel, record: Record, scenarios: Sequence[Scenario]
 ) -> Record:
     """Say how many rows have no fitted value, and what becomes of them."""
-    fit, notes, foot = fitted.fit, Notes(record.notes), dict(record.foot_by_quantile)
+    fit, notes, foot = (
+        fitted.estimation,
+        Notes(record.notes),
+        dict(record.foot_by_quantile),
+    )
     gaps, moved = rows_without_fit(fit.data(), fit.estimate, scenarios)
     is_latent = not scenarios[0].limits
     fate = "are left out" if is_latent else "count as lying on the limit"
@@ -327,7 +331,9 @@ def _averaged(
     noise: list[float],
 ) -> Record:
     """Fill a record with an average, in the estimate and in each draw."""
-    values, draws = settled(*with_draws(fitted.fit, average), np.array(noise))
+    values, draws = without_rounding(
+        *with_draws(fitted.estimation, average), np.array(noise)
+    )
     title = f"{new.title} ({source.glance['estimator']})"
     new = replace(new, values=values, draws=draws, title=title, diagnostics={})
     reason = "has no rows with a fit, or rests on coefficients that are not identified"
@@ -373,10 +379,12 @@ class Grid(NamedTuple):
     labels: list[tuple[tuple[str, str], ...]]
 
     @property
-    def terms(self) -> tuple[Term, ...]:
+    def terms(self) -> tuple[ReportedTerm, ...]:
         """A term for each point of a curve."""
         names = tuple(variable.name for variable in self.variables)
-        return tuple(Term(_joined(x), variables=names, given=x) for x in self.labels)
+        return tuple(
+            ReportedTerm(_joined(x), variables=names, given=x) for x in self.labels
+        )
 
 
 def _grid(fitted: FittedModel, record: Record, points: Any, notes: Notes) -> Grid:
@@ -442,21 +450,21 @@ def _check_quantiles(quantiles: Sequence[Any], rows: int, notes: Notes) -> None:
 
 def _account_for_failures(fitted: FittedModel, notes: Notes) -> None:
     """Say what counts as lying on a limit, and refuse any other failure."""
-    fit, u = fitted.fit, np.array(fitted.options.quantiles)
+    fit, u = fitted.estimation, np.array(fitted.options.quantiles)
     table, limits = fit.diagnostics, len(fitted.model.sample.limits)
     signs = [limit.sign for limit in fitted.model.sample.limits]
     failed, side = ~table["complete"], sides_of_failures(table["complete"], signs)
     other = (side == 0) | np.isin(table["reason"], [UNSOLVED, UNIDENTIFIED])
     for k in np.flatnonzero(failed & other)[:1]:
         raise CQIVError(
-            f"Structural quantiles need every fitted quantile, but at {at([u[k]])} "
-            f"{table['reason'][k]}, which does not place it on a limit. Refit with "
-            "fewer terms, or with other quantiles."
+            "Structural quantiles need every fitted quantile, but at "
+            f"{name_quantiles([u[k]])} {table['reason'][k]}, which does not place it "
+            "on a limit. Refit with fewer terms, or with other quantiles."
         )
     if failed.any():
         notes.add(
-            f"Too few rows are clear of the limit at {at(u[failed])}, where the "
-            "outcome counts as lying on it."
+            f"Too few rows are clear of the limit at {name_quantiles(u[failed])}, "
+            "where the outcome counts as lying on it."
         )
     if limits and table["failed_draws"][~failed].any():
         notes.add("A quantile that fails in a draw counts there as lying on the limit.")
@@ -480,7 +488,7 @@ def _named(cells: Sequence[Mapping[str, Any]]) -> list[tuple[tuple[str, str], ..
     return [tuple((name, texts[name][k]) for name in texts) for k in range(len(cells))]
 
 
-def _contrasts(variable: Term, levels: Sequence[str]) -> list[Term]:
+def _contrasts(variable: ReportedTerm, levels: Sequence[str]) -> list[ReportedTerm]:
     """Return a term for each level after the base."""
     parts = [
         replace(variable.parts[0], suffix=f"[T.{level}]", level=level, base=levels[0])
@@ -489,7 +497,9 @@ def _contrasts(variable: Term, levels: Sequence[str]) -> list[Term]:
     return [replace(variable, name=p.name + p.suffix, parts=(p,)) for p in parts]
 
 
-def _within(term: Term, given: tuple[tuple[str, str], ...], *, on_curve: bool) -> Term:
+def _within(
+    term: ReportedTerm, given: tuple[tuple[str, str], ...], *, on_curve: bool
+) -> ReportedTerm:
     if not given:
         return term
     name = f"{term.name}[{_joined(given)}]"

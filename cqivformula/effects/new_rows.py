@@ -7,24 +7,24 @@ import numpy as np
 import pandas as pd
 
 from cqivformula.arrays import Floats, Ints
-from cqivformula.effects.identification import refuse_broken_relations
-from cqivformula.errors import AN_ARRAY, CQIVError, count, listing, shown, warn
-from cqivformula.estimator.setup import Limit
-from cqivformula.formula.censoring import (
-    Point,
+from cqivformula.data.censoring import (
+    CensoringPoint,
     binding_points,
     censoring_point,
     refuse_crossed_limits,
     values_of,
 )
-from cqivformula.formula.columns import clean, is_numeric, like, spread_out
-from cqivformula.formula.data import Table
+from cqivformula.data.cleaning import clean, is_numeric, like, spread_out
+from cqivformula.data.reading import UserData
+from cqivformula.data.sample import Given, complete_rows
+from cqivformula.effects.identification import refuse_broken_relations
+from cqivformula.errors import AN_ARRAY, CQIVError, count, listing, shown, warn
+from cqivformula.estimator.setup import Limit
 from cqivformula.formula.design import build, factors_of, filled
+from cqivformula.formula.evaluation_frame import Rows
 from cqivformula.formula.expressions import columns_of
 from cqivformula.formula.factors import Factor
-from cqivformula.formula.rows import Rows
-from cqivformula.formula.sample import Given, complete_rows
-from cqivformula.formula.second_stage import SecondStage
+from cqivformula.formula.second_stage import SecondStageDesign
 
 _OTHER_WAY = (
     "It is needed to estimate the control variable; to hold that fixed instead, pass "
@@ -47,7 +47,7 @@ class NewRows:
         The sample's own rows need no D and R.
     """
 
-    stage: SecondStage
+    stage: SecondStageDesign
     data: Rows
     data_index: pd.Index
     rows: Ints
@@ -68,7 +68,7 @@ class NewRows:
 
 
 def new_rows(
-    stage: SecondStage, data: Any, *, first_stage: bool, censor: bool
+    stage: SecondStageDesign, data: Any, *, first_stage: bool, censor: bool
 ) -> NewRows:
     """Read the columns that X needs, and those of R and C if they are asked for."""
     model = stage.model
@@ -87,7 +87,7 @@ def new_rows(
         limits = tuple(point.limit for point in binding)
         return NewRows(stage, model.data, model.data_index, model.rows, limits=limits)
 
-    table = Table(data)
+    table = UserData(data)
     in_x = columns_of(*(column.term for column in [*stage.columns, *stage.dropped]))
     names = columns_of(*(column.term for column in columns))
     for name in names:
@@ -117,7 +117,7 @@ def new_rows(
 
 
 def _after_sample(
-    sample: Rows, table: Table, names: list[str], positions: Ints, indexed: list[str]
+    sample: Rows, table: UserData, names: list[str], positions: Ints, indexed: list[str]
 ) -> Rows:
     """Put new rows after the sample's first, in the types that the sample had."""
     lead = sample.after_first(np.empty(0, np.int64))
@@ -178,7 +178,7 @@ def _refuse_unplaced_labels(
                 )
 
 
-def _censoring_point(point: Point, table: Table) -> Any:
+def _censoring_point(point: CensoringPoint, table: UserData) -> Any:
     name = point.name
     if name is not None and name in table:
         return censoring_point(name, table)

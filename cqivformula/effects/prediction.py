@@ -24,7 +24,11 @@ def predict(
     rearrange: bool,
 ) -> pd.DataFrame:
     """Give max(X'beta, C), or X'beta if `latent`, as rows by quantiles."""
-    fit, options, first = fitted.fit, fitted.options, fitted.fit.first_stages
+    fit, options, first = (
+        fitted.estimation,
+        fitted.options,
+        fitted.estimation.first_stages,
+    )
     latent = check_flag("latent", latent)
     check_flag("rearrange", rearrange)
     terms = fixed_control(fitted, control)
@@ -70,7 +74,10 @@ def fixed_control(fitted: FittedModel, control: Any) -> Floats | None:
     if not names:
         warn("control has no effect, as this model has no endogenous regressor.")
     return stacked(
-        [v.at_rank(r) for v, r in zip(fitted.fit.first_stages, ranks, strict=False)]
+        [
+            v.at_rank(r)
+            for v, r in zip(fitted.estimation.first_stages, ranks, strict=False)
+        ]
     )
 
 

@@ -11,7 +11,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cqivformula.arrays import Floats
+from cqivformula.arrays import Floats, Values
+from cqivformula.data.censoring import (
+    CensoringPoint,
+    binding_points,
+    refuse_crossed_limits,
+)
+from cqivformula.data.cleaning import is_numeric, like
+from cqivformula.data.dependence import functions_of
 from cqivformula.effects.averages import Moved, Scenario
 from cqivformula.effects.identification import refuse_absorbed, refuse_broken_relations
 from cqivformula.effects.stored_functions import refuse_stored_functions
@@ -19,13 +26,10 @@ from cqivformula.effects.variables import Variable
 from cqivformula.errors import CQIVError, listing, shown
 from cqivformula.estimator.setup import Design, Limit
 from cqivformula.formula.categories import Levels
-from cqivformula.formula.censoring import Point, binding_points, refuse_crossed_limits
-from cqivformula.formula.columns import is_numeric, like
-from cqivformula.formula.dependence import functions_of
-from cqivformula.formula.design import Column, build, factors_of, filled
+from cqivformula.formula.design import DesignColumn, build, factors_of, filled
+from cqivformula.formula.evaluation_frame import Rows
 from cqivformula.formula.expressions import Expression, columns_of
-from cqivformula.formula.rows import Rows, Values
-from cqivformula.formula.second_stage import SecondStage
+from cqivformula.formula.second_stage import SecondStageDesign
 from cqivformula.notes import Gravity, Notes
 
 # Columns that differ by row are kept for the draws, up to this many values in all.
@@ -37,7 +41,7 @@ class Scenarios:
 
     def __init__(
         self,
-        stage: SecondStage,
+        stage: SecondStageDesign,
         variables: Sequence[Variable],
         latent: bool,
         notes: Notes,
@@ -138,7 +142,7 @@ class Scenarios:
 class _Changed:
     """Maps a draw's control terms to the columns, or if `is_constant` to one row."""
 
-    columns: Sequence[Column]
+    columns: Sequence[DesignColumn]
     rows: Rows
     data: Mapping[str, pd.Series]
     known: Mapping[Expression, Values]
@@ -175,7 +179,7 @@ def refuse_half_moves(variable: Variable, others: Sequence[Expression]) -> None:
             )
 
 
-def is_the_limit(variable: Variable, point: Point) -> bool:
+def is_the_limit(variable: Variable, point: CensoringPoint) -> bool:
     """Say whether a limit is this variable, by its name or as a copy of it."""
     if variable.expression.is_column and variable.name == point.name:
         return True
@@ -187,9 +191,9 @@ def is_the_limit(variable: Variable, point: Point) -> bool:
 
 
 def check_movable(
-    stage: SecondStage,
+    stage: SecondStageDesign,
     variable: Variable,
-    points: Sequence[Point],
+    points: Sequence[CensoringPoint],
     together: Sequence[Variable],
     notes: Notes,
 ) -> None:

@@ -4,19 +4,13 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
-from cqivformula.arrays import Floats
+from cqivformula.arrays import Floats, Values
+from cqivformula.data.dependence import EXACT, FORMS, functions_of
 from cqivformula.effects.variables import Variable
 from cqivformula.errors import CQIVError, listing, shown
-from cqivformula.formula.dependence import (
-    EXACT,
-    FORMS,
-    candidates,
-    functions_of,
-    sources,
-)
 from cqivformula.formula.design import build
-from cqivformula.formula.rows import Values
-from cqivformula.formula.second_stage import SecondStage
+from cqivformula.formula.second_stage import SecondStageDesign
+from cqivformula.formula.stored_columns import candidates, sources
 from cqivformula.formula.syntax import split, written
 from cqivformula.formula.terms import mentions
 
@@ -24,7 +18,7 @@ _FACTORS_TRIED = 50
 
 
 def refuse_stored_functions(
-    stage: SecondStage, variable: Variable, together: Sequence[Variable] = ()
+    stage: SecondStageDesign, variable: Variable, together: Sequence[Variable] = ()
 ) -> None:
     """Refuse if a regressor moves with the variable, but the formula hides that.
 
@@ -84,7 +78,7 @@ def _forms(text: str, level: object, x: Floats, t: Values) -> dict[str, Floats]:
 
 
 def _term_for(
-    stage: SecondStage,
+    stage: SecondStageDesign,
     name: str,
     forms: Mapping[str, Floats],
     columns: Mapping[str, Values],
@@ -114,7 +108,9 @@ def _term_for(
     return best if errors[best] < EXACT**1.5 else None
 
 
-def _remedy(stage: SecondStage, text: str, terms: Mapping[str, str | None]) -> str:
+def _remedy(
+    stage: SecondStageDesign, text: str, terms: Mapping[str, str | None]
+) -> str:
     known = {name: term for name, term in terms.items() if term}
     if unknown := [name for name in terms if name not in known]:
         return (
@@ -126,7 +122,7 @@ def _remedy(stage: SecondStage, text: str, terms: Mapping[str, str | None]) -> s
     return f'Refit with {swaps}: "{formula}".' if formula else f"Refit with {swaps}."
 
 
-def _rewritten(stage: SecondStage, terms: Mapping[str, str]) -> str | None:
+def _rewritten(stage: SecondStageDesign, terms: Mapping[str, str]) -> str | None:
     """Put terms in place of columns. One that was endogenous becomes a control."""
     formula, parts = stage.model.formula, split(stage.model.formula)
     edits = [

@@ -8,16 +8,16 @@ import numpy as np
 import pandas as pd
 
 from cqivformula.arrays import Floats, Ints
+from cqivformula.data.cleaning import check_finite, clean, is_numeric, like, missing
+from cqivformula.data.reading import aligned
 from cqivformula.errors import CQIVError, count, listing, quoted, shown
 from cqivformula.formula.categories import Levels, plain_labels
-from cqivformula.formula.columns import check_finite, clean, is_numeric, like, missing
-from cqivformula.formula.data import aligned
 from cqivformula.formula.design import factors_of
+from cqivformula.formula.evaluation_frame import Rows
 from cqivformula.formula.expressions import Expression, columns_of
 from cqivformula.formula.factors import Factor
 from cqivformula.formula.model import Model
-from cqivformula.formula.rows import Rows
-from cqivformula.formula.second_stage import SecondStage
+from cqivformula.formula.second_stage import SecondStageDesign
 from cqivformula.notes import Gravity, Notes
 
 _LEVELS_SEARCHED = 20
@@ -60,7 +60,7 @@ class Variable:
             yield self.levels[k], 1.0 * (codes == k)
 
 
-def find_variable(stage: SecondStage, name: Any) -> Variable:
+def find_variable(stage: SecondStageDesign, name: Any) -> Variable:
     """Return the variable that the user means."""
     rows, factors = stage.model.data, factors_of(stage.columns)
     own = {f.expression: f for f in factors if not f.expression.uses_control}

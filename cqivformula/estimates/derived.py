@@ -14,7 +14,7 @@ from cqivformula.arrays import Floats, Mask
 from cqivformula.errors import CQIVError, cause, listing, shown
 from cqivformula.estimates.record import Record, check_drawn_values
 from cqivformula.notes import QUANTILES, Gravity, Notes
-from cqivformula.report.terms import Term, same, unknown_term
+from cqivformula.report.terms import ReportedTerm, same, unknown_term
 
 # To lose more than this share of the draws is worth a warning.
 LOST_DRAWS = 0.05
@@ -52,7 +52,7 @@ def derive(record: Record, function: Any) -> Record:
     derived = replace(
         record,
         kind="estimates",
-        terms=tuple(map(Term, names)),
+        terms=tuple(map(ReportedTerm, names)),
         values=values,
         draws=draws,
         ci_method="percentile",
@@ -113,7 +113,9 @@ class _Coefficients(pd.Series):
 class _Function:
     """The user's function, from an array of values to finite numbers or NaN."""
 
-    def __init__(self, function: Callable[..., Any], terms: tuple[Term, ...]) -> None:
+    def __init__(
+        self, function: Callable[..., Any], terms: tuple[ReportedTerm, ...]
+    ) -> None:
         @cache
         def spelt(text: str) -> str:
             if found := same(text, terms):

@@ -9,7 +9,7 @@ from cqivformula.errors import CQIVError, listing
 from cqivformula.estimates.record import Origin, Record
 from cqivformula.notes import Gravity, Notes
 from cqivformula.options import MEAN
-from cqivformula.report.terms import Term
+from cqivformula.report.terms import ReportedTerm
 
 
 def difference(
@@ -88,7 +88,7 @@ def difference(
         ci_method=a.ci_method,
         title=f"Difference: {names[0]} less {names[1]}",
         measure="Difference",
-        outcome=a.outcome if len(outcomes) == 1 else Term(listing(outcomes)),
+        outcome=a.outcome if len(outcomes) == 1 else ReportedTerm(listing(outcomes)),
         head=head,
         foot={"Difference": f"{names[0]} less {names[1]}"} | foot,
         glance=glance,
@@ -98,11 +98,11 @@ def difference(
     )
 
 
-def _shared_terms(a: Record, b: Record, pair: str, notes: Notes) -> list[Term]:
+def _shared_terms(a: Record, b: Record, pair: str, notes: Notes) -> list[ReportedTerm]:
     others = {term.name: term for term in b.terms}
     terms = [term for term in a.terms if term.name in others]
 
-    def bases(term: Term) -> set[tuple[str, str | None]]:
+    def bases(term: ReportedTerm) -> set[tuple[str, str | None]]:
         return {(part.suffix, part.base) for part in term.parts if part.base}
 
     if unlike := [t for t in terms if bases(t) != bases(others[t.name])]:

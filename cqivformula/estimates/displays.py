@@ -21,7 +21,7 @@ from cqivformula.report.sheet import (
     main_terms,
 )
 from cqivformula.report.table import TableOptions, build_table
-from cqivformula.report.terms import Term
+from cqivformula.report.terms import ReportedTerm
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -213,7 +213,7 @@ class Displays(Tables):
             shown = main_terms(shown, _PANELS)
             # The endogenous regressor comes early, and the control term last.
             shown[_PANELS - 1 : -1] = []
-            every = ', or pass terms="all"' * (total <= plot.MOST_PANELS)
+            every = ', or pass terms="all"' if total <= plot.MOST_PANELS else ""
             warn(
                 f"The plot shows {len(shown)} of {total:,} terms. To see others, name "
                 f"them in terms=[...]{every}."
@@ -223,7 +223,7 @@ class Displays(Tables):
 
     def _in_summary(
         self, sheets: Sequence[Sheet], terms: Terms, drop: Terms
-    ) -> tuple[list[Term], list[Note]]:
+    ) -> tuple[list[ReportedTerm], list[Note]]:
         """Choose the terms of a summary, with a note if the default hides dummies."""
         if terms is not None:
             return chosen_terms(sheets, terms, drop), []

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from cqivformula.arrays import Floats
-from cqivformula.errors import CQIVError, at, warn
+from cqivformula.errors import CQIVError, name_quantiles, warn
 from cqivformula.estimates import inference, storage
 from cqivformula.estimates.derived import derive
 from cqivformula.estimates.displays import Displays, Quantiles, Terms
@@ -29,7 +29,7 @@ from cqivformula.report import numbers
 from cqivformula.report.foot import STATS, indicated
 from cqivformula.report.sheet import Sheet, at_quantiles, known_quantile, labels_for
 from cqivformula.report.summary import Summary, inference_table
-from cqivformula.report.terms import Term, categories_of, select
+from cqivformula.report.terms import ReportedTerm, categories_of, select
 
 _LISTED_QUANTILES = 8
 
@@ -235,9 +235,8 @@ class Estimates(Displays):
                     f" with {r.degrees_of_freedom:,} degrees of freedom"
                 )
         if (p := self._exogeneity()) is not None:
-            head["Exogeneity"] = (
-                f"p-value {p}"
-                + ", jointly over all fitted quantiles" * (r.quantiles != (MEAN,))
+            head["Exogeneity"] = f"p-value {p}" + (
+                ", jointly over all fitted quantiles" if r.quantiles != (MEAN,) else ""
             )
         notes = [*hidden, *r.notes, *self._untold()]
         return Summary.of(r.title, head, table, notes, sheets[0].quantiles)
@@ -299,11 +298,11 @@ class Estimates(Displays):
         quantiles = pd.Index(self._record.quantiles, name="quantile")
         return pd.DataFrame(values.T, terms, quantiles, copy=True)
 
-    def _controls(self) -> list[Term]:
+    def _controls(self) -> list[ReportedTerm]:
         r = self._record
         return [t for t in r.terms if t.is_control and r.kind != "estimates"]
 
-    def _tested(self, terms: Terms, hypothesis: str) -> list[Term]:
+    def _tested(self, terms: Terms, hypothesis: str) -> list[ReportedTerm]:
         known, names = self._record.terms, self._record.names
         if isinstance(terms, str) and terms in NULLS and terms not in names:
             raise CQIVError(f"{terms!r} is not a term. Write hypothesis={terms!r}.")
@@ -336,7 +335,7 @@ class Estimates(Displays):
         """Give the reasons for failed quantiles that the notes had no room for."""
         r = self._record
         untold = [
-            (u, f"At {at([u])}, {reason}.")
+            (u, f"At {name_quantiles([u])}, {reason}.")
             for u, reason in zip(
                 r.quantiles, r.diagnostics.get("reason", ()), strict=False
             )

@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from cqivformula.errors import at
+from cqivformula.errors import name_quantiles
 
 _COLUMNS = {"estimate": "b", "std_error": "se", "statistic": "t", "p_value": "p"}
 _LABELS = {
@@ -59,11 +59,11 @@ class QuantileModel:
 
     def __maketables_stat__(self, key: str) -> Any:
         if key == "quantile":
-            return at([self.quantile]).split()[-1]
+            return name_quantiles([self.quantile]).split()[-1]
         return self._facts.get("nobs" if key == "N" else key)
 
     def __repr__(self) -> str:
-        return f"<{self._facts['estimator']} at {at([self.quantile])}>"
+        return f"<{self._facts['estimator']} at {name_quantiles([self.quantile])}>"
 
 
 def by_quantile(

@@ -9,12 +9,12 @@ import numpy as np
 from cqivformula.arrays import Floats
 from cqivformula.errors import AN_ARRAY, CQIVError
 from cqivformula.notes import Note
-from cqivformula.report.terms import Term
+from cqivformula.report.terms import ReportedTerm
 
 MAX_DRAWN_VALUES = 10**8
 
 Scalar = bool | int | float | str | None
-Fact = Scalar | tuple[Scalar, ...]
+GlanceValue = Scalar | tuple[Scalar, ...]
 
 
 @dataclass(frozen=True)
@@ -108,10 +108,10 @@ class FirstStageRecord:
         If a warning advises residual(d), the regressor's coefficients with that term.
     """
 
-    endogenous: Term
+    endogenous: ReportedTerm
     method: str
     description: str
-    terms: tuple[Term, ...]
+    terms: tuple[ReportedTerm, ...]
     instruments: tuple[int, ...]
     grid: tuple[float, ...]
     coef: Floats
@@ -134,7 +134,7 @@ class FirstStageRecord:
         return not (math.isnan(self.effective_f) or is_same)
 
     @property
-    def excluded(self) -> tuple[Term, ...]:
+    def excluded(self) -> tuple[ReportedTerm, ...]:
         """The instruments."""
         return tuple(self.terms[j] for j in self.instruments)
 
@@ -176,7 +176,7 @@ class Record:
     """
 
     kind: str
-    terms: tuple[Term, ...]
+    terms: tuple[ReportedTerm, ...]
     quantiles: tuple[float | str, ...]
     values: Floats
     draws: Floats | None
@@ -184,10 +184,10 @@ class Record:
     ci_method: str
     title: str
     measure: str
-    outcome: Term
+    outcome: ReportedTerm
     head: dict[str, str]
     foot: dict[str, str]
-    glance: dict[str, Fact]
+    glance: dict[str, GlanceValue]
     notes: tuple[Note, ...]
     origin: Origin | None
     diagnostics: dict[str, tuple[Scalar, ...]] = field(default_factory=dict)

@@ -1,13 +1,13 @@
 """The estimator on arrays, in the notation of the paper. Start at `steps`."""
 
 from cqivformula.estimator.control import stacked
-from cqivformula.estimator.fit import Fit, estimate, estimate_controls
+from cqivformula.estimator.estimation import Estimation, estimate, estimate_controls
 from cqivformula.estimator.setup import Design, Limit, Sample
 from cqivformula.estimator.strength import Strength, strength
 
 __all__ = [
     "Design",
-    "Fit",
+    "Estimation",
     "Limit",
     "Sample",
     "Strength",

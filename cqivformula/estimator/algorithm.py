@@ -6,8 +6,8 @@ import numpy as np
 
 from cqivformula.arrays import Floats, Mask
 from cqivformula.estimator import steps
-from cqivformula.estimator.setup import Data, Limit, clipped
-from cqivformula.solvers.fits import Fits
+from cqivformula.estimator.setup import Limit, WeightedSample, clipped
+from cqivformula.solvers.coefficients import Coefficients
 
 
 class Trace(NamedTuple):
@@ -15,16 +15,18 @@ class Trace(NamedTuple):
 
     j0: Mask
     k0: Floats
-    beta0: Fits
+    beta0: Coefficients
     j1: Mask  # after extra steps, this and the next two are the last step's
     varsigma1: Floats
-    beta1: Fits
-    lps: list[tuple[Mask, Fits]]  # every quantile regression, with its rows
+    beta1: Coefficients
+    lps: list[tuple[Mask, Coefficients]]  # every quantile regression, with its rows
     improved: Mask  # whether the estimate is beta1, and not beta0
-    estimate: Fits
+    estimate: Coefficients
 
 
-def three_steps(data: Data, u: Floats, index: Floats, start: Floats | None) -> Trace:
+def three_steps(
+    data: WeightedSample, u: Floats, index: Floats, start: Floats | None
+) -> Trace:
     """Run steps 1 to 3, and any extra steps, given the index of censoring."""
     j0, k0 = steps.step1(data, u, index)
     beta0, j1, varsigma1 = steps.step2(data, u, j0, start)
@@ -52,13 +54,15 @@ def three_steps(data: Data, u: Floats, index: Floats, start: Floats | None) -> T
     return Trace(j0, k0, beta0, j1, varsigma1, beta1, lps, improved, estimate)
 
 
-def one_step(data: Data, u: Floats, beta: Fits, varsigma1: Floats) -> Fits:
+def one_step(
+    data: WeightedSample, u: Floats, beta: Coefficients, varsigma1: Floats
+) -> Coefficients:
     """Run step 3 alone, on the rows that an earlier estimate selects."""
     j1 = steps.reapply(data, beta, varsigma1)
     return _off_censoring_point(data, steps.step3(data, u, j1, beta.beta))
 
 
-def powell(data: Data, u: Floats, beta: Fits) -> Floats:
+def powell(data: WeightedSample, u: Floats, beta: Coefficients) -> Floats:
     """Return Powell's objective, over the rows whose fit is identified."""
     setup, loss = data.setup, np.zeros(u.size)
     w, step = setup.rules.counting(data.w), 2**14
@@ -71,6 +75,6 @@ def powell(data: Data, u: Floats, beta: Fits) -> Floats:
     return np.where(beta.solved, loss, np.nan)
 
 
-def _off_censoring_point(data: Data, beta: Fits) -> Fits:
+def _off_censoring_point(data: WeightedSample, beta: Coefficients) -> Coefficients:
     """Discard a fit that only restates C, or that identifies nothing."""
     return beta.where(steps.clear_of_limits(data, beta) & data.setup.identifies(beta))

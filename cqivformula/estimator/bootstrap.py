@@ -8,10 +8,10 @@ import numpy as np
 from cqivformula.arrays import Floats, Ints
 from cqivformula.estimator.control import ControlVariable, stacked
 from cqivformula.estimator.point import PointEstimate
-from cqivformula.estimator.setup import Data, Setup
+from cqivformula.estimator.setup import Setup, WeightedSample
 from cqivformula.estimator.steps import step0
 from cqivformula.estimator.tobit import MeanEstimate
-from cqivformula.solvers.fits import Draw, Fits
+from cqivformula.solvers.coefficients import Coefficients, Parameters
 
 
 def multipliers(
@@ -43,7 +43,7 @@ class Bootstrap:
             w = w * draw(int(codes.max()) + 1, dimension)[codes]
         return w if self.clusters else w * draw(w.size)
 
-    def data(self, b: int | None) -> Data | None:
+    def data(self, b: int | None) -> WeightedSample | None:
         """Reweight the sample, redo step 0 and rebuild X; None if step 0 fails.
 
         With no draw b, this is the sample under its own weights.
@@ -58,8 +58,10 @@ class Bootstrap:
             return None
         return self.setup.under(w, stacked([v.terms for v in first]))
 
-    def __call__(self, b: int) -> Draw:
+    def __call__(self, b: int) -> Parameters:
         """Return draw b."""
         if (data := self.data(b)) is None:
-            return Draw(Fits.unsolved(*self.point.estimate.fits.beta.shape))
+            return Parameters(
+                Coefficients.unsolved(*self.point.estimate.coefficients.beta.shape)
+            )
         return self.point.redo(data)

@@ -1,7 +1,7 @@
 """The estimated control variable, and the terms that it gives the second stage.
 
-Those terms travel as one array, whose columns are the rows of the data. It has a line
-for each regressor's control(d) and then, if the formula uses any, for each residual(d).
+Those terms travel as one array, of terms by rows. Each regressor's control(d) comes
+first and then, if the formula uses any, each residual(d).
 """
 
 from collections.abc import Sequence
@@ -11,19 +11,23 @@ from typing import NamedTuple
 import numpy as np
 
 from cqivformula.arrays import Floats
-from cqivformula.estimator.first_stages import FirstStage, LeastSquares, Parameters
+from cqivformula.estimator.first_stages import (
+    FirstStageFit,
+    FirstStageModel,
+    LinearFirstStage,
+)
 
 
 class Residual(NamedTuple):
     """residual(d): the OLS control term e, less its projection on 1 and control(d)."""
 
-    parameters: Parameters
+    parameters: FirstStageFit
     intercept: float
     slope: float
 
     @classmethod
     def fit(
-        cls, linear: Parameters, e: Floats, control: Floats, w: Floats
+        cls, linear: FirstStageFit, e: Floats, control: Floats, w: Floats
     ) -> "Residual":
         """Project the residual of a linear first stage."""
         w, v = w * ~np.isnan(control), np.nan_to_num(control)
@@ -44,8 +48,8 @@ class ControlVariable:
     They are NaN in a row that the conventions drop.
     """
 
-    model: FirstStage
-    parameters: Parameters
+    model: FirstStageModel
+    parameters: FirstStageFit
     terms: Floats
     residual: Residual | None = None
 
@@ -78,7 +82,7 @@ class ControlVariable:
     def with_residual(self, w: Floats) -> "ControlVariable":
         """Add residual(d), fitted under the weights that gave the control term."""
         model, control = self.model, self.control
-        if isinstance(model, LeastSquares) or not self.succeeded:
+        if isinstance(model, LinearFirstStage) or not self.succeeded:
             residual, values = None, np.zeros(control.size)
         else:
             linear = model.linear.fit(w, None)

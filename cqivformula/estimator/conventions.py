@@ -4,7 +4,7 @@ import numpy as np
 
 from cqivformula.arrays import Floats, Mask
 from cqivformula.solvers.matrix import Matrix, bracket, fitted_values
-from cqivformula.solvers.selection import drop_lowest
+from cqivformula.solvers.order_statistics import drop_lowest
 
 
 class Conventions:
@@ -57,7 +57,7 @@ class StataConventions(Conventions):
 
     def quantile_rank(self, r: Matrix, pi: Floats, d: Floats, tie: float) -> Floats:
         """Count in float32, and drop the rows outside all the fitted quantiles."""
-        fits = (fitted_values(r, line[None])[0].astype(np.float32) for line in pi)
+        fits = (fitted_values(r, point[None])[0].astype(np.float32) for point in pi)
         return _inside(sum((fit <= d for fit in fits), np.zeros(d.size)) / len(pi))
 
     def distribution_rank(self, cdf: Floats, beyond: Mask, in_sample: bool) -> Floats:

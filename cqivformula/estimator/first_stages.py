@@ -13,8 +13,8 @@ from cqivformula.errors import CQIVError
 from cqivformula.estimator.conventions import conventions
 from cqivformula.options import Options
 from cqivformula.solvers.binary import CDF, fit_binary
-from cqivformula.solvers.fits import Fits
-from cqivformula.solvers.kept import KeptBands
+from cqivformula.solvers.coefficients import Coefficients
+from cqivformula.solvers.grid_bands import GridBands
 from cqivformula.solvers.least_squares import least_squares
 from cqivformula.solvers.matrix import Matrix, bracket, fitted_values, own_fits
 from cqivformula.solvers.quantile import Outcome, QuantileRegression
@@ -27,16 +27,16 @@ _TIE = 1e-9
 _LARGEST_SCORE = 8.0
 
 
-class Parameters(NamedTuple):
+class FirstStageFit(NamedTuple):
     """A fitted first stage."""
 
     pi: Floats  # on the scaled R, one row for each point of the grid
     sigma: float = 1.0  # the spread of the residual, where the model has one
-    kept: KeptBands | None = None  # the rows near each quantile, for the draws
+    grid_bands: GridBands | None = None  # the rows near each quantile, for the draws
     w: Floats | None = None  # the weights of a fit on a grid
 
 
-class FirstStage(ABC):
+class FirstStageModel(ABC):
     """What all fits of a first stage share, whatever their weights."""
 
     grid: Floats
@@ -60,11 +60,11 @@ class FirstStage(ABC):
     def _grid(self, w: Floats) -> Floats: ...
 
     @abstractmethod
-    def fit(self, w: Floats, start: Parameters | None) -> Parameters:
+    def fit(self, w: Floats, start: FirstStageFit | None) -> FirstStageFit:
         """Estimate the model under the weights w."""
 
     @abstractmethod
-    def score(self, fit: Parameters, d: Floats, r: Matrix) -> Floats:
+    def score(self, fit: FirstStageFit, d: Floats, r: Matrix) -> Floats:
         """Say how high D is given R, on the scale of a standard normal."""
 
     @property
@@ -72,13 +72,13 @@ class FirstStage(ABC):
         """Whether V is the rank of the scores. If not, they are the control term."""
         return False
 
-    def control(self, fit: Parameters, w: Floats) -> Floats:
+    def control(self, fit: FirstStageFit, w: Floats) -> Floats:
         """Return the control term of the sample's rows."""
         scores = self.score(fit, self.d.y, self.r)
         return normal_ranks(scores, w) if self.interpolates else scores
 
     def elsewhere(
-        self, fit: Parameters, control: Floats, d: Floats, r: Floats
+        self, fit: FirstStageFit, control: Floats, d: Floats, r: Floats
     ) -> Floats:
         """Return the control term of other rows, given the sample's."""
         scores = self.score(fit, np.array(d, float), self.scaling.apply(r))
@@ -87,21 +87,21 @@ class FirstStage(ABC):
         own = self.score(fit, self.d.y, self.r)
         return np.interp(scores, np.sort(own), np.sort(control))
 
-    def at_rank(self, fit: Parameters, v: float) -> float:
+    def at_rank(self, fit: FirstStageFit, v: float) -> float:
         """Return the control term of a row whose V is v."""
         return float(ndtri(v))
 
-    def unique(self, fit: Parameters, w: Floats) -> bool:
+    def unique(self, fit: FirstStageFit, w: Floats) -> bool:
         """Say whether each LP had one answer."""
         return True
 
     @cached_property
-    def linear(self) -> "LeastSquares":
+    def linear(self) -> "LinearFirstStage":
         """The OLS first stage on the same data."""
-        return LeastSquares(*self._given, self.options)
+        return LinearFirstStage(*self._given, self.options)
 
 
-class _OnGrid(FirstStage):
+class _OnGrid(FirstStageModel):
     """A regression at each point of a grid, read as steps or by interpolation."""
 
     @property
@@ -117,7 +117,7 @@ class _OnGrid(FirstStage):
             v = np.concatenate([v[:1] / 4, v, 1 - v[:1] / 4])
         return v
 
-    def score(self, fit: Parameters, d: Floats, r: Matrix) -> Floats:
+    def score(self, fit: FirstStageFit, d: Floats, r: Matrix) -> Floats:
         if self.interpolates:
             return self._interpolated(fit, d, r)
         return ndtri(self._steps(fit.pi, d, r))
@@ -126,7 +126,7 @@ class _OnGrid(FirstStage):
         """Return the middle point, through which a tail's line passes."""
         return np.where(top, (self.grid.size - 1) // 2, self.grid.size // 2)
 
-    def _last_resort(self, fit: Parameters) -> float:
+    def _last_resort(self, fit: FirstStageFit) -> float:
         """Return the slope of a tail that the fits leave level: one over D's spread."""
         assert fit.w is not None
         distance = np.abs(self.d.y - _median(self.d.y, fit.w))
@@ -134,29 +134,29 @@ class _OnGrid(FirstStage):
         return 1 / (_median(distance, away) if away.any() else self.d.scale)
 
     @abstractmethod
-    def _interpolated(self, fit: Parameters, d: Floats, r: Matrix) -> Floats: ...
+    def _interpolated(self, fit: FirstStageFit, d: Floats, r: Matrix) -> Floats: ...
 
     @abstractmethod
     def _steps(self, pi: Floats, d: Floats, r: Matrix) -> Floats:
         """Return V as the paper's step function; NaN drops a row."""
 
 
-class Quantile(_OnGrid):
+class QuantileFirstStage(_OnGrid):
     """V is the place of D among its conditional quantiles."""
 
-    def fit(self, w: Floats, start: Parameters | None) -> Parameters:
+    def fit(self, w: Floats, start: FirstStageFit | None) -> FirstStageFit:
         """Fit a quantile regression at each point of the grid."""
         regression = self._regression(w)
         if start is not None:
-            pi = regression.solve(self.grid, None, start.pi, start.kept).beta
-            return Parameters(pi, w=w)
+            pi = regression.solve(self.grid, None, start.pi, start.grid_bands).beta
+            return FirstStageFit(pi, w=w)
         pi = regression.solve(self.grid).beta
-        return Parameters(pi, kept=regression.keep(self.grid, pi), w=w)
+        return FirstStageFit(pi, grid_bands=regression.grid_bands(self.grid, pi), w=w)
 
     def _steps(self, pi: Floats, d: Floats, r: Matrix) -> Floats:
         return self.rules.quantile_rank(r, pi, d, _TIE * self.d.scale)
 
-    def _interpolated(self, fit: Parameters, d: Floats, r: Matrix) -> Floats:
+    def _interpolated(self, fit: FirstStageFit, d: Floats, r: Matrix) -> Floats:
         pi = fit.pi
         z, last, tie = ndtri(self.grid), self.grid.size - 1, _TIE * self.d.scale
         found = bracket(r, pi, d, tie)
@@ -179,16 +179,18 @@ class Quantile(_OnGrid):
         scores[out] = z_low[out] + slope * (d[out] - end)
         return scores
 
-    def unique(self, fit: Parameters, w: Floats) -> bool:
+    def unique(self, fit: FirstStageFit, w: Floats) -> bool:
         """Say whether each LP had one answer."""
-        fits = Fits(fit.pi, np.zeros_like(fit.pi))
-        return bool(self._regression(w).unique(self.grid, None, fits, fit.kept).all())
+        fits = Coefficients(fit.pi, np.zeros_like(fit.pi))
+        return bool(
+            self._regression(w).unique(self.grid, None, fits, fit.grid_bands).all()
+        )
 
     def _regression(self, w: Floats) -> QuantileRegression:
         return QuantileRegression(self.r, self.d, w, self.options.solver)
 
 
-class Distribution(_OnGrid):
+class DistributionFirstStage(_OnGrid):
     """V is the fitted probability of lying at or below D."""
 
     def _grid(self, w: Floats) -> Floats:
@@ -206,7 +208,7 @@ class Distribution(_OnGrid):
             )
         return thresholds[thresholds < d.max()]
 
-    def fit(self, w: Floats, start: Parameters | None) -> Parameters:
+    def fit(self, w: Floats, start: FirstStageFit | None) -> FirstStageFit:
         """Fit a probit or logit of 1{D <= t} at each threshold t."""
         link = self.options.first_stage_link
         pi = np.zeros((self.grid.size, self.r.width))
@@ -214,14 +216,14 @@ class Distribution(_OnGrid):
             near = pi[max(j - 1, 0)] if start is None else start.pi[j]
             below = self.d.y <= threshold
             pi[j] = fit_binary(self.r, below, w, link, near, saturate=self.interpolates)
-        return Parameters(pi, w=w)
+        return FirstStageFit(pi, w=w)
 
     def _steps(self, pi: Floats, d: Floats, r: Matrix) -> Floats:
         index = own_fits(r, pi, np.arange(d.size), np.searchsorted(self.grid[:-1], d))
         cdf = CDF[self.options.first_stage_link](index)
         return self.rules.distribution_rank(cdf, d > self.grid[-1], r is self.r)
 
-    def _interpolated(self, fit: Parameters, d: Floats, r: Matrix) -> Floats:
+    def _interpolated(self, fit: FirstStageFit, d: Floats, r: Matrix) -> Floats:
         pi, t, last = fit.pi, self.grid, self.grid.size - 1
 
         def a(j: Ints) -> Floats:
@@ -243,7 +245,7 @@ class Distribution(_OnGrid):
         return a_near + slope * (d - t[near])
 
 
-class LeastSquares(FirstStage):
+class LinearFirstStage(FirstStageModel):
     """The control term is the residual of a linear regression."""
 
     _robust = False
@@ -251,28 +253,28 @@ class LeastSquares(FirstStage):
     def _grid(self, w: Floats) -> Floats:
         return np.empty(0)
 
-    def fit(self, w: Floats, start: Parameters | None) -> Parameters:
+    def fit(self, w: Floats, start: FirstStageFit | None) -> FirstStageFit:
         """Regress D on R."""
         pi = least_squares(self.r, self.d.y, w)[None]
         residual = self.d.y - fitted_values(self.r, pi)[0]
-        return Parameters(pi, float(np.sqrt(np.average(residual**2, weights=w))))
+        return FirstStageFit(pi, float(np.sqrt(np.average(residual**2, weights=w))))
 
-    def score(self, fit: Parameters, d: Floats, r: Matrix) -> Floats:
+    def score(self, fit: FirstStageFit, d: Floats, r: Matrix) -> Floats:
         """Return the residual."""
         return (d - fitted_values(r, fit.pi)[0]) / self._unit(fit)
 
-    def at_rank(self, fit: Parameters, v: float) -> float:
+    def at_rank(self, fit: FirstStageFit, v: float) -> float:
         """Return the v-th quantile of a normal residual."""
         return float(ndtri(v)) * fit.sigma / self._unit(fit)
 
-    def _unit(self, fit: Parameters) -> float:
+    def _unit(self, fit: FirstStageFit) -> float:
         return fit.sigma if self.rules.standardised_residual else 1.0
 
 
-FIRST_STAGES: dict[str, type[FirstStage]] = {
-    "quantile": Quantile,
-    "distribution": Distribution,
-    "ols": LeastSquares,
+FIRST_STAGES: dict[str, type[FirstStageModel]] = {
+    "quantile": QuantileFirstStage,
+    "distribution": DistributionFirstStage,
+    "ols": LinearFirstStage,
 }
 
 

@@ -11,12 +11,12 @@ from cqivformula.arrays import Floats, Mask
 from cqivformula.errors import count
 from cqivformula.estimator import steps
 from cqivformula.estimator.algorithm import Trace, one_step, powell, three_steps
-from cqivformula.estimator.setup import Data
-from cqivformula.solvers.fits import Draw, Fits
+from cqivformula.estimator.setup import WeightedSample
+from cqivformula.solvers.coefficients import Coefficients, Parameters
 
 log = logging.getLogger(__name__)
 
-Table = dict[str, NDArray[Any]]
+Diagnostics = dict[str, NDArray[Any]]
 
 _SELECTION_COLUMNS = (
     *("k0", "varsigma1", "n_j0", "pct_j0", "n_j1", "pct_j1", "pct_above_censor"),
@@ -33,16 +33,16 @@ _ON_CENSORING_POINT = "the fit lies on the censoring point"
 class PointEstimate:
     """Scaled coefficients at every quantile, from which each draw starts."""
 
-    estimate: Draw
+    estimate: Parameters
     beta0: Floats
     delta: Floats | None  # the coefficients of the model of censoring
     rows: NDArray[np.uint8]  # the rows of each final LP, eight to a byte
-    diagnostics: Table
+    diagnostics: Diagnostics
 
-    def redo(self, data: Data) -> Draw:
+    def redo(self, data: WeightedSample) -> Parameters:
         """Return the estimate under other weights, at each quantile that has one."""
-        setup, estimate = data.setup, self.estimate.fits
-        draw = Fits.unsolved(*estimate.beta.shape)
+        setup, estimate = data.setup, self.estimate.coefficients
+        draw = Coefficients.unsolved(*estimate.beta.shape)
         if setup.limits and setup.options.reselect:
             _, index = steps.censoring_model(data, self.delta)
         for k in setup.groups(np.flatnonzero(estimate.solved)):
@@ -56,17 +56,17 @@ class PointEstimate:
                 cutoffs = [self.diagnostics[f"varsigma1{end}"][k] for end in ends]
                 fits = one_step(data, u, beta, np.array(cutoffs))
             draw.beta[k], draw.null[k] = fits
-        return Draw(draw)
+        return Parameters(draw)
 
 
 class _Group(NamedTuple):
-    estimate: Fits
+    estimate: Coefficients
     beta0: Floats
     rows: NDArray[np.uint8]
-    diagnostics: Table
+    diagnostics: Diagnostics
 
 
-def point_estimate(data: Data) -> PointEstimate:
+def point_estimate(data: WeightedSample) -> PointEstimate:
     """Run the second stage at every quantile."""
     setup, delta = data.setup, None
     quantiles = [setup.u[k] for k in setup.groups(np.arange(setup.u.size))]
@@ -82,7 +82,7 @@ def point_estimate(data: Data) -> PointEstimate:
     table = {name: np.concatenate([t[name] for t in tables]) for name in tables[0]}
     _log(data, table)
     return PointEstimate(
-        Draw(Fits(*map(np.concatenate, zip(*estimates, strict=True)))),
+        Parameters(Coefficients(*map(np.concatenate, zip(*estimates, strict=True)))),
         np.concatenate(beta0),
         delta,
         np.concatenate(rows),
@@ -90,20 +90,20 @@ def point_estimate(data: Data) -> PointEstimate:
     )
 
 
-def _censored(data: Data, u: Floats, index: Floats) -> _Group:
+def _censored(data: WeightedSample, u: Floats, index: Floats) -> _Group:
     trace = three_steps(data, u, index, None)
     rows = np.packbits(np.where(trace.improved[:, None], trace.j1, trace.j0), axis=1)
     table = censored(data, u, trace)
     return _Group(trace.estimate, trace.beta0.beta, rows, table)
 
 
-def _uncensored(data: Data, u: Floats) -> _Group:
+def _uncensored(data: WeightedSample, u: Floats) -> _Group:
     beta = data.regression.solve(u)
     rows = np.tile(np.packbits(data.w > 0), (u.size, 1))
     return _Group(beta, beta.beta, rows, uncensored(data, u, beta))
 
 
-def _log(data: Data, table: Table) -> None:
+def _log(data: WeightedSample, table: Diagnostics) -> None:
     for k, u in enumerate(data.setup.options.quantiles):
         row = {name: column[k] for name, column in table.items()}
         if data.setup.limits:
@@ -126,13 +126,13 @@ def _log(data: Data, table: Table) -> None:
             log.info("Quantile %g has no estimate: %s.", u, row["reason"])
 
 
-def censored(data: Data, u: Floats, trace: Trace) -> Table:
+def censored(data: WeightedSample, u: Floats, trace: Trace) -> Diagnostics:
     """Describe steps 1 to 3; what a failed quantile did not reach is NaN."""
     j0, j1 = trace.j0, trace.j1
     above = steps.off_limits(data, trace.beta0)
 
     def percent(rows: Mask) -> Floats:
-        return 100 * np.array([(data.w * line).sum() for line in rows]) / data.w.sum()
+        return 100 * np.array([(data.w * kept).sum() for kept in rows]) / data.w.sum()
 
     def after_step2(values: Floats) -> Floats:
         return np.where(trace.beta0.solved, values, np.nan)
@@ -160,7 +160,7 @@ def censored(data: Data, u: Floats, trace: Trace) -> Table:
     }
 
 
-def uncensored(data: Data, u: Floats, beta: Fits) -> Table:
+def uncensored(data: WeightedSample, u: Floats, beta: Coefficients) -> Diagnostics:
     """Describe plain quantile regressions, which select no rows."""
     return {
         "complete": beta.solved,
@@ -171,7 +171,7 @@ def uncensored(data: Data, u: Floats, beta: Fits) -> Table:
     }
 
 
-def _reasons(data: Data, trace: Trace, above: Mask) -> NDArray[np.str_]:
+def _reasons(data: WeightedSample, trace: Trace, above: Mask) -> NDArray[np.str_]:
     def too_few(name: str, rows: Mask) -> list[str]:
         needed = steps.ROWS_PER_COEFFICIENT * data.x.width
         return [

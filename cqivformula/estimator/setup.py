@@ -9,7 +9,7 @@ import numpy as np
 from cqivformula.arrays import Floats, Ints, Mask
 from cqivformula.estimator.conventions import conventions
 from cqivformula.options import Options
-from cqivformula.solvers.fits import Fits
+from cqivformula.solvers.coefficients import Coefficients
 from cqivformula.solvers.matrix import Matrix
 from cqivformula.solvers.quantile import Outcome, QuantileRegression
 from cqivformula.solvers.scaling import Scaling
@@ -48,7 +48,7 @@ class Sample:
         None, one, or a floor and then a ceiling. Some row is at each: it has
         ``y == c`` exactly, or under Stata's conventions lies beyond.
     d, r
-        The endogenous regressors, one line for each, and what builds the first-stage
+        The endogenous regressors, one array for each, and what builds the first-stage
         design R, of full column rank and with the intercept first. R is seldom needed,
         and too large to keep. Both are None for an exogenous model.
     clusters
@@ -157,29 +157,29 @@ class Setup:
         size = max(_CELLS // self.y.y.size, 3)
         return [quantiles[k : k + size] for k in range(0, quantiles.size, size)]
 
-    def coefficients(self, fits: Fits) -> Floats:
+    def coefficients(self, fits: Coefficients) -> Floats:
         """Return fits in the user's units and sign, with NaN where not identified."""
         return self.sign * self.x_scaling.identified(*fits) + 0.0  # no -0.0
 
-    def identifies(self, fits: Fits) -> Mask:
+    def identifies(self, fits: Coefficients) -> Mask:
         """Say which fits identify any coefficient."""
         if not fits.null.any():
             return fits.solved
         return np.isfinite(self.coefficients(fits)).sum(axis=1) > 0
 
-    def under(self, w: Floats, control: Floats | None) -> "Data":
+    def under(self, w: Floats, control: Floats | None) -> "WeightedSample":
         """Return the data for some weights and the control terms that they gave."""
         if control is not None and np.isnan(control[0]).any():
             w, control = w * ~np.isnan(control[0]), np.nan_to_num(control)
         x, scaling = self.x, self.x_scaling
         if control is None or x.rebuild is None:
-            return Data(self, w, control, scaling.apply(x.matrix))
+            return WeightedSample(self, w, control, scaling.apply(x.matrix))
         scaled = scaling.replacing(x.matrix, x.varying, x.rebuild(control))
-        return Data(self, w, control, scaled)
+        return WeightedSample(self, w, control, scaled)
 
 
 @dataclass(frozen=True)
-class Data:
+class WeightedSample:
     """The sample under one set of weights, with X scaled for the solvers."""
 
     setup: Setup

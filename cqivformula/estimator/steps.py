@@ -1,11 +1,11 @@
 """Steps 0 to 3 of the paper's algorithm.
 
-Each works on several quantiles u at once: a set of rows such as J0 is a mask with
-one line for each u. A quantile that fails has no rows from then on, and a NaN fit.
+Each works on several quantiles u at once: a set of rows such as J0 is a mask of
+quantiles by rows. A quantile that fails has no rows from then on, and a NaN fit.
 `start` is a nearby answer, which saves time and changes no result.
 
 With two limits, each selects rows by the paper's rule, and a set is the rows that both
-keep. Cut-offs have a line for each limit.
+keep. Cut-offs are limits by quantiles.
 """
 
 from collections.abc import Iterator
@@ -16,10 +16,10 @@ import numpy as np
 
 from cqivformula.arrays import Floats, Mask
 from cqivformula.estimator.control import ControlVariable
-from cqivformula.estimator.first_stages import FirstStage, Parameters
-from cqivformula.estimator.setup import Data
+from cqivformula.estimator.first_stages import FirstStageFit, FirstStageModel
+from cqivformula.estimator.setup import WeightedSample
 from cqivformula.solvers.binary import CDF, INVERSE_CDF, fit_binary
-from cqivformula.solvers.fits import Fits
+from cqivformula.solvers.coefficients import Coefficients
 from cqivformula.solvers.matrix import fitted_values
 
 # With fewer rows than this for each coefficient, a quantile has no estimate.
@@ -31,7 +31,7 @@ _INDEX_TIE = 1e-9
 
 
 def step0(
-    model: FirstStage, w: Floats, start: Parameters | None, residual: bool
+    model: FirstStageModel, w: Floats, start: FirstStageFit | None, residual: bool
 ) -> ControlVariable:
     """Estimate the control variable V, the control term and, if asked, residual(d)."""
     fit = model.fit(w, start)
@@ -39,7 +39,7 @@ def step0(
     return v.with_residual(w) if residual else v
 
 
-def step1(data: Data, u: Floats, indices: Floats) -> tuple[Mask, Floats]:
+def step1(data: WeightedSample, u: Floats, indices: Floats) -> tuple[Mask, Floats]:
     """Select J0: the rows whose probability of being uncensored exceeds 1 - u + k0."""
     options, rules, sets, k0 = data.setup.options, data.setup.rules, [], []
     for limit, index in zip(data.setup.limits, indices, strict=True):
@@ -52,20 +52,22 @@ def step1(data: Data, u: Floats, indices: Floats) -> tuple[Mask, Floats]:
 
 
 def step2(
-    data: Data, u: Floats, j0: Mask, start: Floats | None
-) -> tuple[Fits, Mask, Floats]:
+    data: WeightedSample, u: Floats, j0: Mask, start: Floats | None
+) -> tuple[Coefficients, Mask, Floats]:
     """Fit beta0 on J0, and select J1: the rows with X'beta0 > C + varsigma1."""
     beta0 = data.regression.solve(u, if_enough(data, j0), start)
     j1, varsigma1 = update(data, beta0)
     return beta0, j1, varsigma1
 
 
-def step3(data: Data, u: Floats, j1: Mask, start: Floats) -> Fits:
+def step3(data: WeightedSample, u: Floats, j1: Mask, start: Floats) -> Coefficients:
     """Fit beta1 on J1."""
     return data.regression.solve(u, if_enough(data, j1), start)
 
 
-def censoring_model(data: Data, start: Floats | None) -> tuple[Floats, Floats]:
+def censoring_model(
+    data: WeightedSample, start: Floats | None
+) -> tuple[Floats, Floats]:
     """Fit step 1's probit or logit for each limit; return delta, and S'delta."""
     s, link = data.s(), data.setup.options.selection_link
     delta = np.array(
@@ -77,7 +79,7 @@ def censoring_model(data: Data, start: Floats | None) -> tuple[Floats, Floats]:
     return delta, fitted_values(s, delta)
 
 
-def update(data: Data, beta: Fits) -> tuple[Mask, Floats]:
+def update(data: WeightedSample, beta: Coefficients) -> tuple[Mask, Floats]:
     """Select the rows that a fit puts clear of C, and return them with the cut-off."""
     setup, sets, varsigma1 = data.setup, [], []
     for (scores, rows), floor in zip(
@@ -89,7 +91,7 @@ def update(data: Data, beta: Fits) -> tuple[Mask, Floats]:
     return reduce(and_, sets), np.array(varsigma1)
 
 
-def reapply(data: Data, beta: Fits, varsigma1: Floats) -> Mask:
+def reapply(data: WeightedSample, beta: Coefficients, varsigma1: Floats) -> Mask:
     """Select rows with a given fit and cut-off, as the one-step bootstrap does."""
     sets = (
         rows & (scores > cutoff[:, None] + data.setup.tie)
@@ -100,13 +102,15 @@ def reapply(data: Data, beta: Fits, varsigma1: Floats) -> Mask:
     return reduce(and_, sets)
 
 
-def off_limits(data: Data, beta: Fits, some: slice = slice(None)) -> Mask:
+def off_limits(
+    data: WeightedSample, beta: Coefficients, some: slice = slice(None)
+) -> Mask:
     """Return the rows with X'beta > C, by more than rounding."""
     return reduce(and_, (rows for _, rows in _candidates(data, beta, some)))
 
 
 def _candidates(
-    data: Data, beta: Fits, some: slice = slice(None)
+    data: WeightedSample, beta: Coefficients, some: slice = slice(None)
 ) -> Iterator[tuple[Floats, Mask]]:
     """Yield, for each limit, the rows' scores and the rows that are clear of it."""
     setup, fitted, live = data.setup, beta.fitted(data.x, some), data.w[some] > 0
@@ -119,21 +123,21 @@ def _candidates(
         yield margin if setup.rules.score_is_margin else fitted, rows
 
 
-def enough(data: Data, rows: Mask) -> Mask:
+def enough(data: WeightedSample, rows: Mask) -> Mask:
     """Say at which quantiles there are enough rows for a fit."""
     needed = ROWS_PER_COEFFICIENT * data.x.width
     found = rows[:, : _GLANCE * needed].sum(axis=1) >= needed
     return found if found.all() else rows.sum(axis=1) >= needed
 
 
-def clear_of_limits(data: Data, beta: Fits) -> Mask:
+def clear_of_limits(data: WeightedSample, beta: Coefficients) -> Mask:
     """Say which fits put enough rows clear of the limits."""
     first = slice(_GLANCE * ROWS_PER_COEFFICIENT * data.x.width)
     found = enough(data, off_limits(data, beta, first))
     return found if found[beta.solved].all() else enough(data, off_limits(data, beta))
 
 
-def if_enough(data: Data, rows: Mask) -> Mask:
+def if_enough(data: WeightedSample, rows: Mask) -> Mask:
     """Empty the sets of rows that are too small."""
     large = enough(data, rows)
     return rows if large.all() else rows & large[:, None]

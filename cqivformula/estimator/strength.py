@@ -160,9 +160,9 @@ def _averaging(sample: _Linear) -> tuple[Ints, sparse.csr_array]:
     return codes, sparse.csr_array((shares, (codes, np.arange(w.size))))
 
 
-def _within(sample: _Linear, lines: Floats) -> Floats:
+def _within(sample: _Linear, variables: Floats) -> Floats:
     codes, mean = _averaging(sample)
-    return np.array([line - (mean @ line)[codes] for line in lines])
+    return np.array([x - (mean @ x)[codes] for x in variables])
 
 
 def _with_dummies(
@@ -198,7 +198,7 @@ def _share(
     """Return the partial R squared of the instruments, given the control terms too."""
     root = np.sqrt(sample.w * ~np.isnan(control[0]))
     others = np.delete(np.arange(sample.r.shape[1]), instruments)
-    terms = [np.nan_to_num(line) for line in control if line.any()]
+    terms = [np.nan_to_num(term) for term in control if term.any()]
     columns = [*(sample.r[:, j] for j in others), *terms]
     columns += [*(sample.r[:, j] for j in instruments), d]
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from cqivformula.arrays import Floats
 from cqivformula.errors import CQIVError
-from cqivformula.estimator.setup import Data
-from cqivformula.solvers.fits import Draw
+from cqivformula.estimator.setup import WeightedSample
+from cqivformula.solvers.coefficients import Parameters
 from cqivformula.solvers.tobit import Maximum, fit_tobit
 
 
@@ -18,19 +18,19 @@ class MeanEstimate:
     maximum: Maximum
 
     @property
-    def estimate(self) -> Draw:
+    def estimate(self) -> Parameters:
         """The scaled coefficients, and sigma."""
         return self.maximum.draw
 
-    def redo(self, data: Data) -> Draw:
+    def redo(self, data: WeightedSample) -> Parameters:
         """Return the estimate under another set of weights."""
         return _maximise(data, self.estimate).draw
 
 
-def mean_estimate(data: Data) -> MeanEstimate:
+def mean_estimate(data: WeightedSample) -> MeanEstimate:
     """Maximise the normal likelihood of the censored outcome."""
     maximum = _maximise(data, None)
-    if not maximum.draw.fits.solved.all():
+    if not maximum.draw.coefficients.solved.all():
         raise CQIVError(
             "The likelihood has no maximum: the terms fit the uncensored rows exactly, "
             "so sigma goes to zero. Use fewer terms, or more uncensored rows."
@@ -38,7 +38,7 @@ def mean_estimate(data: Data) -> MeanEstimate:
     return MeanEstimate(maximum)
 
 
-def _maximise(data: Data, start: Draw | None) -> Maximum:
+def _maximise(data: WeightedSample, start: Parameters | None) -> Maximum:
     setup = data.setup
     side: Floats = np.zeros(data.w.size)
     for limit, uncensored in zip(setup.limits, setup.uncensored, strict=True):

@@ -13,7 +13,7 @@ import pandas as pd
 from cqivformula.arrays import Floats, Ints
 from cqivformula.errors import CQIVError
 from cqivformula.formula.design import (
-    Column,
+    DesignColumn,
     Factors,
     Piece,
     Rank,
@@ -22,8 +22,8 @@ from cqivformula.formula.design import (
     lay_out,
     rank,
 )
+from cqivformula.formula.evaluation_frame import Rows
 from cqivformula.formula.expressions import Term
-from cqivformula.formula.rows import Rows
 
 # With fewer levels than this, plain dummies are as quick.
 FEWEST_LEVELS = 25
@@ -35,7 +35,7 @@ class Ranked(NamedTuple):
     `offsets` has what a redundant column adds at each level, beyond its relation.
     """
 
-    columns: list[Column]
+    columns: list[DesignColumn]
     matrix: Floats
     rank: Rank
     offsets: dict[int, Floats]
@@ -44,7 +44,7 @@ class Ranked(NamedTuple):
 class Reported(NamedTuple):
     """The columns that results show, and their places among all the coefficients."""
 
-    columns: list[Column]
+    columns: list[DesignColumn]
     positions: Ints
 
 
@@ -67,7 +67,7 @@ def ranked(
     control: Floats | None,
     absorbed: Term | None,
     effects: Collection[Term],
-    last: Sequence[Column] = (),
+    last: Sequence[DesignColumn] = (),
 ) -> Ranked:
     """Build some terms, then the `last` columns. Fixed effects never give way to them.
 
@@ -117,13 +117,15 @@ def ranked(
     return Ranked(columns, matrix, Rank(kept, relations, found.r), offsets)
 
 
-def sources_of(design: Ranked, j: int) -> list[Column]:
+def sources_of(design: Ranked, j: int) -> list[DesignColumn]:
     """Return the columns of which a redundant one is a combination."""
     using = [design.columns[k] for k in np.flatnonzero(design.rank.relations[j])]
     return design.columns[: len(design.offsets.get(j, ())) > 1] + using
 
 
-def described(columns: Sequence[Column], effects: Mapping[str, Term]) -> list[str]:
+def described(
+    columns: Sequence[DesignColumn], effects: Mapping[str, Term]
+) -> list[str]:
     """Name some columns, with a fixed effect's dummies and the intercept as one."""
     names = {term: f"the fixed effects of {name}" for name, term in effects.items()}
     fixed = any(column.term in names for column in columns)
@@ -131,12 +133,12 @@ def described(columns: Sequence[Column], effects: Mapping[str, Term]) -> list[st
 
 
 def reported(
-    columns: Sequence[Column], order: Sequence[Term], effects: Collection[Term]
+    columns: Sequence[DesignColumn], order: Sequence[Term], effects: Collection[Term]
 ) -> Reported:
     """Put any absorbed dummies in their place, and leave out the fixed effects."""
     pairs = [(column, j) for j, column in enumerate(columns)]
     if columns[0].levels:
-        pairs[0] = Column((), ()), 0
+        pairs[0] = DesignColumn((), ()), 0
         if columns[0].term not in effects:
             pairs += [(c, len(columns) + k) for k, c in enumerate(_dummies(columns[0]))]
             place = {frozenset(term): k for k, term in enumerate(order)}
@@ -147,18 +149,18 @@ def reported(
     return Reported([c for c, _ in shown], np.array([j for _, j in shown], np.int64))
 
 
-def _dummies(column: Column) -> list[Column]:
+def _dummies(column: DesignColumn) -> list[DesignColumn]:
     """Name the dummies that a column of codes stands for; they are never built."""
     factor = column.pieces[0].factor
     assert factor.levels is not None
     return [
-        Column(column.term, (Piece(f"{column.name}[T.{label}]", factor, 0),))
+        DesignColumn(column.term, (Piece(f"{column.name}[T.{label}]", factor, 0),))
         for k, label in enumerate(factor.levels.labels)
         if k != factor.levels.reference
     ]
 
 
-def width(columns: Sequence[Column]) -> int:
+def width(columns: Sequence[DesignColumn]) -> int:
     """Count the coefficients, with those of any absorbed dummies."""
     return sum(column.levels or 1 for column in columns)
 

@@ -12,14 +12,14 @@ from formulaic.transforms import encode_contrasts
 from formulaic.transforms.contrasts import TreatmentContrasts
 
 from cqivformula.arrays import Floats, Ints
-from cqivformula.errors import CQIVError, cause, count, listing, shown
-from cqivformula.formula.columns import (
+from cqivformula.data.cleaning import (
     refuse_missing_marks,
     refuse_numbers_as_text,
     stata_labels,
 )
+from cqivformula.errors import CQIVError, cause, count, listing, shown
 from cqivformula.formula.expressions import Categories, Expression
-from cqivformula.formula.limits import MAX_COLUMNS, MAX_LEVELS, check_width
+from cqivformula.formula.max_sizes import MAX_COLUMNS, MAX_LEVELS, check_width
 from cqivformula.notes import Notes
 
 _UNSEEN = dict.fromkeys(map(ord, "\u200b\ufeff\xad"))
@@ -159,8 +159,7 @@ def _check_effect(values: pd.Series, labels: list[Any], name: str) -> None:
             f"{shown(labels[0])}, which is too many for a fixed effect. A part of the "
             "formula with no ~ holds fixed effects. For an instrument write "
             f'`endogenous ~ instruments`, as in "y ~ controls | d ~ {name}".'
-            + " If these numbers are codes, store them as text."
-            * fractions
+            + (" If these numbers are codes, store them as text." if fractions else "")
         )
     if len(labels) > MAX_LEVELS:
         raise CQIVError(

@@ -14,13 +14,13 @@ from formulaic import SimpleFormula
 from formulaic.parser import types
 from scipy.linalg import qr_delete, solve_triangular
 
-from cqivformula.arrays import Floats
+from cqivformula.arrays import Floats, Values
+from cqivformula.data.cleaning import check_finite
 from cqivformula.errors import CQIVError
-from cqivformula.formula.columns import check_finite
+from cqivformula.formula.evaluation_frame import Rows
 from cqivformula.formula.expressions import Expression, Term, term_name
 from cqivformula.formula.factors import Factor
-from cqivformula.formula.limits import MAX_CROSSED, check_width
-from cqivformula.formula.rows import Rows, Values
+from cqivformula.formula.max_sizes import MAX_CROSSED, check_width
 from cqivformula.solvers.scaling import triangle
 
 Factors = Mapping[Expression, Factor]
@@ -41,7 +41,7 @@ class Piece(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Column:
+class DesignColumn:
     """A column of a design: the product of its pieces, which the intercept lacks."""
 
     term: Term
@@ -73,7 +73,7 @@ class Column:
         return any(piece.factor.expression.uses_control for piece in self.pieces)
 
 
-def factors_of(columns: Sequence[Column]) -> list[Factor]:
+def factors_of(columns: Sequence[DesignColumn]) -> list[Factor]:
     """Return the factors that some columns are made of, each once."""
     return list({id(p.factor): p.factor for c in columns for p in c.pieces}.values())
 
@@ -98,7 +98,7 @@ def check_size(terms: Sequence[Term], factors: Factors) -> None:
 
 def lay_out(
     terms: Sequence[Term], factors: Factors, absorbed: Term | None = None
-) -> list[Column]:
+) -> list[DesignColumn]:
     """Return the columns of some terms, in formulaic's order and with its names.
 
     The codes of an `absorbed` category, with 0 for its base, replace the intercept.
@@ -114,14 +114,14 @@ def lay_out(
         coding = factor.levels.coding(expression.name, reduced=reduced)
         return [Piece(name, factor, column) for name, column in coding]
 
-    columns: list[Column] = []
+    columns: list[DesignColumn] = []
     for term, scope in _scopes(terms, factors):
         if term == absorbed:
             columns[0] = _codes(term, factors[term[0]])
             continue
         choices = [pieces(*coded) for coded in reversed(scope)]
         check_width(len(columns) + prod(map(len, choices)), "The formula")
-        columns += [Column(term, chosen[::-1]) for chosen in product(*choices)]
+        columns += [DesignColumn(term, chosen[::-1]) for chosen in product(*choices)]
     for name, number in Counter(column.name for column in columns).items():
         if number > 1:
             raise CQIVError(
@@ -131,14 +131,16 @@ def lay_out(
     return columns
 
 
-def _codes(term: Term, factor: Factor) -> Column:
+def _codes(term: Term, factor: Factor) -> DesignColumn:
     assert factor.levels is not None and factor.levels.reference is not None
     codes, base = (
         np.arange(len(factor.levels.labels), dtype=float),
         factor.levels.reference,
     )
     codes[: base + 1] = np.roll(codes[: base + 1], -1)
-    return Column(term, (Piece(factor.expression.name, factor, codes),), codes.size)
+    return DesignColumn(
+        term, (Piece(factor.expression.name, factor, codes),), codes.size
+    )
 
 
 def _scopes(
@@ -168,7 +170,7 @@ def _scopes(
 
 
 def build(
-    columns: Sequence[Column], rows: Rows, control: Floats | None = None
+    columns: Sequence[DesignColumn], rows: Rows, control: Floats | None = None
 ) -> Floats:
     """Return the matrix of some columns, in Fortran order."""
     try:
@@ -201,11 +203,11 @@ def build(
 class Rebuild:
     """Builds some columns again, with a draw's control terms if they use any."""
 
-    columns: Sequence[Column]
+    columns: Sequence[DesignColumn]
     rows: Rows
 
     @classmethod
-    def of(cls, columns: Sequence[Column], rows: Rows) -> "Rebuild":
+    def of(cls, columns: Sequence[DesignColumn], rows: Rows) -> "Rebuild":
         """Keep only the data that these columns need, as it may travel far."""
         return cls(
             columns, rows.needed_by(e for column in columns for e in column.term)

@@ -15,18 +15,18 @@ from formulaic import FactorValues
 from formulaic.utils.cast import as_columns
 
 from cqivformula.arrays import Floats
-from cqivformula.errors import CQIVError, cause, count
-from cqivformula.formula.columns import (
+from cqivformula.data.cleaning import (
     clean,
     is_numeric,
     missing,
     numbers,
     refuse_numbers_as_text,
 )
-from cqivformula.formula.data import vector
+from cqivformula.data.reading import vector
+from cqivformula.errors import CQIVError, cause, count
+from cqivformula.formula.evaluation_frame import Rows
 from cqivformula.formula.expressions import Categories, Expression
-from cqivformula.formula.limits import check_width
-from cqivformula.formula.rows import Rows
+from cqivformula.formula.max_sizes import check_width
 
 
 class Value(NamedTuple):
@@ -73,8 +73,8 @@ def evaluate(
         if is_numeric(column) and not memory.gives_labels:
             return Value(column.to_numpy(float)[:, None], ("",))
         return Value(column)
-    if control is not None and (line := expression.control_line) is not None:
-        return Value(control[line][:, None], ("",))
+    if control is not None and (k := expression.control_index) is not None:
+        return Value(control[k][:, None], ("",))
 
     def run(state: Any, whole: Any, wide: bool = False) -> Value:
         return _run(expression, rows, state, control, memory.gives_labels, whole, wide)
@@ -179,13 +179,13 @@ def _run(
                 ).rename(name)
                 for name in expression.columns
             ]
-            lines = {}
+            terms = {}
             for k in expression.controls:
                 assert control is not None
-                line = np.full(len(rows.index), np.nan)
-                line[rows.positions] = control[k]
-                lines[k] = series(line)
-            result = expression.run(columns, lines, state, rows.positions)
+                term = np.full(len(rows.index), np.nan)
+                term[rows.positions] = control[k]
+                terms[k] = series(term)
+            result = expression.run(columns, terms, state, rows.positions)
     except CQIVError:
         raise
     except Exception as error:

@@ -19,7 +19,7 @@ from formulaic.transforms import TRANSFORMS
 
 from cqivformula.arrays import Ints
 from cqivformula.errors import CQIVError
-from cqivformula.formula.limits import check_width
+from cqivformula.formula.max_sizes import check_width
 
 BASES = ("bs", "cc", "cr", "cs", "poly")
 
@@ -180,14 +180,14 @@ class Expression:
     ----------
     code
         Refers to the k-th column as ``_column_k``,
-        to the k-th line of the control terms as ``_control_k``, and to transforms as
+        to the k-th control term as ``_control_k``, and to transforms as
         ``_built_in[name]``.
     name, text
         How results name it, and how a formula writes it.
     width
         The fewest columns that it can give, as far as its text shows.
     controls
-        The lines of the control terms that it uses.
+        The positions of the control terms that it uses.
     is_effect
         Whether it is a fixed effect, which may have far more levels.
     """
@@ -207,9 +207,9 @@ class Expression:
         return cls("_column_0", (name,), name, text)
 
     @classmethod
-    def of_control(cls, line: int, name: str) -> "Expression":
+    def of_control(cls, index: int, name: str) -> "Expression":
         """Return the expression that is just control(d) or residual(d)."""
-        return cls(f"_control_{line}", (), name, name, controls=frozenset([line]))
+        return cls(f"_control_{index}", (), name, name, controls=frozenset([index]))
 
     @property
     def uses_control(self) -> bool:
@@ -233,8 +233,8 @@ class Expression:
         }
 
     @property
-    def control_line(self) -> int | None:
-        """Its line of the control terms, if it is one of them as it stands."""
+    def control_index(self) -> int | None:
+        """Its position among the control terms, if it is one of them as it stands."""
         return next((k for k in self.controls if self.code == f"_control_{k}"), None)
 
     def run(
@@ -247,12 +247,12 @@ class Expression:
         """Run the code. Transforms keep in `state` what the `sample` teaches them."""
         names = {**self.captured, **_HELPERS, "_state": state, "_sample": sample}
         names |= {f"_column_{k}": column for k, column in enumerate(columns)}
-        names |= {f"_control_{k}": line for k, line in controls.items()}
+        names |= {f"_control_{k}": term for k, term in controls.items()}
         return eval(_compiled(self.code), names)
 
 
 Term = tuple[Expression, ...]
-# What a formula calls the lines of the control terms.
+# What a formula calls the two kinds of control term.
 CONTROL_TERMS = ("control", "residual")
 
 
@@ -260,8 +260,8 @@ def control_terms(kind: str, endogenous: Sequence[Expression]) -> list[Expressio
     """Return control(d), or residual(d), for each endogenous regressor."""
     first = CONTROL_TERMS.index(kind) * len(endogenous)
     return [
-        Expression.of_control(line, f"{kind}({d.text})")
-        for line, d in enumerate(endogenous, first)
+        Expression.of_control(index, f"{kind}({d.text})")
+        for index, d in enumerate(endogenous, first)
     ]
 
 

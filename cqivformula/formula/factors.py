@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cqivformula.arrays import Floats
+from cqivformula.arrays import Floats, Values
+from cqivformula.data.cleaning import check_finite, refuse_numbers_as_text
 from cqivformula.errors import CQIVError, count
 from cqivformula.formula.categories import Levels, find_levels
-from cqivformula.formula.columns import check_finite, refuse_numbers_as_text
 from cqivformula.formula.evaluation import Memory, Value, evaluate
+from cqivformula.formula.evaluation_frame import Rows
 from cqivformula.formula.expressions import Expression
-from cqivformula.formula.rows import Rows, Values
 from cqivformula.notes import Notes
 
 
@@ -82,7 +82,7 @@ class Factor:
 
         Returns whether it reads the index.
         """
-        if self.expression.is_column or self.expression.control_line is not None:
+        if self.expression.is_column or self.expression.control_index is not None:
             return False
         values = self.values(sample, control)
         sample = replace(sample, values={}).needed_by([self.expression])

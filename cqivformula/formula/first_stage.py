@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cqivformula.arrays import Floats
+from cqivformula.data.dependence import functions_of
 from cqivformula.errors import CQIVError, count, listing
 from cqivformula.formula.absorption import (
     Ranked,
@@ -17,11 +18,11 @@ from cqivformula.formula.absorption import (
     sources_of,
     width,
 )
-from cqivformula.formula.dependence import candidates, functions_of, sources
-from cqivformula.formula.design import Column, Factors, Rank, build, lay_out
+from cqivformula.formula.design import DesignColumn, Factors, Rank, build, lay_out
+from cqivformula.formula.evaluation_frame import Rows
 from cqivformula.formula.expressions import Expression, Term, term_name
-from cqivformula.formula.limits import too_few_rows
-from cqivformula.formula.rows import Rows
+from cqivformula.formula.max_sizes import too_few_rows
+from cqivformula.formula.stored_columns import candidates, sources
 from cqivformula.formula.terms import (
     Specification,
     distinct,
@@ -35,10 +36,10 @@ from cqivformula.notes import Gravity, Notes
 _ENOUGH = 20
 
 
-class FirstStage(NamedTuple):
+class FirstStageDesign(NamedTuple):
     """The columns of R, and the second stage's terms that are functions of D."""
 
-    columns: list[Column]
+    columns: list[DesignColumn]
     instruments: tuple[int, ...]
     functions_of_d: list[Term]
     reported: Reported
@@ -46,7 +47,7 @@ class FirstStage(NamedTuple):
 
 def first_stage(
     spec: Specification, factors: Factors, rows: Rows, keep: bool, notes: Notes
-) -> FirstStage:
+) -> FirstStageDesign:
     """Choose R's columns. Controls that depend on D are left out, unless `keep`.
 
     That is Stata's convention, which absorbs no category either.
@@ -109,7 +110,7 @@ def first_stage(
         _check_excluded(spec, design(exogenous), excluded)
     others = [column for column in columns[1:] if column not in instruments]
     columns = [columns[0], *instruments, *others]
-    return FirstStage(
+    return FirstStageDesign(
         columns,
         tuple(range(1, 1 + len(instruments))),
         [term for term in second if frozenset(term) in dependent],

@@ -10,24 +10,26 @@ import numpy as np
 import pandas as pd
 
 from cqivformula.arrays import Floats, Ints
-from cqivformula.errors import CQIVError, count, listing
-from cqivformula.estimator.setup import Sample
-from cqivformula.formula.absorption import largest_category
-from cqivformula.formula.censoring import (
-    Point,
+from cqivformula.data.censoring import (
+    CensoringPoint,
     apply_limits,
     censoring_points,
     warn_if_all_dropped,
 )
-from cqivformula.formula.clusters import Clustering, clusterings, given_clusters
-from cqivformula.formula.columns import (
+from cqivformula.data.cleaning import (
     is_numeric,
     missing,
     numbers,
     stata_labels,
 )
-from cqivformula.formula.data import Table
+from cqivformula.data.clusters import Clustering, clusterings, given_clusters
+from cqivformula.data.reading import UserData
+from cqivformula.data.sample import Given, choose_rows, given, weigh
+from cqivformula.errors import CQIVError, count, listing
+from cqivformula.estimator.setup import Sample
+from cqivformula.formula.absorption import largest_category
 from cqivformula.formula.design import Factors, Rebuild, check_size
+from cqivformula.formula.evaluation_frame import Rows
 from cqivformula.formula.expressions import (
     Expression,
     Term,
@@ -35,11 +37,9 @@ from cqivformula.formula.expressions import (
     term_name,
 )
 from cqivformula.formula.factors import Factor, fit_factor
-from cqivformula.formula.first_stage import FirstStage, first_stage
-from cqivformula.formula.limits import too_few_rows
-from cqivformula.formula.names import Scope
-from cqivformula.formula.rows import Rows
-from cqivformula.formula.sample import Given, choose_rows, given, weigh
+from cqivformula.formula.first_stage import FirstStageDesign, first_stage
+from cqivformula.formula.max_sizes import too_few_rows
+from cqivformula.formula.name_lookup import Scope
 from cqivformula.formula.syntax import joined, split
 from cqivformula.formula.terms import Specification, distinct, specify
 from cqivformula.notes import Note, Notes
@@ -49,7 +49,7 @@ from cqivformula.options import Options, check_effect
 class Source:
     """The user's table, for columns that are asked for later. Pickles leave it out."""
 
-    def __init__(self, table: Table | None = None) -> None:
+    def __init__(self, table: UserData | None = None) -> None:
         self.table = table
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -78,13 +78,13 @@ class Model:
     formula: str
     data_index: pd.Index
     rows: Ints
-    points: list[Point]
+    points: list[CensoringPoint]
     weights_name: str | None
     clusters: list[Clustering]
     spec: Specification
     factors: Factors
     data: Rows
-    first_stage: FirstStage | None
+    first_stage: FirstStageDesign | None
     notes: tuple[Note, ...]
     source: Source
     absorbs: bool
@@ -169,7 +169,7 @@ def build_model(
     notes: Notes,
 ) -> Model:
     """Read the formula, choose the sample, and build all that step 0 needs."""
-    parts, table = split(formula), Table(data)
+    parts, table = split(formula), UserData(data)
     given_points = censoring_points(censor, options, table, notes)
     check_effect(
         options, notes, endogenous=bool(parts.endogenous),
@@ -270,7 +270,7 @@ def _check_size(spec: Specification, factors: Factors) -> None:
         check_size([term for term in distinct(terms) if term != largest], factors)
 
 
-def _refuse_filling(expressions: Sequence[Expression], table: Table) -> None:
+def _refuse_filling(expressions: Sequence[Expression], table: UserData) -> None:
     for expression in expressions:
         if any(missing(table[name]).any() for name in expression.filled_columns):
             raise CQIVError(

@@ -20,7 +20,7 @@ from cqivformula.formula.absorption import (
     width,
 )
 from cqivformula.formula.design import (
-    Column,
+    DesignColumn,
     Rebuild,
     build,
     factors_of,
@@ -29,14 +29,14 @@ from cqivformula.formula.design import (
 )
 from cqivformula.formula.expressions import Term, columns_of, term_name
 from cqivformula.formula.factors import changed_since_fit, fit_factor
-from cqivformula.formula.limits import too_few_rows
+from cqivformula.formula.max_sizes import too_few_rows
 from cqivformula.formula.model import Model
 from cqivformula.formula.terms import distinct, mentions
 from cqivformula.notes import Notes
 
 
 @dataclass(frozen=True, eq=False)
-class SecondStage:
+class SecondStageDesign:
     """X, and its values elsewhere.
 
     Attributes
@@ -50,10 +50,10 @@ class SecondStage:
 
     model: Model
     control: Floats | None
-    columns: list[Column]
+    columns: list[DesignColumn]
     x: Design
     selection: Design | None
-    dropped: dict[Column, tuple[Floats, Floats]]
+    dropped: dict[DesignColumn, tuple[Floats, Floats]]
     reported: Reported
 
     @property
@@ -100,10 +100,12 @@ class SecondStage:
                     raise changed_since_fit(self.columns[j].name)
 
 
-def second_stage(model: Model, control: Floats | None, notes: Notes) -> SecondStage:
+def second_stage(
+    model: Model, control: Floats | None, notes: Notes
+) -> SecondStageDesign:
     """Build X and the extra selection terms, without their redundant columns."""
     spec, rows, factors = model.spec, model.data, dict(model.factors)
-    terms = distinct(spec.regressors + spec.selection * bool(model.sample.limits))
+    terms = distinct(spec.regressors + (spec.selection if model.sample.limits else []))
     known, sample = np.arange(rows.size), rows
     if control is not None:
         terms = _without_idle(terms, control, len(spec.endogenous), notes)
@@ -123,7 +125,7 @@ def second_stage(model: Model, control: Floats | None, notes: Notes) -> SecondSt
         raise too_few_rows(known.size, size, "model")
     whole = ranked(terms, factors, rows, control, absorbed, effects)
     columns, matrix = whole.columns, whole.matrix
-    redundant = _unexcused(model, whole, notes)
+    redundant = _redundant_columns(model, whole, notes)
     _check(model, terms, whole, redundant, notes)
 
     def design(positions: Sequence[int]) -> Design:
@@ -145,7 +147,7 @@ def second_stage(model: Model, control: Floats | None, notes: Notes) -> SecondSt
         for j in redundant
         if is_regressor[j]
     }
-    return SecondStage(
+    return SecondStageDesign(
         model, None if control is None else filled(control), kept, design(x),
         design(extra) if extra else None, dropped, shown,
     )  # fmt: skip
@@ -169,7 +171,7 @@ def _without_idle(
     return [term for term in terms if term not in idle]
 
 
-def _unexcused(model: Model, design: Ranked, notes: Notes) -> list[int]:
+def _redundant_columns(model: Model, design: Ranked, notes: Notes) -> list[int]:
     """Return the redundant columns, less control terms that the other ones span."""
     terms = [*model.spec.terms_of("control"), *model.spec.terms_of("residual")]
     others = []
@@ -221,10 +223,11 @@ def _check(
             *((d,) for d in spec.endogenous),
             *spec.terms_of("control"),
         ]:
+            apart = ", and not all alike" if len(spec.endogenous) > 1 else ""
             raise CQIVError(
                 f"The model is not identified: {columns[j].name} is {reason}. The "
                 f"instruments must move {listing(model.endogenous)} in a way that the "
-                f"controls do not{', and not all alike' * (len(spec.endogenous) > 1)}: "
+                f"controls do not{apart}: "
                 "remove a control, or find another instrument."
             )
         if columns[j].is_named_base and columns[j].term in (c.term for c in using):
@@ -235,14 +238,14 @@ def _check(
     if reasons:
         first = next(iter(reasons))
         why = f"{'it' if len(reasons) == 1 else first} is {reasons[first]}"
-        plural = "s" * (len(reasons) > 1)
+        plural = "s" if len(reasons) > 1 else ""
         notes.warn(
             f"Dropped the redundant column{plural} {listing(reasons, 20)}: {why}."
         )
 
 
 def _hint(
-    model: Model, columns: list[Column], matrix: Floats, j: int, weights: Floats
+    model: Model, columns: list[DesignColumn], matrix: Floats, j: int, weights: Floats
 ) -> str:
     """Say what to write, where a column is redundant by accident."""
     plain = [p.factor.expression for p in columns[j].pieces if not p.factor.levels]

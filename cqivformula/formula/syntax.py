@@ -12,7 +12,7 @@ from formulaic.errors import FormulaicError
 from formulaic.parser.algos.tokenize import tokenize
 
 from cqivformula.errors import CQIVError, cause, shorten
-from cqivformula.formula.limits import MAX_DEPTH, MAX_LENGTH
+from cqivformula.formula.max_sizes import MAX_DEPTH, MAX_LENGTH
 
 QUOTED = re.compile(r"""`[^`]+`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'""", re.DOTALL)
 _OPENERS, _CLOSERS = "([{", ")]}"

@@ -18,8 +18,8 @@ from cqivformula.formula.expressions import (
     control_terms,
     term_name,
 )
-from cqivformula.formula.limits import MAX_COLUMNS, check_width
-from cqivformula.formula.names import Scope, bind
+from cqivformula.formula.max_sizes import MAX_COLUMNS, check_width
+from cqivformula.formula.name_lookup import Scope, bind
 from cqivformula.formula.syntax import (
     Parts,
     Token,
@@ -348,8 +348,11 @@ def _check_grammar(tokens: Tokens) -> None:
             token.refuse(
                 f"{text} is not a formula operator here. Join terms with +, put "
                 "arithmetic in I(...), and put an unusual column name in backticks."
-                + " An interaction is a:b, or a*b with a and b too."
-                * (text == "#")
+                + (
+                    " An interaction is a:b, or a*b with a and b too."
+                    if text == "#"
+                    else ""
+                )
             )
         if after.text == "|":
             after.refuse('A bar cannot go in brackets. Fixed effects are "y ~ x | g".')

@@ -13,7 +13,7 @@ from cqivformula.report import numbers
 from cqivformula.report.grid import Fact, merged
 from cqivformula.report.labels import Joined, Label, Labels, check_label, joined
 from cqivformula.report.sheet import Sheet, all_quantiles, all_terms
-from cqivformula.report.terms import Part, Term, matching, select
+from cqivformula.report.terms import Part, ReportedTerm, matching, select
 
 # What `stats` calls each fact. It takes labels and the columns of glance() too.
 STATS = {
@@ -63,18 +63,18 @@ _LISTED = 4
 _NAMED_INSTRUMENTS = 3
 
 # A label, and its text for each sheet.
-Line = tuple[str, list[str]]
+FootLine = tuple[str, list[str]]
 
 
 def indicated(
     sheets: Sequence[Sheet], indicate: Any
-) -> tuple[list[Line], set[str], list[str]]:
+) -> tuple[list[FootLine], set[str], list[str]]:
     """Return the Yes and No of groups of terms, the terms in them, and any notes."""
     if not (indicate is None or isinstance(indicate, Mapping)):
         raise CQIVError('indicate must be a dict, such as {"State effects": "state"}.')
     known = all_terms(sheets)
     hidden: set[str] = set()
-    lines: list[Line] = []
+    lines: list[FootLine] = []
     notes: list[str] = []
     for name, wanted in (indicate or {}).items():
         title, entries = check_label("indicate", name), several("indicate", wanted)
@@ -100,11 +100,11 @@ def indicated(
     return lines, hidden, notes
 
 
-def own_rows(sheets: Sequence[Sheet], rows: Any) -> list[Line]:
+def own_rows(sheets: Sequence[Sheet], rows: Any) -> list[FootLine]:
     """Return the user's rows, each with one value or one for each model."""
     if not (rows is None or isinstance(rows, Mapping)):
         raise CQIVError('rows must be a dict, such as {"Sample": "Married women"}.')
-    lines: list[Line] = []
+    lines: list[FootLine] = []
     for name, value in (rows or {}).items():
         many = np.iterable(value) and not isinstance(value, str)
         values = list(value) if many else [value] * len(sheets)
@@ -122,7 +122,7 @@ def own_rows(sheets: Sequence[Sheet], rows: Any) -> list[Line]:
 
 def statistics(
     sheets: Sequence[Sheet], labels: Labels, stats: Any, *, shared: bool = False
-) -> list[Line]:
+) -> list[FootLine]:
     """Return the facts asked for; by default the usual ones, or just those `shared`."""
     facts = [_facts(sheet, labels) for sheet in sheets]
     if stats is None or stats is True:
@@ -153,7 +153,9 @@ def statistics(
     return lines
 
 
-def outcomes(sheets: Sequence[Sheet], labels: Labels) -> tuple[list[Line], list[str]]:
+def outcomes(
+    sheets: Sequence[Sheet], labels: Labels
+) -> tuple[list[FootLine], list[str]]:
     """Name the outcome in a note or, where the sheets differ in it, in the foot."""
     names = [labels(sheet.outcome) for sheet in sheets]
     if len(set(names)) > 1:
@@ -161,18 +163,18 @@ def outcomes(sheets: Sequence[Sheet], labels: Labels) -> tuple[list[Line], list[
     return [], [Joined("Outcome: ", names[0], ".")]
 
 
-def by_group(lines: Sequence[Line], sheets: Sequence[Sheet]) -> list[Fact]:
+def by_group(lines: Sequence[FootLine], sheets: Sequence[Sheet]) -> list[Fact]:
     """Set each sheet's facts under its own columns."""
     names = [sheet.name for sheet in sheets]
     return [Fact(label, dict(zip(names, cells, strict=True))) for label, cells in lines]
 
 
 def shared_in_words(
-    lines: Sequence[Line], sheets: Sequence[Sheet]
-) -> tuple[list[str], list[Line]]:
+    lines: Sequence[FootLine], sheets: Sequence[Sheet]
+) -> tuple[list[str], list[FootLine]]:
     """Turn into sentences the facts that the models share, and return the others."""
     sentences: list[str] = []
-    others: list[Line] = []
+    others: list[FootLine] = []
     for label, cells in lines:
         having = [sheet.name for sheet, cell in zip(sheets, cells, strict=True) if cell]
         if len(values := set(filter(None, cells))) > 1:
@@ -184,7 +186,7 @@ def shared_in_words(
     return sentences, others
 
 
-def by_model(lines: Sequence[Line], sheets: Sequence[Sheet]) -> list[Fact]:
+def by_model(lines: Sequence[FootLine], sheets: Sequence[Sheet]) -> list[Fact]:
     """Set facts across all columns: the shared ones, and then each model's own."""
     shared = [(label, cells) for label, cells in lines if len(set(cells)) == 1]
     facts = [Fact(label, {"": cells[0]}) for label, cells in shared]
@@ -271,7 +273,7 @@ def caveats(sheets: Sequence[Sheet]) -> list[str]:
 
 
 def notes_on_draws(
-    sheets: Sequence[Sheet], terms: Sequence[Term], labels: Labels
+    sheets: Sequence[Sheet], terms: Sequence[ReportedTerm], labels: Labels
 ) -> list[str]:
     """Say which of the standard errors shown are zero, or rest on few of the draws."""
     named, notes = {term.name: term for term in terms}, []
@@ -314,7 +316,7 @@ def notes_on_draws(
 
 def fixed_effects(
     sheets: Sequence[Sheet], labels: Labels, stats: Any, indicate: Any
-) -> list[Line]:
+) -> list[FootLine]:
     """Return a row of Yes and No for each fixed effect, unless `indicate` names it."""
     if stats is False or (isinstance(stats, list | tuple) and not stats):
         return []
@@ -351,7 +353,9 @@ def _facts(sheet: Sheet, labels: Labels) -> dict[str, str]:
     if sheet.instruments:
         facts["Instruments"] = _instruments(sheet, labels)
     if sheet.reps and (failed := _failed(sheet)):
-        facts["Failed draws"] = "Up to " * (len(sheet.quantiles) > 1) + f"{failed:,}"
+        facts["Failed draws"] = (
+            "Up to " if len(sheet.quantiles) > 1 else ""
+        ) + f"{failed:,}"
     order = {label: place for place, label in enumerate(STATS.values())}
     return {key: facts[key] for key in sorted(facts, key=lambda key: order.get(key, 0))}
 
@@ -368,7 +372,7 @@ def _instruments(sheet: Sheet, labels: Labels) -> str:
     whole = {term.name: term for term in sheet.instruments}
     if len(whole) == 1 and len(names) == 1 and not sheet.instruments[0].is_dummy:
         return labels(sheet.instruments[0])
-    shown = [labels(Term(name, (Part(name),), (name,))) for name in names]
+    shown = [labels(ReportedTerm(name, (Part(name),), (name,))) for name in names]
     if len(shown) > _NAMED_INSTRUMENTS:
         return f"{len(whole):,} columns"
     size = f" ({len(whole):,} columns)" if len(whole) > _NAMED_INSTRUMENTS else ""
@@ -393,7 +397,7 @@ def _stat(name: Any, present: Sequence[str], sheets: Sequence[Sheet]) -> str:
 
 def _on_request(sheet: Sheet, label: str) -> str:
     if label == "Failed draws":
-        return "0" * bool(sheet.reps)
+        return "0" if sheet.reps else ""
     if label == STATS["instrument_share"]:
         share = sheet.facts.get("instrument_share")
         return "" if pd.isna(share) else numbers.number(float(str(share)), 2)

@@ -58,7 +58,7 @@ def _row(line: Line, indent: bool) -> str:
         tag = "th" if line.kind in HEAD else "td"
         style = _NUMBERS if line.kind in ("body", "under") else "text-align:center"
         style = "text-align:left" if line.is_sentence else style
-        inset = ";padding-left:1.6em" * (indent and line.kind == "body")
+        inset = ";padding-left:1.6em" if indent and line.kind == "body" else ""
         cells = [_cell("th", line.label, f"text-align:left;font-weight:normal{inset}")]
         cells += [_cell(tag, words, style, span) for words, span in line.cells]
     return f"<tr>{''.join(cells)}</tr>"

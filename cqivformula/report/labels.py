@@ -7,7 +7,14 @@ from difflib import get_close_matches
 from typing import Any
 
 from cqivformula.errors import CQIVError, quoted, warn
-from cqivformula.report.terms import Part, Term, key_of, parsed, spelling, unparsed
+from cqivformula.report.terms import (
+    Part,
+    ReportedTerm,
+    key_of,
+    parsed,
+    spelling,
+    unparsed,
+)
 
 # Maths hugs its dollar signs, so "Cost ($) or gain ($)" and "$5-$10" are text.
 _MATHS = re.compile(r"(?<!\\)\$(?![\s)])((?:\\.|[^$\\%#&])+)(?<![\s(])\$(?!\d)")
@@ -94,7 +101,7 @@ class Labels:
     def __init__(
         self,
         given: Any,
-        known: Sequence[Term],
+        known: Sequence[ReportedTerm],
         others: Sequence[str] = (),
         kind: type[Label] = Label,
     ) -> None:
@@ -117,7 +124,7 @@ class Labels:
         """Return the label of something that is not a term, or its name."""
         return self._named.get(name, name)
 
-    def __call__(self, term: Term) -> str:
+    def __call__(self, term: ReportedTerm) -> str:
         """Return a term's own label, or one made from its variables', or its name."""
         own = self._find(term.key)
         parts = [self._part(part) for part in term.parts]
@@ -134,7 +141,7 @@ class Labels:
         return self._by_key.get(key)
 
     def _part(self, part: Part) -> tuple[str, bool]:
-        own = self._find(Term("", (part,)).key)
+        own = self._find(ReportedTerm("", (part,)).key)
         words, labelled = part.name, False
         if not part.is_code:
             words = self._find(((part.spelling, ""),)) or part.name
@@ -182,7 +189,7 @@ class Labels:
         return Joined(*filter(None, pieces)), any(isinstance(p, Label) for p in pieces)
 
     def _warn_of_near_misses(
-        self, known: Sequence[Term], others: Sequence[str]
+        self, known: Sequence[ReportedTerm], others: Sequence[str]
     ) -> None:
         if not self._named:
             return

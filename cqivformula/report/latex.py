@@ -79,7 +79,7 @@ def floats(
             # The box measures the table, so that the notes are as wide.
             out += [r"\sbox0{%", *plan.tabular(page)]
             out[-1] += r"}\usebox0\par\smallskip"
-            size = r"\footnotesize" * (plan.style.command == r"\small")
+            size = r"\footnotesize" if plan.style.command == r"\small" else ""
             out += [rf"\parbox{{\wd0}}{{{size}\raggedright\emph{{Notes:}}"]
             out += [*(text(note, _LABEL * 1.5) for note in table.notes), "}"]
         else:
@@ -141,7 +141,7 @@ def _figure(cell: str) -> _Figure:
             right += 1.85 + 0.41 * len(power) + 0.24 * ("-" in power)
         tail = match["close"] + (f"$^{{{match['stars']}}}$" if match["stars"] else "")
         hang = _PAREN * len(match["close"]) + _STAR * len(match["stars"])
-        return _Figure(latex + rf"\rlap{{{tail}}}" * bool(tail), left, right, hang)
+        return _Figure(latex + (rf"\rlap{{{tail}}}" if tail else ""), left, right, hang)
     if cell.startswith("[") and all(map(NUMBER.fullmatch, cell[1:-1].split(", "))):
         low, high = map(_figure, cell[1:-1].split(", "))
         ems = low.left + low.right + high.left + high.right + 1.2
@@ -285,7 +285,7 @@ class _Plan:
                     placed = _placed(line.cells)
                     ends = ((j + 2, j + 1 + c.span) for j, c in placed if c.text)
                     rows.append("".join(rf"\cmidrule(r){{{a}-{b}}}" for a, b in ends))
-        inner = rf"*{{{count - 1}}}{{r{_space(self.gap)}}}" * (count > 1)
+        inner = rf"*{{{count - 1}}}{{r{_space(self.gap)}}}" if count > 1 else ""
         start = (
             rf"\begin{{tabular}}{{@{{}}l{_space(self.lead)}{inner}r{_space(self.end)}}}"
         )
@@ -301,7 +301,12 @@ class _Plan:
     def _cells(self, line: Line) -> list[Cell]:
         inset = self.indent and line.kind == "body"
         place = "t" if line.kind == "foot" else "b"
-        cells = [Cell(r"\quad " * inset + _words(line.label, self.room - inset, place))]
+        cells = [
+            Cell(
+                (r"\quad " if inset else "")
+                + _words(line.label, self.room - inset, place)
+            )
+        ]
         if self._overhangs(line):
             cells = [Cell(rf"\rlap{{{text(line.label)}}}")]
         for j, (words, span) in _placed(line.cells):

@@ -64,7 +64,7 @@ def text(words: str, room: float = math.inf) -> str:
         return f"$-${words[1:]}"
     latex = render(words, escape, lambda maths: f"${maths}$")
     # At the start of a row, these would be read as options of the \\ before it.
-    return "{}" * latex.lstrip().startswith(("[", "*")) + latex
+    return ("{}" if latex.lstrip().startswith(("[", "*")) else "") + latex
 
 
 def needs_unicode_engine(latex: str) -> bool:

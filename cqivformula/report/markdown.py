@@ -52,7 +52,8 @@ def _cells(line: Line) -> list[str]:
     cells = [f"*{label}*" if line.kind == "heading" else label]
     for words, span in line.cells:
         # Markdown has no spans. A short fact is repeated, and a long one stands once.
-        cells += [text(words), *[text(words) * (len(words) <= _SHORT)] * (span - 1)]
+        again = text(words) if len(words) <= _SHORT else ""
+        cells += [text(words), *[again] * (span - 1)]
     return cells
 
 

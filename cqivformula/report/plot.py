@@ -22,7 +22,7 @@ from cqivformula.errors import CQIVError
 from cqivformula.report import latex_text, numbers
 from cqivformula.report.labels import Joined, Labels, joined, render
 from cqivformula.report.sheet import Sheet, all_quantiles, coverage
-from cqivformula.report.terms import Part, Term
+from cqivformula.report.terms import Part, ReportedTerm
 
 _PANEL_INCHES = 3.1, 2.5
 _TITLE_LETTERS = 32
@@ -39,7 +39,7 @@ MOST_PANELS = 100
 
 
 def by_quantile(
-    sheets: Sequence[Sheet], terms: Sequence[Term], labels: Labels, ax: Any
+    sheets: Sequence[Sheet], terms: Sequence[ReportedTerm], labels: Labels, ax: Any
 ) -> Figure:
     """Draw a panel for each term, with the quantiles across."""
     titles = [_text(labels(term), _TITLE_LETTERS) for term in terms]
@@ -83,15 +83,15 @@ def by_quantile(
 
 
 def by_value(
-    sheets: Sequence[Sheet], terms: Sequence[Term], labels: Labels, ax: Any
+    sheets: Sequence[Sheet], terms: Sequence[ReportedTerm], labels: Labels, ax: Any
 ) -> Figure:
     """Draw curves: a variable across, and a line for each quantile or model."""
     across, places, is_number = _across(terms)
-    cases: dict[Term, dict[float, str]] = {}
+    cases: dict[ReportedTerm, dict[float, str]] = {}
     for term in terms:
         rest = tuple(pair for pair in term.given if pair[0] != across)
         name = "".join(part.name + part.suffix for part in term.parts)
-        cases.setdefault(Term(name, term.parts, given=rest), {})[
+        cases.setdefault(ReportedTerm(name, term.parts, given=rest), {})[
             places[dict(term.given)[across]]
         ] = term.name
     sheets = [_as_drawn(sheet) for sheet in sheets]
@@ -123,7 +123,7 @@ def by_value(
             )
             if len(quantiles) <= _FEW or place % math.ceil(len(quantiles) / _FEW) == 0:
                 keys[name] = Line2D([], [], **style)
-        title = [labels.name(some[0].name)] * (len(models) > 1)
+        title = [labels.name(some[0].name)] if len(models) > 1 else []
         title += [labels(replace(case, given=()))] if case.parts else []
         title += [Joined(_variable(labels, n), " = ", x) for n, x in case.given]
         subject = Joined(_measure(sheets), ": ", labels(some[0].outcome))
@@ -162,7 +162,7 @@ def _space_ticks(panel: Axes, x: Sequence[float]) -> None:
         panel.xaxis.set_major_formatter("{x:,.0f}")
 
 
-def _across(terms: Sequence[Term]) -> tuple[str, dict[str, float], bool]:
+def _across(terms: Sequence[ReportedTerm]) -> tuple[str, dict[str, float], bool]:
     """Choose the variable with most values; place them, and say if they are numbers."""
     values = {
         name: list(dict.fromkeys(dict(term.given)[name] for term in terms))
@@ -181,7 +181,7 @@ def _across(terms: Sequence[Term]) -> tuple[str, dict[str, float], bool]:
 
 
 def _variable(labels: Labels, name: str) -> str:
-    return labels(Term(name, (Part.of(name),)))
+    return labels(ReportedTerm(name, (Part.of(name),)))
 
 
 def _line_style(i: int, lines: int, points: int) -> dict[str, Any]:
@@ -194,7 +194,7 @@ def _line_style(i: int, lines: int, points: int) -> dict[str, Any]:
 
 
 def by_model(
-    sheets: Sequence[Sheet], terms: Sequence[Term], labels: Labels, ax: Any
+    sheets: Sequence[Sheet], terms: Sequence[ReportedTerm], labels: Labels, ax: Any
 ) -> Figure:
     """Draw a panel for each term and quantile, with a row for each model."""
     quantiles = numbers.quantile_names(all_quantiles(sheets))
@@ -233,7 +233,7 @@ def by_model(
     return _with_legend(axes, keys, ax is None)
 
 
-def _rows(sheet: Sheet, term: Term) -> pd.DataFrame:
+def _rows(sheet: Sheet, term: ReportedTerm) -> pd.DataFrame:
     return sheet.tidy[sheet.tidy["term"] == term.name]
 
 
@@ -308,7 +308,7 @@ def _band_keys(
     if bars:
         band = Line2D([], [], color=colour, marker=marker, markersize=10, linestyle="")
         joint.set(marker="x", linestyle="")
-    outlined = ", shaded or outlined" * (len(sheets) > 1 and not bars)
+    outlined = ", shaded or outlined" if len(sheets) > 1 and not bars else ""
     keys = [(band, f"{level} pointwise{outlined}")]
     name = f"{level} joint"
     if sheets[0].joint == "all":

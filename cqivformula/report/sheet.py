@@ -14,7 +14,7 @@ from cqivformula.report import numbers
 from cqivformula.report.grid import merged
 from cqivformula.report.labels import Label, Labels
 from cqivformula.report.numbers import Quantile
-from cqivformula.report.terms import Term, select
+from cqivformula.report.terms import ReportedTerm, select
 
 # Beside a term's largest number, anything smaller than this is a rounded zero.
 _ROUNDING = 1e-13
@@ -41,18 +41,20 @@ class Sheet:
     """
 
     tidy: pd.DataFrame
-    terms: Sequence[Term]
-    outcome: Term
+    terms: Sequence[ReportedTerm]
+    outcome: ReportedTerm
     level: float | None = None
     method: str = "normal"
     errors: str = "bootstrap"
     reps: int = 0
     foot: Mapping[str, str] = field(default_factory=dict)
     foot_by_quantile: Mapping[str, Mapping[Quantile, str]] = field(default_factory=dict)
-    with_residual: Mapping[Term, Mapping[Quantile, float]] = field(default_factory=dict)
+    with_residual: Mapping[ReportedTerm, Mapping[Quantile, float]] = field(
+        default_factory=dict
+    )
     notes: Sequence[Note] = ()
     facts: Mapping[str, Any] = field(default_factory=dict)
-    instruments: Sequence[Term] = ()
+    instruments: Sequence[ReportedTerm] = ()
     controls: Sequence[str] = ()  # the variables of the first stage's other terms
     categories: Sequence[Sequence[str]] = ()  # the variables of each set of dummies
     bounds: tuple[float, ...] = ()  # the range that the values cannot leave
@@ -80,7 +82,7 @@ class Sheet:
         return dict(iter(self.tidy.assign(**clean).groupby("term", sort=False)))
 
 
-def all_terms(sheets: Sequence[Sheet]) -> list[Term]:
+def all_terms(sheets: Sequence[Sheet]) -> list[ReportedTerm]:
     """List the terms of any sheet, in an order that suits them all."""
     named = {term.name: term for sheet in sheets for term in sheet.terms}
     terms = [
@@ -96,7 +98,7 @@ def all_quantiles(sheets: Sequence[Sheet]) -> list[Quantile]:
     return list(numbers.quantile_names(u for sheet in sheets for u in sheet.quantiles))
 
 
-def chosen_terms(sheets: Sequence[Sheet], wanted: Any, drop: Any) -> list[Term]:
+def chosen_terms(sheets: Sequence[Sheet], wanted: Any, drop: Any) -> list[ReportedTerm]:
     """Choose the terms asked for, or all, less those to drop."""
     known = all_terms(sheets)
     is_all = isinstance(wanted, str) and wanted == "all"
@@ -110,7 +112,7 @@ def chosen_terms(sheets: Sequence[Sheet], wanted: Any, drop: Any) -> list[Term]:
     return terms
 
 
-def main_terms(terms: Sequence[Term], most: int) -> list[Term]:
+def main_terms(terms: Sequence[ReportedTerm], most: int) -> list[ReportedTerm]:
     """Keep all terms or, if there are too many, those that are not dummies."""
     others = [term for term in terms if not term.is_dummy]
     enough = any(term.name != "Intercept" for term in others)

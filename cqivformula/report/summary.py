@@ -11,7 +11,7 @@ from cqivformula.report.foot import notes_on_draws
 from cqivformula.report.grid import Column, Row, Table
 from cqivformula.report.labels import Labels
 from cqivformula.report.sheet import Sheet
-from cqivformula.report.terms import Term
+from cqivformula.report.terms import ReportedTerm
 
 
 @dataclass(frozen=True, repr=False)
@@ -81,7 +81,7 @@ class Summary:
 
 
 def inference_table(
-    sheet: Sheet, terms: Sequence[Term], labels: Labels, digits: int
+    sheet: Sheet, terms: Sequence[ReportedTerm], labels: Labels, digits: int
 ) -> Table:
     """List each term's estimates down the page, with inference if there are draws."""
     quantiles = numbers.quantile_names(sheet.quantiles)

@@ -29,7 +29,7 @@ from cqivformula.report.sheet import (
     coverage,
     labels_for,
 )
-from cqivformula.report.terms import Term
+from cqivformula.report.terms import ReportedTerm
 
 _STAR_LEVELS = (0.10, 0.05, 0.01)
 # The paper's Table 1: each column's label, and its decimals unless `digits` sets them.
@@ -218,7 +218,7 @@ def _with_labelled_names(sheets: Sequence[Sheet], labels: Labels) -> list[Sheet]
 
 def _estimates(
     sheets: Sequence[Sheet],
-    terms: Sequence[Term],
+    terms: Sequence[ReportedTerm],
     labels: Labels,
     options: TableOptions,
 ) -> Body:
@@ -298,7 +298,9 @@ def _inference_notes(sheets: Sequence[Sheet], options: TableOptions) -> list[str
             f"{'*' * (k + 1)} p<{np.format_float_positional(level, min_digits=2)}"
             for k, level in enumerate(options.star_levels)
         )
-        notes.append(key + f", by the {methods} method" * (methods != "normal") + ".")
+        notes.append(
+            key + (f", by the {methods} method" if methods != "normal" else "") + "."
+        )
     return notes
 
 

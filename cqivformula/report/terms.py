@@ -50,7 +50,7 @@ class Part:
 
 
 @dataclass(frozen=True)
-class Term:
+class ReportedTerm:
     """A row of a table of estimates.
 
     Attributes
@@ -90,7 +90,7 @@ class Term:
         return _key([(part.spelling, "") for part in self.parts])
 
 
-def categories_of(terms: Iterable[Term]) -> tuple[tuple[str, ...], ...]:
+def categories_of(terms: Iterable[ReportedTerm]) -> tuple[tuple[str, ...], ...]:
     """Return the variables of each set of dummies for plain or crossed categories."""
 
     def is_plain(part: Part) -> bool:
@@ -101,7 +101,7 @@ def categories_of(terms: Iterable[Term]) -> tuple[tuple[str, ...], ...]:
     return tuple(dict.fromkeys(term.variables for term in dummies))
 
 
-def same(text: str, terms: Sequence[Term]) -> list[Term]:
+def same(text: str, terms: Sequence[ReportedTerm]) -> list[ReportedTerm]:
     """Return the term that some text names, in a list that is empty if none."""
     if exact := [term for term in terms if term.name == text]:
         return exact
@@ -109,7 +109,7 @@ def same(text: str, terms: Sequence[Term]) -> list[Term]:
     return [term for term in terms if term.key == key][:1]
 
 
-def matching(text: str, terms: Sequence[Term]) -> list[Term]:
+def matching(text: str, terms: Sequence[ReportedTerm]) -> list[ReportedTerm]:
     """Return a term, or else the columns of a formula term, a variable or a pattern."""
     (key,), name = key_of([text], terms), text.strip("`")
     return (
@@ -120,9 +120,11 @@ def matching(text: str, terms: Sequence[Term]) -> list[Term]:
     )
 
 
-def select(wanted: Any, terms: Sequence[Term], argument: str = "terms") -> list[Term]:
+def select(
+    wanted: Any, terms: Sequence[ReportedTerm], argument: str = "terms"
+) -> list[ReportedTerm]:
     """Return what one name or several select, each once; each must select something."""
-    found: dict[str, Term] = {}
+    found: dict[str, ReportedTerm] = {}
     for text in several(argument, wanted):
         matches = matching(text, terms) if isinstance(text, str) else []
         if not matches:
@@ -131,7 +133,7 @@ def select(wanted: Any, terms: Sequence[Term], argument: str = "terms") -> list[
     return list(found.values())
 
 
-def unknown_term(text: Any, terms: Sequence[Term]) -> CQIVError:
+def unknown_term(text: Any, terms: Sequence[ReportedTerm]) -> CQIVError:
     """Return the error for a name that selects nothing."""
     names = [term.name for term in terms]
     close = get_close_matches(str(text)[:200], names, 1)
@@ -150,7 +152,7 @@ def _key(pieces: Sequence[tuple[str, str]]) -> Key:
     )
 
 
-def key_of(texts: Iterable[str], terms: Sequence[Term]) -> list[Key]:
+def key_of(texts: Iterable[str], terms: Sequence[ReportedTerm]) -> list[Key]:
     """Return the keys of terms as a user has typed them."""
     known = {
         part.name + suffix: (part, suffix)
@@ -180,7 +182,8 @@ def _factors(text: str) -> list[str]:
     depth, cuts = 0, [-1]
     for i, sign in enumerate(masked):
         depth += (sign in "([{") - (sign in ")]}")
-        cuts += [i] * (sign == ":" and depth == 0)
+        if sign == ":" and depth == 0:
+            cuts.append(i)
     return [text[a + 1 : b] for a, b in zip(cuts, [*cuts[1:], None], strict=True)]
 
 

@@ -4,7 +4,12 @@ from cqivformula.estimates.comparison import Comparison, compare
 from cqivformula.estimates.estimates import Estimates
 from cqivformula.estimates.inference import JointTest
 from cqivformula.results.first_stage import FirstStageResults
-from cqivformula.results.fit import CQIVResults, MarginalEffects, TobitResults, load
+from cqivformula.results.fit_results import (
+    CQIVResults,
+    MarginalEffects,
+    TobitResults,
+    load,
+)
 
 __all__ = [
     "CQIVResults",

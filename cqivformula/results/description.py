@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cqivformula.data.censoring import CensoringPoint
 from cqivformula.effects.fitted_model import FittedModel
 from cqivformula.effects.labelling import term_of, term_of_column
 from cqivformula.errors import AN_ARRAY, count
 from cqivformula.estimates.record import FirstStageRecord, Origin, Record
 from cqivformula.formula.categories import plain_labels
-from cqivformula.formula.censoring import Point
 from cqivformula.formula.model import Model
 from cqivformula.notes import Notes
 from cqivformula.report import numbers
@@ -42,7 +42,7 @@ _DRAWS = ("reps", "reselect", "seed", "level", "ci_method")
 def describe(fitted: FittedModel, notes: Notes) -> Record:
     """Check a fit, and return the record of its coefficients."""
     with_residual = check(fitted, notes)
-    model, fit, options = fitted.model, fitted.fit, fitted.options
+    model, fit, options = fitted.model, fitted.estimation, fitted.options
     short, long = _ESTIMATORS[
         options.of_mean, bool(model.sample.limits), bool(model.endogenous)
     ]
@@ -97,7 +97,10 @@ def _first_stages(
         return ()
     columns, shown = model.first_stage.reported
     for d, first, strength in zip(
-        model.spec.endogenous, fitted.fit.first_stages, fitted.strengths, strict=True
+        model.spec.endogenous,
+        fitted.estimation.first_stages,
+        fitted.strengths,
+        strict=True,
     ):
         grid = first.grid.tolist()
         size = f"{len(grid):,}"
@@ -138,7 +141,7 @@ def _glance(
     fitted: FittedModel, estimator: str, first_stages: Sequence[FirstStageRecord]
 ) -> dict[str, Any]:
     """Give the estimator, the sample, and the options that acted."""
-    model, chosen, used = fitted.model, fitted.options, fitted.fit.used
+    model, chosen, used = fitted.model, fitted.options, fitted.estimation.used
     options, sample = asdict(chosen), model.sample
     del options["n_jobs"], options["progress"]
     for names, idle in (
@@ -156,8 +159,8 @@ def _glance(
     options["censor_side"] = _SIDES.get(tuple(point.sign for point in model.points))
     if chosen.of_mean:
         options = {
-            "sigma": fitted.fit.estimate.sigma,
-            "loglik": fitted.fit.loglik,
+            "sigma": fitted.estimation.estimate.sigma,
+            "loglik": fitted.estimation.loglik,
         } | options
     return {
         "estimator": estimator,
@@ -190,7 +193,7 @@ def _head(
         fitted.options,
         _foot(fitted, glance, first_stages),
     )
-    total = f" of {len(model.data_index):,}" * bool(glance["n_dropped"])
+    total = f" of {len(model.data_index):,}" if glance["n_dropped"] else ""
     head = {"Formula": model.formula, "Observations": foot["Observations"] + total}
     if model.spec.effects:
         head["Fixed effects"] = ", ".join(
@@ -221,7 +224,7 @@ def _head(
     return head
 
 
-def _end(point: Point) -> str:
+def _end(point: CensoringPoint) -> str:
     value = point.value if isinstance(point.value, str) else f"{point.value:.6g}"
     return f"{_SIDES[point.sign,]} at {'points given as ' * (value == AN_ARRAY)}{value}"
 
@@ -251,7 +254,9 @@ def _foot(
         foot["Log likelihood"] = numbers.number(glance["loglik"], 1)
     if options.bootstrap is not None:
         one_step = not options.reselect and bool(model.sample.limits)
-        foot["Bootstrap"] = options.bootstrap.capitalize() + ", one-step" * one_step
+        foot["Bootstrap"] = options.bootstrap.capitalize() + (
+            ", one-step" if one_step else ""
+        )
         foot["Draws"] = f"{options.reps:,}"
         if model.clusters:
             foot["Clusters"] = " and ".join(f"{n:,}" for n in _cluster_counts(model))
@@ -264,7 +269,7 @@ def _each(first_stages: Sequence[FirstStageRecord], figure: str, decimals: int) 
 
 
 def _foot_by_quantile(fitted: FittedModel) -> dict[str, tuple[str, ...]]:
-    table = fitted.fit.diagnostics
+    table = fitted.estimation.diagnostics
     if not fitted.model.sample.limits or "pct_j1" not in table:
         return {}
     pairs = zip(table["pct_j1"], table["complete"], strict=True)

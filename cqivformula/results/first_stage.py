@@ -26,7 +26,7 @@ class FirstStageResults(Tables):
     """
 
     _record: FirstStageRecord
-    _line: int  # its place among the endogenous regressors
+    _position: int  # its place among the endogenous regressors
     _level: float
     _fitted: FittedModel | None
 
@@ -37,13 +37,13 @@ class FirstStageResults(Tables):
         It is NaN in rows that the fit left out.
         """
         fitted = with_data(self._fitted, "The control term")
-        model, first = fitted.model, fitted.fit.first_stages[self._line]
+        model, first = fitted.model, fitted.estimation.first_stages[self._position]
         values = np.full(len(model.data_index), np.nan)
         values[model.rows] = first.control
         return pd.Series(
             values,
             model.data_index.copy(),
-            name=model.spec.terms_of("control")[self._line][0].name,
+            name=model.spec.terms_of("control")[self._position][0].name,
         )
 
     @property
@@ -83,7 +83,7 @@ class FirstStageResults(Tables):
         """Return terms by quantiles or thresholds, or one column for OLS."""
         r, grid = self._record, self._record.grid
         if self._fitted:  # thresholds with all their digits
-            grid = tuple(self._fitted.fit.first_stages[self._line].grid)
+            grid = tuple(self._fitted.estimation.first_stages[self._position].grid)
         name = "quantile" if r.method == "quantile" else "threshold"
         columns = ["ols"] if r.method == "ols" else pd.Index(grid, name=name)
         return pd.DataFrame(

@@ -9,7 +9,7 @@ from cqivformula.errors import CQIVError
 
 def fixed_effects(fitted: FittedModel) -> pd.DataFrame:
     """Give each level's effect, with the intercept in those of the largest."""
-    model, columns, fit = fitted.model, fitted.stage.columns, fitted.fit
+    model, columns, fit = fitted.model, fitted.stage.columns, fitted.estimation
     if not model.spec.effects:
         raise CQIVError(
             'This model has no fixed effects. Name them after a bar, as in "y ~ x | '

@@ -251,7 +251,7 @@ def own_fits(x: Matrix, betas: Floats, rows: Ints, which: Ints) -> Floats:
 
 
 def fitted_values(x: Matrix, betas: Floats, rows: slice = slice(None)) -> Floats:
-    """Return x_i'beta_k, with one line for each k."""
+    """Return x_i'beta_k, as fits by rows."""
     first, stop, _ = rows.indices(x.norms.size)
     out = np.empty((len(betas), stop - first))
     _products(x, first, np.array(betas, order="C"), out)

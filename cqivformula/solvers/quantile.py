@@ -8,10 +8,10 @@ import numpy as np
 from scipy.special import ndtri
 
 from cqivformula.arrays import Floats, Ints, Mask, packed
-from cqivformula.solvers import absorbed, lp, warm
+from cqivformula.solvers import lp, warm, warm_with_levels
 from cqivformula.solvers.band import BLURRED, STUCK
-from cqivformula.solvers.fits import Fits
-from cqivformula.solvers.kept import KeptBands
+from cqivformula.solvers.coefficients import Coefficients
+from cqivformula.solvers.grid_bands import GridBands
 from cqivformula.solvers.matrix import Matrix
 from cqivformula.solvers.scaling import spread
 from cqivformula.solvers.screening import band_size
@@ -63,27 +63,27 @@ class QuantileRegression:
         u: Floats,
         rows: Mask | None = None,
         start: Floats | None = None,
-        kept: KeptBands | None = None,
-    ) -> Fits:
+        grid_bands: GridBands | None = None,
+    ) -> Coefficients:
         """Fit quantile u[k] on rows[k], from start[k]; skip an LP that has no rows.
 
         Without `start`, cvxpy solves the middle LP, and each of the others starts
-        from its neighbour. Bands that were `kept` round the starts save screening.
+        from its neighbour. Any `grid_bands` round the starts save screening.
         """
         rows = self._all_rows() if rows is None else rows
-        fits = Fits.unsolved(u.size, self.x.width)
+        fits = Coefficients.unsolved(u.size, self.x.width)
         todo = (rows.any(axis=1) & (u > 0)).nonzero()[0]
         if self.solver != "auto":
             for k in todo.tolist():
                 self._through_cvxpy(u, rows, k, fits, self.solver)
         elif start is not None:
             fits.beta[todo] = np.where(np.isfinite(start), start, 0.0)[todo]
-            self._from_start(u, rows, todo, fits, kept)
+            self._from_start(u, rows, todo, fits, grid_bands)
         elif todo.size:
             self._outwards(u, rows, todo, fits)
         return fits
 
-    def keep(self, u: Floats, beta: Floats) -> KeptBands | None:
+    def grid_bands(self, u: Floats, beta: Floats) -> GridBands | None:
         """Screen all rows round some fits, to restart from under other weights."""
         size = band_size(self.x, u)
         if (
@@ -92,25 +92,29 @@ class QuantileRegression:
             or size.sum() * len(self.x.values) > _CELLS
         ):
             return None
-        return KeptBands.of(self.x, self.outcome.y, self.outcome.jittered, beta, size)
+        return GridBands.of(self.x, self.outcome.y, self.outcome.jittered, beta, size)
 
     def unique(
-        self, u: Floats, rows: Mask | None, fits: Fits, kept: KeptBands | None = None
+        self,
+        u: Floats,
+        rows: Mask | None,
+        fits: Coefficients,
+        grid_bands: GridBands | None = None,
     ) -> Mask:
         """Say which LPs have one optimum of lowest mean fitted value.
 
         A tie that remains shows as another answer when the last tie-break is reversed.
         """
-        other = Fits(fits.beta.copy(), fits.null.copy())
+        other = Coefficients(fits.beta.copy(), fits.null.copy())
         rows = self._all_rows() if rows is None else rows
-        self._pivot(u, rows, np.flatnonzero(fits.solved), other, kept, tilt=-1.0)
+        self._pivot(u, rows, np.flatnonzero(fits.solved), other, grid_bands, tilt=-1.0)
         noise = 1e-9 * self.outcome.scale + 1e-12 * np.abs(fits.beta).max(axis=1)
         return ~fits.solved | (np.abs(other.beta - fits.beta).max(axis=1) <= noise)
 
     def _all_rows(self) -> Mask:
         return (self.w > 0)[None]
 
-    def _outwards(self, u: Floats, rows: Mask, todo: Ints, fits: Fits) -> None:
+    def _outwards(self, u: Floats, rows: Mask, todo: Ints, fits: Coefficients) -> None:
         """Solve the middle LP, then start each from the line through the last two."""
         middle, z = todo.size // 2, ndtri(u)  # fits are nearer to linear in z than in u
         for path in (todo[middle:], todo[middle::-1]):
@@ -150,15 +154,15 @@ class QuantileRegression:
         u: Floats,
         rows: Mask,
         todo: Ints,
-        fits: Fits,
-        kept: KeptBands | None = None,
+        fits: Coefficients,
+        grid_bands: GridBands | None = None,
     ) -> None:
-        for k in self._pivot(u, rows, todo, fits, kept):
+        for k in self._pivot(u, rows, todo, fits, grid_bands):
             log.debug("The warm start at quantile %g falls back to cvxpy.", u[k])
             self._through_cvxpy(u, rows, k, fits, _DEFAULT_SOLVER)
 
     def _through_cvxpy(
-        self, u: Floats, rows: Mask, k: int, fits: Fits, solver: str
+        self, u: Floats, rows: Mask, k: int, fits: Coefficients, solver: str
     ) -> None:
         """Solve in cvxpy, then move from within its tolerance to the exact vertex."""
         beta = self._cvxpy(u[k], np.flatnonzero(rows[k % len(rows)]), solver)
@@ -172,19 +176,19 @@ class QuantileRegression:
         u: Floats,
         rows: Mask,
         todo: Ints,
-        fits: Fits,
-        kept: KeptBands | None = None,
+        fits: Coefficients,
+        grid_bands: GridBands | None = None,
         tilt: float = 1.0,
     ) -> list[int]:
         """Re-optimise `fits` in place; return the LPs that are not proved optimal."""
         x, y, jittered = self.x, self.outcome.y, self.outcome.jittered
         failed: list[int] = []
-        reoptimise: Any = absorbed.reoptimise if x.levels else warm.reoptimise
+        reoptimise: Any = warm_with_levels.reoptimise if x.levels else warm.reoptimise
         # Short calls keep Ctrl-C prompt, and their tables of rows small.
         at_once = 1 + min(_CELLS, 2**30 // (x.width - x.levels + 1) ** 2) // y.size
-        bands: tuple[KeptBands, ...] = ()
-        if kept is not None and todo.size == u.size:
-            at_once, bands = u.size, (kept,)
+        bands: tuple[GridBands, ...] = ()
+        if grid_bands is not None and todo.size == u.size:
+            at_once, bands = u.size, (grid_bands,)
         for first in range(0, todo.size, at_once):
             left = todo[first : first + at_once]
             for share in (1.0, *_FINER):

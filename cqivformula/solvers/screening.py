@@ -20,7 +20,7 @@ from cqivformula.solvers.matrix import (
     row_dot,
     take,
 )
-from cqivformula.solvers.selection import first_beyond, scattered
+from cqivformula.solvers.order_statistics import first_beyond, scattered
 from cqivformula.solvers.vertex import Problem
 
 _SAMPLED_IN_BAND = 32

@@ -18,7 +18,7 @@ from cqivformula.solvers.compiled import (
     subkernel,
 )
 from cqivformula.solvers.matrix import add, add_row, add_rows, dot, product, row_dot
-from cqivformula.solvers.selection import first_beyond
+from cqivformula.solvers.order_statistics import first_beyond
 from cqivformula.solvers.vertex import STILL, Problem, Vertex
 
 # After passing this many rows, a step finds its end by selection.

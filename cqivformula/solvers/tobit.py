@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import log_ndtr
 
 from cqivformula.arrays import Floats, Mask
-from cqivformula.solvers.fits import Draw, Fits
+from cqivformula.solvers.coefficients import Coefficients, Parameters
 from cqivformula.solvers.least_squares import least_squares, solve_normal
 from cqivformula.solvers.matrix import Matrix, fitted_values
 from cqivformula.solvers.quantile import Outcome
@@ -25,12 +25,12 @@ _LEAP = 100.0
 class Maximum(NamedTuple):
     """An estimate, which is NaN if sigma goes to zero, and its log likelihood."""
 
-    draw: Draw
+    draw: Parameters
     loglik: float
 
 
 def fit_tobit(
-    x: Matrix, outcome: Outcome, side: Floats, w: Floats, start: Draw | None
+    x: Matrix, outcome: Outcome, side: Floats, w: Floats, start: Parameters | None
 ) -> Maximum:
     """Fit rows that are uncensored (`side` 0), or at a floor (-1) or a ceiling (1).
 
@@ -41,8 +41,8 @@ def fit_tobit(
         beta = least_squares(x, y, w)
         sigma = np.sqrt(np.average((y - _index(x, beta)) ** 2, weights=w))
     else:
-        beta, sigma = start.fits.beta[0], start.sigma
-    failed = Maximum(Draw(Fits.unsolved(1, x.width)), np.nan)
+        beta, sigma = start.coefficients.beta[0], start.sigma
+    failed = Maximum(Parameters(Coefficients.unsolved(1, x.width)), np.nan)
     total, inside, least = w.sum(), w @ (side == 0), 1e-9 * outcome.scale
     if not (sigma > least and inside > 0):
         return failed
@@ -69,8 +69,10 @@ def fit_tobit(
         point = point + length * step
         if gain <= 1e-13 * total and length <= 1:
             null = _null(x, w, (side * t < _CERTAIN) & (w > 0))
-            fits = Fits(point[None, :-1] / point[-1], null[None])
-            return Maximum(Draw(fits, 1 / float(point[-1])), float(best + gain / 2))
+            fits = Coefficients(point[None, :-1] / point[-1], null[None])
+            return Maximum(
+                Parameters(fits, 1 / float(point[-1])), float(best + gain / 2)
+            )
     return failed
 
 

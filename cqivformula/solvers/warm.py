@@ -18,7 +18,7 @@ from cqivformula.solvers.band import (
     UNPROVED,
     solve_bands,
 )
-from cqivformula.solvers.kept import KeptBands
+from cqivformula.solvers.grid_bands import GridBands
 from cqivformula.solvers.matrix import Matrix, fitted_values
 from cqivformula.solvers.screening import band_size, screen
 from cqivformula.solvers.vertex import STILL
@@ -39,18 +39,18 @@ def reoptimise(
     tilt: float,
     beta: Floats,
     null: Floats,
-    kept: KeptBands | None = None,
+    grid_bands: GridBands | None = None,
 ) -> Ints:
-    """Solve LP k, at quantile u[k] on rows[k], from beta[k] or in `kept` bands.
+    """Solve LP k, at quantile u[k] on rows[k], from beta[k] or in `grid_bands`.
 
     One row of `rows` serves them all. Overwrites `beta` and `null`, and returns how
     each LP ended.
     """
-    if kept is None:
+    if grid_bands is None:
         bands = screen(x, jittered, w, rows, beta, band_size(x, u))
         status = solve_bands(x, y, jittered, scale, w, u, bands, tilt, True, beta, null)
     else:
-        bands, status = kept.solve(x, scale, w, u, tilt, beta, null)
+        bands, status = grid_bands.solve(x, scale, w, u, tilt, beta, null)
     if not status.any():
         return status
 

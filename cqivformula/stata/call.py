@@ -4,11 +4,11 @@ from dataclasses import dataclass
 from typing import Any
 
 from cqivformula.stata.command import Command
-from cqivformula.stata.dataset import Dataset, Terms, Variables
+from cqivformula.stata.dataset import Dataset, VariableList, Variables
 from cqivformula.stata.evaluate import Evaluator
 from cqivformula.stata.lists import exact
 from cqivformula.stata.options import OPTIONS
-from cqivformula.stata.scanner import Token
+from cqivformula.stata.scanner import StataToken
 from cqivformula.stata.traced import Code, code
 
 _BOOTSTRAPS = {"no": None, "boot": "nonparametric", "weightboot": "weighted"}
@@ -52,7 +52,7 @@ class Call:
 
 def build_call(command: Command, dataset: Dataset, compat: str | None) -> Call:
     """Resolve a command's names and expressions, and rename its options."""
-    options, terms = command.options, Terms(dataset)
+    options, terms = command.options, VariableList(dataset)
     outcome = terms.reserve(command.outcome, "the dependent variable")
     endogenous = None
     if command.endogenous:
@@ -105,7 +105,7 @@ def _share(percent: float) -> float:
     return float(exact(percent) / 100)
 
 
-def _continuous(token: Token, dataset: Dataset) -> str:
+def _continuous(token: StataToken, dataset: Dataset) -> str:
     name = dataset.name(token)
     dataset.check_continuous(name, token)
     return name
@@ -145,7 +145,7 @@ def _keep(command: Command, dataset: Dataset) -> Code | None:
     return keep
 
 
-def _row(token: Token, dataset: Dataset) -> Code:
+def _row(token: StataToken, dataset: Dataset) -> Code:
     """Return a row's number, counted from 1."""
     number = {"f": 1, "l": -1}.get(token.text.lower()) or int(token.text)
     size = Code("len", len)(dataset.data)

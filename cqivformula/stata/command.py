@@ -6,7 +6,7 @@ from typing import Any
 from cqivformula.stata.expression import Node, parse_expression
 from cqivformula.stata.lists import PATTERN, Item, parse_varlist, require_varlist
 from cqivformula.stata.options import Reader, parse_options, reset_idle
-from cqivformula.stata.scanner import NAME, Scanner, Token
+from cqivformula.stata.scanner import NAME, Scanner, StataToken
 
 _QUIETLY = r"qui(?:e|et|etl|etly)?\b\s*:?"
 _ROW = r"(?:-?[0-9]{1,18}|[fFlL])(?![\w.])"
@@ -17,15 +17,15 @@ class Command:
     """The parts of a command. `options` has every option, `given` those typed."""
 
     quietly: bool
-    outcome: Token
+    outcome: StataToken
     controls: tuple[Item, ...]
-    endogenous: Token | None
+    endogenous: StataToken | None
     instruments: tuple[Item, ...]
     condition: Node | None
-    rows: tuple[Token, Token] | None
+    rows: tuple[StataToken, StataToken] | None
     weight: Node | None
     options: dict[str, Any]
-    given: dict[str, Token]
+    given: dict[str, StataToken]
     warnings: tuple[str, ...]
 
 
@@ -77,7 +77,7 @@ def parse(text: str) -> Command:
     )
 
 
-def _first_stage(scanner: Scanner) -> tuple[Token | None, tuple[Item, ...]]:
+def _first_stage(scanner: Scanner) -> tuple[StataToken | None, tuple[Item, ...]]:
     if not scanner.take(r"\("):
         return None, ()
     endogenous = scanner.expect(PATTERN, "one continuous endogenous variable")
@@ -96,7 +96,7 @@ def _first_stage(scanner: Scanner) -> tuple[Token | None, tuple[Item, ...]]:
     return endogenous, instruments
 
 
-def _rows(scanner: Scanner) -> tuple[Token, Token]:
+def _rows(scanner: Scanner) -> tuple[StataToken, StataToken]:
     wanted = "a row number, f or l"
     first = scanner.expect(_ROW, wanted)
     return first, scanner.expect(_ROW, wanted) if scanner.take("/") else first

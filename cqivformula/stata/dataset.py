@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from cqivformula.stata.lists import Item, has_wildcard
-from cqivformula.stata.scanner import Token
+from cqivformula.stata.scanner import StataToken
 from cqivformula.stata.traced import Code, code
 
 _NUMBERS = {"integer", "floating", "mixed-integer-float", "boolean", "decimal", "empty"}
@@ -38,7 +38,7 @@ class Dataset:
         self._names = [name for name in self.data.value if isinstance(name, str)]
         self._distinct = set(self._names)
 
-    def name(self, token: Token) -> str:
+    def name(self, token: StataToken) -> str:
         """Return the one column that a token names."""
         if has_wildcard(token) and not self.known:
             raise token.error(f"Write the full name for {token}, or pass the data.")
@@ -81,11 +81,11 @@ class Dataset:
                 )
         return names
 
-    def is_text(self, token: Token) -> bool:
+    def is_text(self, token: StataToken) -> bool:
         """Tell whether a variable is known to hold strings or labels."""
         return self.known and _holds(self._column(self.name(token), token)) == "text"
 
-    def numbers(self, token: Token) -> Code:
+    def numbers(self, token: StataToken) -> Code:
         """Return a variable in double precision, as Stata computes with it."""
         column = self._column(self.name(token), token)
         if _holds(column) != "numbers":
@@ -94,7 +94,7 @@ class Dataset:
             column = Code("pd.to_numeric", pd.to_numeric)(column)
         return column.method("astype", _FLOAT)
 
-    def strings(self, token: Token) -> Code:
+    def strings(self, token: StataToken) -> Code:
         """Return a variable as strings, where the empty one is missing."""
         if self.known and not self.is_text(token):
             raise token.error(
@@ -104,7 +104,7 @@ class Dataset:
         column = self._column(self.name(token), token)
         return column.method("astype", "string").method("fillna", "")
 
-    def missing(self, token: Token) -> Code:
+    def missing(self, token: StataToken) -> Code:
         """Return where a variable of any type is missing."""
         column = self._column(self.name(token), token)
         absent = column.method("isna")
@@ -112,7 +112,7 @@ class Dataset:
             return absent
         return absent.infix("|", column.method("astype", "string").method("isin", [""]))
 
-    def check_continuous(self, name: str, token: Token) -> None:
+    def check_continuous(self, name: str, token: StataToken) -> None:
         """Refuse categories, of which a formula would make dummies and Stata not."""
         column = self._column(name, token)
         if _holds(column) != "numbers" or column.value.dtype == "category":
@@ -133,7 +133,7 @@ class Dataset:
                 f"values. If it has value labels, {_UNLABEL}."
             )
 
-    def _exact(self, token: Token) -> str:
+    def _exact(self, token: StataToken) -> str:
         if token.text in self._distinct or not self.known:
             return token.text
         typed, lower = token.text.lower(), {n.lower().strip(): n for n in self._names}
@@ -145,7 +145,7 @@ class Dataset:
             + (f"Did you mean {hint}?" if close else "Check data.columns.")
         )
 
-    def _column(self, name: str, token: Token) -> Code:
+    def _column(self, name: str, token: StataToken) -> Code:
         if not self.known:
             return Code(f"data[{code(name).text}]", pd.Series([], dtype=float))
         column = self.data[name]
@@ -154,7 +154,7 @@ class Dataset:
         return column
 
 
-def glob(token: Token) -> str:
+def glob(token: StataToken) -> str:
     """Return a Stata wildcard as a pattern for `fnmatch`."""
     return token.text.replace("~", "*")
 
@@ -192,7 +192,7 @@ class Variables:
     stata: str
 
 
-class Terms:
+class VariableList:
     """The varlists of one command."""
 
     def __init__(self, dataset: Dataset) -> None:
@@ -200,7 +200,7 @@ class Terms:
         self._reserved: dict[str, str] = {}
         self.lookups: list[str] = []
 
-    def reserve(self, token: Token, role: str) -> str:
+    def reserve(self, token: StataToken, role: str) -> str:
         """Return a continuous variable that no varlist may repeat."""
         name = self._dataset.name(token)
         self._check_free(name, token)
@@ -246,7 +246,7 @@ class Terms:
         self._dataset.check_factor(name, item)
         return f"i.{name}" if item.base is None else f"ib{item.base}.{name}"
 
-    def _check_free(self, name: str, token: Token) -> None:
+    def _check_free(self, name: str, token: StataToken) -> None:
         if name in self._reserved:
             raise token.error(
                 f"{name!r} is {self._reserved[name]}, and cannot be here as well. "

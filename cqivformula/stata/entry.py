@@ -8,9 +8,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from cqivformula.api import cqiv
+from cqivformula.data.reading import to_pandas
 from cqivformula.effects.fitted_model import FittedModel
 from cqivformula.errors import CQIVError, warn
-from cqivformula.formula import to_pandas
 from cqivformula.results import CQIVResults
 from cqivformula.stata.call import Call, build_call, call_text, script
 from cqivformula.stata.command import Command, parse
@@ -111,7 +111,7 @@ def translate(command: str, data: Any = None, *, compat: str | None = "stata") -
 
 def _differences(command: Command, call: Call, fitted: FittedModel) -> Iterator[str]:
     """Say where Stata would print something else for this command."""
-    if not fitted.fit.used.all():
+    if not fitted.estimation.used.all():
         yield "Stata's number of observations includes the dropped rows. Ours does not."
     if call.keep is not None and not call.keep.value.all():
         yield (

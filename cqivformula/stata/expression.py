@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from cqivformula.stata.scanner import NAME, UNSIGNED, Scanner, Token
+from cqivformula.stata.scanner import NAME, UNSIGNED, Scanner, StataToken
 
 MAX_NESTING = 50
 MAX_HEIGHT = 100
@@ -33,7 +33,7 @@ class Node:
     """A leaf, or a "unary", "binary" or "function" token with its arguments."""
 
     kind: str
-    token: Token
+    token: StataToken
     arguments: tuple["Node", ...] = ()
     height: int = 0
 
@@ -75,7 +75,7 @@ def _operand(scanner: Scanner, rank: int, depth: int) -> Node:
     return _leaf(scanner)
 
 
-def _function(scanner: Scanner, name: Token, depth: int) -> Node:
+def _function(scanner: Scanner, name: StataToken, depth: int) -> Node:
     if name.text not in _FUNCTIONS:
         raise name.error(
             f"The function {name} is not supported, only {', '.join(_FUNCTIONS)}. "
@@ -111,7 +111,7 @@ def _leaf(scanner: Scanner) -> Node:
     raise scanner.unexpected("a variable, a number or a string in double quotes")
 
 
-def _branch(kind: str, token: Token, *arguments: Node) -> Node:
+def _branch(kind: str, token: StataToken, *arguments: Node) -> Node:
     height = 1 + max((argument.height for argument in arguments), default=0)
     if height > MAX_HEIGHT:
         raise token.error(

@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass
 from fractions import Fraction
 
-from cqivformula.stata.scanner import NUMBER, Scanner, Token
+from cqivformula.stata.scanner import NUMBER, Scanner, StataToken
 
 PATTERN = r"(?!(?:if|in|using)(?![\w*?~]))(?!\d)[\w*?~]+(?![\w*?~.])"
 _OPERATOR = r"\w+(?:\([^()\n]{0,20}\))?\."
@@ -19,13 +19,13 @@ _TOO_MANY = f"The list has more than {MAX_NUMBERS:,} quantiles. Take larger step
 class Item:
     """One entry of a varlist, which may stand for several variables."""
 
-    first: Token
-    last: Token | None = None
+    first: StataToken
+    last: StataToken | None = None
     factor: bool = False
     base: int | None = None
 
 
-def has_wildcard(token: Token) -> bool:
+def has_wildcard(token: StataToken) -> bool:
     """Tell whether a token is a pattern, not a name."""
     return bool(set(token.text) & set("*?~"))
 
@@ -49,7 +49,7 @@ def require_varlist(scanner: Scanner, wanted: str) -> tuple[Item, ...]:
     raise scanner.unexpected(wanted)
 
 
-def _factors(scanner: Scanner, operator: Token) -> list[Item]:
+def _factors(scanner: Scanner, operator: StataToken) -> list[Item]:
     match = _FACTOR.fullmatch(operator.text)
     if match is None:
         raise operator.error(
@@ -118,7 +118,7 @@ def _percentage(scanner: Scanner) -> Fraction:
 
 
 def _steps(
-    start: Fraction, step: Fraction, stop: Fraction, token: Token
+    start: Fraction, step: Fraction, stop: Fraction, token: StataToken
 ) -> list[Fraction]:
     if step == 0 or (stop - start) / step < 0:
         raise token.error(

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from cqivformula.stata.lists import PATTERN, parse_percentages, require_varlist
-from cqivformula.stata.scanner import NAME, NUMBER, Scanner, Token
+from cqivformula.stata.scanner import NAME, NUMBER, Scanner, StataToken
 
 Reader = Callable[[Scanner], Any]
 
@@ -33,7 +33,7 @@ def _choice(*words: str) -> Reader:
     return lambda scanner: scanner.expect(rf'{word}\b|"{word}"', wanted).text.strip('"')
 
 
-def _variable(scanner: Scanner) -> Token:
+def _variable(scanner: Scanner) -> StataToken:
     return scanner.expect(PATTERN, "a variable")
 
 
@@ -83,10 +83,10 @@ _HABITS = {
 }
 
 
-def parse_options(scanner: Scanner) -> tuple[dict[str, Any], dict[str, Token]]:
+def parse_options(scanner: Scanner) -> tuple[dict[str, Any], dict[str, StataToken]]:
     """Read to the end: the value of every option, and the token of each one given."""
     values = {name: option.default for name, option in OPTIONS.items()}
-    given: dict[str, Token] = {}
+    given: dict[str, StataToken] = {}
     while not scanner.at_end():
         token = scanner.expect(NAME, "an option")
         name = _full_name(token, scanner)
@@ -99,7 +99,7 @@ def parse_options(scanner: Scanner) -> tuple[dict[str, Any], dict[str, Token]]:
     return values, given
 
 
-def _full_name(token: Token, scanner: Scanner) -> str:
+def _full_name(token: StataToken, scanner: Scanner) -> str:
     if token.text == "censorpt0":  # as the command's own source spells it
         return "censorpt"
     if token.text in _HABITS:
@@ -130,7 +130,7 @@ def _value(name: str, scanner: Scanner) -> Any:
     return value
 
 
-def _refuse_conflicts(values: dict[str, Any], given: dict[str, Token]) -> None:
+def _refuse_conflicts(values: dict[str, Any], given: dict[str, StataToken]) -> None:
     """Refuse an option that shows the user to have another model in mind."""
     method = values["firststage"]
     for applies, names, reason in (

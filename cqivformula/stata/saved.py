@@ -13,9 +13,9 @@ from cqivformula.arrays import Floats, Ints
 from cqivformula.effects.averages import Groups, Predictions, Scenario, with_draws
 from cqivformula.effects.fitted_model import FittedModel
 from cqivformula.estimates.inference import intervals, standard_errors
-from cqivformula.estimator.setup import Data
+from cqivformula.estimator.setup import WeightedSample
 from cqivformula.report.text import WIDTH, wrap
-from cqivformula.solvers.fits import Draw
+from cqivformula.solvers.coefficients import Parameters
 from cqivformula.stata.call import Call
 from cqivformula.stata.command import Command
 
@@ -48,7 +48,7 @@ def saved_results(command: Command, call: Call, fitted: FittedModel) -> dict[str
     fixed = censored and not options["censorvar"]
     percents = pd.Index(options["quantiles"], name="quantile")
     return {
-        "obs": int(fitted.fit.used.sum()),
+        "obs": int(fitted.estimation.used.sum()),
         "censorpt": options["censorpt"] if fixed else np.nan,
         "drop1": options["drop1"] if censored else np.nan,
         "drop2": options["drop2"] if censored else np.nan,
@@ -70,7 +70,7 @@ def saved_results(command: Command, call: Call, fitted: FittedModel) -> dict[str
 
 
 def _results(command: Command, fitted: FittedModel, percents: pd.Index) -> pd.DataFrame:
-    beta, draws = fitted.fit.beta, fitted.fit.draws
+    beta, draws = fitted.estimation.beta, fitted.estimation.draws
     if command.options["corner"]:
         beta, draws = _corner(command, fitted)
     if draws is None:
@@ -101,11 +101,15 @@ def _corner(command: Command, fitted: FittedModel) -> tuple[Floats, Floats | Non
             f"written out, as in I({endogenous}**2), and then fit.marginal_effects()."
         )
     scenario = Scenario(None, fitted.model.sample.limits)
-    return with_draws(fitted.fit, partial(_scaled, scenario, fitted.fit.reported))
+    return with_draws(
+        fitted.estimation, partial(_scaled, scenario, fitted.estimation.reported)
+    )
 
 
-def _scaled(scenario: Scenario, reported: Ints, data: Data, draw: Draw) -> Floats:
-    beta = data.setup.coefficients(draw.fits)[:, reported]
+def _scaled(
+    scenario: Scenario, reported: Ints, data: WeightedSample, draw: Parameters
+) -> Floats:
+    beta = data.setup.coefficients(draw.coefficients)[:, reported]
     chances = Predictions(data, draw, np.arange(len(beta))).chances(scenario)
     share = Groups().mean(np.ones((len(beta), 1)) - sum(chances, 0 * data.w), data.w)
     return np.where(share == 0, 0, share * beta)
@@ -120,7 +124,7 @@ def _stata_name(term: str) -> str:
 def _robustcheck(
     command: Command, fitted: FittedModel, percents: pd.Index
 ) -> pd.DataFrame:
-    table, options = fitted.fit.diagnostics, command.options
+    table, options = fitted.estimation.diagnostics, command.options
     point = options["censorpt"]
     if options["censorvar"]:
         point = next((np.median(c) for c, _ in fitted.model.sample.limits), np.nan)
@@ -176,7 +180,7 @@ def general(value: float) -> str:
     whole = len(str(int(size))) if size >= 1 else 0
     text = f"{abs(value):.{_DIGITS - whole}f}"
     text = text.rstrip("0").rstrip(".") if "." in text else text
-    return "-" * (value < 0) + (text.lstrip("0") or "0")
+    return ("-" if value < 0 else "") + (text.lstrip("0") or "0")
 
 
 def _facts(command: Command, e: dict[str, Any]) -> dict[str, str]:
@@ -184,7 +188,7 @@ def _facts(command: Command, e: dict[str, Any]) -> dict[str, str]:
     if not options["uncensored"]:
         point = e["censorvar"] or f"{e['censorpt']:.10g}"
         kind = "variable" if e["censorvar"] else "point"
-        facts[f"Censoring {kind}"] = point + " (top)" * options["top"]
+        facts[f"Censoring {kind}"] = point + (" (top)" if options["top"] else "")
     if e["endogvar"]:
         facts["Endogenous variable"] = e["endogvar"]
         facts["Instruments"] = e["instrument"]

@@ -28,7 +28,7 @@ _HINTS = {
 
 
 @dataclass(frozen=True)
-class Token:
+class StataToken:
     """A piece of a command, which knows where it stands."""
 
     text: str
@@ -74,19 +74,19 @@ class Scanner:
         self._text = _blank_comments(self._command).rstrip()
         self._position = len(self._text) - len(self._text.lstrip())
 
-    def peek(self, pattern: str) -> Token | None:
+    def peek(self, pattern: str) -> StataToken | None:
         """Return the next token if it matches a regular expression."""
         start = _end(_BLANK, self._text, self._position)
         match = re.compile(pattern).match(self._text, start)
-        return Token(match[0], start, self._command) if match else None
+        return StataToken(match[0], start, self._command) if match else None
 
-    def take(self, pattern: str) -> Token | None:
+    def take(self, pattern: str) -> StataToken | None:
         """Return the next token if it matches, and move past it."""
         if token := self.peek(pattern):
             self._position = token.start + len(token.text)
         return token
 
-    def expect(self, pattern: str, wanted: str) -> Token:
+    def expect(self, pattern: str, wanted: str) -> StataToken:
         """Take the next token, which must match."""
         if token := self.take(pattern):
             return token
@@ -100,7 +100,7 @@ class Scanner:
         """Make the error for a next token that is not the one wanted."""
         token = self.peek(r"[\w.]+|//|[\s\S]")
         if token is None:
-            end = Token("", len(self._text), self._command)
+            end = StataToken("", len(self._text), self._command)
             return end.error(f"Expected {wanted}, but the command ends.")
         found = "a new line" if token.text == "\n" else token
         hint = _HINTS.get(token.text, "")
@@ -138,4 +138,6 @@ def _end_of_block(command: str, start: int) -> int:
         depth += 1 if mark[0] == "/*" else -1
         if depth == 0:
             return mark.end()
-    raise Token("/*", start, command).error("This comment is never closed with */.")
+    raise StataToken("/*", start, command).error(
+        "This comment is never closed with */."
+    )

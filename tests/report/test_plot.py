@@ -12,7 +12,7 @@ from cqivformula import CQIVError, CQIVWarning, compare, cqiv, datasets, tobit
 from cqivformula.report.labels import Labels
 from cqivformula.report.plot import by_quantile
 from cqivformula.report.sheet import Sheet
-from cqivformula.report.terms import Term
+from cqivformula.report.terms import ReportedTerm
 
 
 def titles(figure):
@@ -58,7 +58,10 @@ def test_an_estimate_between_gaps_keeps_its_interval():
     columns = {"estimate": b, "conf_low": b - 1, "conf_high": b + 1}
     tidy = pd.DataFrame({"quantile": np.arange(1, 6) / 10, "term": "x", **columns})
     (ax,) = by_quantile(
-        [Sheet(tidy, [], Term("y"), 0.9)], [Term("x")], Labels({}, []), None
+        [Sheet(tidy, [], ReportedTerm("y"), 0.9)],
+        [ReportedTerm("x")],
+        Labels({}, []),
+        None,
     ).axes
     assert_allclose(ax.containers[0].lines[2][0].get_segments(), [[[0.4, 1], [0.4, 3]]])
 

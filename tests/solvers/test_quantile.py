@@ -186,7 +186,7 @@ def test_kept_bands_give_the_optimum_under_other_weights(kind, weights, fallback
         "far away": np.where(y > x @ scaling.restore(start)[2], 9.0, 1.0),
     }[weights]
     again = QuantileRegression(first.x, first.outcome, w * other)
-    fits = again.solve(U, None, start, first.keep(U, start))
+    fits = again.solve(U, None, start, first.grid_bands(U, start))
     for u, beta in zip(U, scaling.restore(fits.beta), strict=True):
         assert oracles.subgradient_gap(x, y, w * other, u, beta) < 1e-8
     assert not fallbacks()

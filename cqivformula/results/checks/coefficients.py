@@ -4,7 +4,7 @@ import numpy as np
 
 from cqivformula.arrays import Ints, Mask
 from cqivformula.effects.fitted_model import FittedModel
-from cqivformula.errors import CQIVError, at, count, listing
+from cqivformula.errors import CQIVError, count, listing, name_quantiles
 from cqivformula.notes import QUANTILES, Gravity, Notes
 from cqivformula.results.fixed_effects import fixed_effects
 
@@ -23,12 +23,14 @@ def _up_to(counts: Ints) -> str:
 
 def failed_quantiles(fitted: FittedModel, notes: Notes) -> None:
     """Say why a quantile has no estimate; raise if none has one."""
-    u, table = np.array(fitted.options.quantiles), fitted.fit.diagnostics
+    u, table = np.array(fitted.options.quantiles), fitted.estimation.diagnostics
     failed, reasons = ~table["complete"], table["reason"]
 
     def why(k: Ints) -> str:
         causes = list(dict.fromkeys(reasons[k]))
-        parts = [f"at {at(u[k][reasons[k] == r])}, {r}" for r in causes[:_LISTED]]
+        parts = [
+            f"at {name_quantiles(u[k][reasons[k] == r])}, {r}" for r in causes[:_LISTED]
+        ]
         if len(causes) > _LISTED:
             parts.append("and more like these")
         return f"{'; '.join(parts)}. {_advice(fitted)}"
@@ -64,7 +66,7 @@ def _advice(fitted: FittedModel) -> str:
 
 def separation(fitted: FittedModel) -> None:
     """Refuse an infinite Tobit coefficient, unless it is only a category's level."""
-    pairs = zip(fitted.stage.reported.columns, fitted.fit.beta[0], strict=True)
+    pairs = zip(fitted.stage.reported.columns, fitted.estimation.beta[0], strict=True)
     if names := [c.name for c, b in pairs if np.isnan(b) and c.term and not c.is_dummy]:
         raise CQIVError(
             f"The likelihood has no maximum: {listing(names)} sets apart rows that are "
@@ -75,7 +77,7 @@ def separation(fitted: FittedModel) -> None:
 
 def unidentified_terms(fitted: FittedModel, notes: Notes) -> None:
     """Name the coefficients that the selected rows do not identify."""
-    fit, columns = fitted.fit, fitted.stage.reported.columns
+    fit, columns = fitted.estimation, fitted.stage.reported.columns
     missing = np.isnan(fit.beta) & fit.diagnostics["complete"][:, None]
     if not missing.any():
         return
@@ -104,10 +106,10 @@ def unidentified_levels(fitted: FittedModel, notes: Notes) -> None:
     if not (names := fitted.model.spec.effects):
         return
     table = fixed_effects(fitted)
-    gaps = table.isna().sum().to_numpy() * fitted.fit.diagnostics["complete"]
+    gaps = table.isna().sum().to_numpy() * fitted.estimation.diagnostics["complete"]
     if not gaps.any():
         return
-    rows = fitted.fit.unidentified_rows()
+    rows = fitted.estimation.unidentified_rows()
     notes.add_at(
         fitted.options.quantiles,
         gaps,
@@ -123,7 +125,7 @@ def unidentified_levels(fitted: FittedModel, notes: Notes) -> None:
 
 def tied_optima(fitted: FittedModel, notes: Notes) -> None:
     """Say where the tie-break left more than one answer."""
-    table = fitted.fit.diagnostics
+    table = fitted.estimation.diagnostics
     notes.add_at(
         fitted.options.quantiles,
         table["complete"] & ~table["unique"],

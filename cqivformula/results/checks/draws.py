@@ -4,7 +4,7 @@ import numpy as np
 
 from cqivformula.arrays import Floats
 from cqivformula.effects.fitted_model import FittedModel
-from cqivformula.errors import at, listing
+from cqivformula.errors import listing, name_quantiles
 from cqivformula.estimates.derived import LOST_DRAWS
 from cqivformula.estimates.inference import standard_errors
 from cqivformula.notes import QUANTILES, Gravity, Notes
@@ -15,14 +15,14 @@ _FEW_DRAWS = 10
 
 def yardstick(fitted: FittedModel) -> Floats | None:
     """Return standard errors to measure a move by; None if the draws are too few."""
-    if (draws := fitted.fit.draws) is None or len(draws) < _FEW_DRAWS:
+    if (draws := fitted.estimation.draws) is None or len(draws) < _FEW_DRAWS:
         return None
     return np.maximum(standard_errors(draws), fitted.resolution)
 
 
 def failed_draws(fitted: FittedModel, notes: Notes) -> None:
     """Count the draws that have no estimate, at a quantile or of a term."""
-    fit, quantiles = fitted.fit, fitted.options.quantiles
+    fit, quantiles = fitted.estimation, fitted.options.quantiles
     if fit.draws is None:
         return
     reps, table = len(fit.draws), fit.diagnostics
@@ -33,7 +33,9 @@ def failed_draws(fitted: FittedModel, notes: Notes) -> None:
         return Gravity.INFERENCE if lost.max() > LOST_DRAWS * reps else Gravity.NOTE
 
     def where(k: int) -> str:
-        return f"{failed[k]} at {at([quantiles[k]]).removeprefix('quantile ')}"
+        return (
+            f"{failed[k]} at {name_quantiles([quantiles[k]]).removeprefix('quantile ')}"
+        )
 
     notes.add_at(
         quantiles,

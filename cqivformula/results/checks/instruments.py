@@ -116,7 +116,7 @@ def reliance_on_control_term(fitted: FittedModel, notes: Notes) -> WithResidual:
 
     notes.add_at(
         fitted.options.quantiles,
-        fitted.fit.diagnostics["complete"],
+        fitted.estimation.diagnostics["complete"],
         sentence,
         Gravity.IDENTIFICATION,
         "The estimate does not rest on the instruments alone.",
@@ -147,7 +147,7 @@ def _causes(fitted: FittedModel, is_low: Mask, is_noisy: Mask) -> str:
 
 def _slopes_in(model: Model, fitted: FittedModel, names: list[str]) -> Floats:
     """Refit with residual(d), from the same first stage; NaN if that model fails."""
-    fit, options = fitted.fit, replace(fitted.options, bootstrap=None)
+    fit, options = fitted.estimation, replace(fitted.options, bootstrap=None)
     first = tuple(v.with_residual(fit.bootstrap.w) for v in fit.first_stages)
     try:
         stage = second_stage(

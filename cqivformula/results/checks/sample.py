@@ -142,7 +142,7 @@ def dummies_within_clusters(fitted: FittedModel, notes: Notes) -> None:
 
 def stata_conventions(fitted: FittedModel, notes: Notes) -> None:
     """Say which rows Stata's conventions drop, and which labels they would swap."""
-    if dropped := int((~fitted.fit.used).sum()):
+    if dropped := int((~fitted.estimation.used).sum()):
         notes.add(
             f"Dropped {count(dropped)} at the edges of the first stage, where "
             "the Stata command has no control term. compat=None keeps them."

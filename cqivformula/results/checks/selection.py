@@ -15,8 +15,8 @@ _LARGE_MOVE = 2  # standard errors
 
 def few_rows(fitted: FittedModel, notes: Notes) -> None:
     """Warn of a fit on under ten rows for each coefficient."""
-    table, p = fitted.fit.diagnostics, fitted.fit.beta.shape[1]
-    rows = np.fmin(np.fmin(table["n_j0"], table["n_j1"]), fitted.fit.used.sum())
+    table, p = fitted.estimation.diagnostics, fitted.estimation.beta.shape[1]
+    rows = np.fmin(np.fmin(table["n_j0"], table["n_j1"]), fitted.estimation.used.sum())
     notes.add_at(
         fitted.options.quantiles,
         table["complete"] & (rows < _ROWS_PER_COEFFICIENT * p),
@@ -32,7 +32,7 @@ def few_rows(fitted: FittedModel, notes: Notes) -> None:
 
 def worse_than_none(fitted: FittedModel, notes: Notes) -> None:
     """Warn if Powell's objective would be lower with every row put on a limit."""
-    own, on_limit = fitted.fit.objectives()
+    own, on_limit = fitted.estimation.objectives()
     notes.add_at(
         fitted.options.quantiles,
         own > on_limit * (1 + 1e-9),
@@ -46,10 +46,10 @@ def worse_than_none(fitted: FittedModel, notes: Notes) -> None:
 
 def on_a_limit(fitted: FittedModel, notes: Notes) -> None:
     """Warn of a fit that passes through more censored rows than a vertex needs."""
-    rows = fitted.fit.rows_on_limits()
+    rows = fitted.estimation.rows_on_limits()
     notes.add_at(
         fitted.options.quantiles,
-        rows > fitted.fit.width,
+        rows > fitted.estimation.width,
         lambda k: (
             f"At {QUANTILES}, the estimate lies on a censoring point in up to "
             f"{rows[k].max():,} distinct rows that it was fitted to. For those rows it "
@@ -65,7 +65,7 @@ def unsettled(fitted: FittedModel, notes: Notes) -> None:
     """Warn if another of the next ten selections would give another estimate."""
     if (se := yardstick(fitted)) is None:
         return
-    fit, terms = fitted.fit, fitted.stage.terms
+    fit, terms = fitted.estimation, fitted.stage.terms
     others, percents = fit.further_steps(_STEPS_AHEAD)
     moves = np.nan_to_num(np.abs(others - fit.beta) / se)
     # Speak of an endogenous regressor if one moves that far, and of an intercept last.

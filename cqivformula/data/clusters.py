@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from cqivformula.arrays import Ints
+from cqivformula.data.cleaning import clean, refuse_missing_marks
+from cqivformula.data.reading import UserData
+from cqivformula.data.sample import Given, given
 from cqivformula.errors import AN_ARRAY, CQIVError, shown
-from cqivformula.formula.columns import clean, refuse_missing_marks
-from cqivformula.formula.data import Table
-from cqivformula.formula.sample import Given, given
 from cqivformula.notes import Notes
 
 
@@ -28,7 +28,7 @@ class Clustering(NamedTuple):
         return bool((outer[self.codes] == other.codes).all())
 
 
-def given_clusters(cluster: Any, table: Table) -> list[Given]:
+def given_clusters(cluster: Any, table: UserData) -> list[Given]:
     """Read the argument: nothing, a column's name, an array, or two names."""
     is_short = isinstance(cluster, list | tuple) and len(cluster) < len(table)
     if is_short and cluster and all(isinstance(name, str) for name in cluster):

@@ -6,16 +6,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
-from cqivformula.arrays import Ints
+from cqivformula.arrays import Ints, Values
+from cqivformula.data.cleaning import clean, is_numeric, missing, spread_out
 from cqivformula.errors import CQIVError
-from cqivformula.formula.columns import clean, is_numeric, missing, spread_out
 from cqivformula.formula.expressions import Expression
 
 Columns = Mapping[str, pd.Series]
-# Floats by columns for a numeric factor; each row's level for a categorical one.
-Values = NDArray[Any]
 
 
 @dataclass(frozen=True)

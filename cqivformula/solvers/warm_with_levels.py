@@ -1,7 +1,7 @@
 """Re-optimise quantile regressions that have an absorbed category, as `warm` does.
 
 Given the slopes, each effect is a quantile of its level's residuals. Newton steps on
-the slopes come close to the optimum, and `keyed` finishes on the rows nearest to it.
+the slopes come close to the optimum, and the simplex finishes on the nearest rows.
 """
 
 import numpy as np
@@ -9,20 +9,20 @@ import numpy as np
 from cqivformula.arrays import Floats, Ints, Mask
 from cqivformula.solvers.band import BLURRED, OPTIMAL, STUCK
 from cqivformula.solvers.compiled import ZERO, inlined, kernel, subkernel
-from cqivformula.solvers.keyed import (
+from cqivformula.solvers.least_squares import factorise, new_gram, substitute
+from cqivformula.solvers.matrix import Matrix, add, add_gram, add_rows, dot
+from cqivformula.solvers.screening import narrowed, radius_of
+from cqivformula.solvers.simplex import clear_basis
+from cqivformula.solvers.simplex_with_levels import (
     Keys,
-    keyed_violation,
     new_keys,
     null_with_levels,
     pass_through_keys,
     rekey,
     rounds,
+    violation_with_levels,
     without_effects,
 )
-from cqivformula.solvers.least_squares import factorise, new_gram, substitute
-from cqivformula.solvers.matrix import Matrix, add, add_gram, add_rows, dot
-from cqivformula.solvers.screening import narrowed, radius_of
-from cqivformula.solvers.simplex import clear_basis
 from cqivformula.solvers.vertex import Problem, Vertex, on_fit
 
 _NEWTON_STEPS = 25
@@ -122,7 +122,7 @@ def _finish(
                 keys.row[g] = rows[near.row[g]] if near.row[g] >= 0 else -1
             pass_through_keys(x, y, at, keys)
             close = on_fit(scale, at.beta)
-            wrong = keyed_violation(exact, at, keys, close, 100 * flat)
+            wrong = violation_with_levels(exact, at, keys, close, 100 * flat)
             if wrong == 0:
                 return OPTIMAL
             if wrong < 1e4 * close or (radius == np.inf and wrong < np.inf):

@@ -8,20 +8,20 @@ from cqivformula.arrays import Floats, Ints, Mask
 from cqivformula.solvers.matrix import Matrix, fitted_values
 
 
-class Fits(NamedTuple):
+class Coefficients(NamedTuple):
     """Coefficients, one row for each LP; NaN where it was skipped or not solved."""
 
     beta: Floats
     null: Floats  # zero, or a direction of beta that the LP's rows do not identify
 
     @classmethod
-    def unsolved(cls, count: int, width: int) -> "Fits":
+    def unsolved(cls, count: int, width: int) -> "Coefficients":
         """Return room for the fits of `count` LPs."""
         return cls(np.full((count, width), np.nan), np.zeros((count, width)))
 
-    def at(self, k: Ints) -> "Fits":
+    def at(self, k: Ints) -> "Coefficients":
         """Return the fits of some of the LPs."""
-        return Fits(self.beta[k], self.null[k])
+        return Coefficients(self.beta[k], self.null[k])
 
     def fitted(self, x: Matrix, rows: slice = slice(None)) -> Floats:
         """Return X beta for each LP, with NaN for rows that it does not identify."""
@@ -31,11 +31,13 @@ class Fits(NamedTuple):
             fitted[k, np.abs(drift) > 1e-7 * x.norms[rows]] = np.nan
         return fitted
 
-    def where(self, keep: Mask, other: "Fits | None" = None) -> "Fits":
+    def where(self, keep: Mask, other: "Coefficients | None" = None) -> "Coefficients":
         """Keep some LPs' fits, and take the rest from `other`, or as NaN."""
         beta, null = (np.nan, 0.0) if other is None else other
         keep = keep[:, None]
-        return Fits(np.where(keep, self.beta, beta), np.where(keep, self.null, null))
+        return Coefficients(
+            np.where(keep, self.beta, beta), np.where(keep, self.null, null)
+        )
 
     @property
     def solved(self) -> Mask:
@@ -43,8 +45,8 @@ class Fits(NamedTuple):
         return ~np.isnan(self.beta[:, 0])
 
 
-class Draw(NamedTuple):
+class Parameters(NamedTuple):
     """The second stage under one set of weights."""
 
-    fits: Fits
+    coefficients: Coefficients
     sigma: float = 0.0  # the spread of a mean's errors; a quantile is its own fit

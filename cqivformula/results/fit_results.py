@@ -84,7 +84,7 @@ class CQIVResults(Estimates):
         effects, the variable ``effects`` holds the intercept and their dummies'.
         """
         fit, quantiles = (
-            with_data(self._fitted, "problem()").fit,
+            with_data(self._fitted, "problem()").estimation,
             self._record.quantiles,
         )
         u = known_quantile(quantile, quantiles)

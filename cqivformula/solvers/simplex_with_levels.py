@@ -27,7 +27,7 @@ from cqivformula.solvers.matrix import (
     product,
     row_dot,
 )
-from cqivformula.solvers.selection import first_beyond
+from cqivformula.solvers.order_statistics import first_beyond
 from cqivformula.solvers.simplex import simplex
 from cqivformula.solvers.vertex import Problem, Vertex, null_direction, unbalanced
 
@@ -227,7 +227,7 @@ def null_with_levels(x: Matrix, at: Vertex, keys: Keys) -> Floats:
 
 
 @subkernel
-def keyed_violation(
+def violation_with_levels(
     problem: Problem, at: Vertex, keys: Keys, close: float, flat: float
 ) -> float:
     """Check the optimality conditions on every row, as `vertex.violation` does."""

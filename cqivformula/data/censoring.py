@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from cqivformula.arrays import Floats, Ints, Mask
+from cqivformula.data.reading import UserData
+from cqivformula.data.sample import Given, given
 from cqivformula.errors import AN_ARRAY, CQIVError, count, quoted
 from cqivformula.estimator.setup import Limit
-from cqivformula.formula.data import Table
-from cqivformula.formula.sample import Given, given
 from cqivformula.notes import Gravity, Notes
 from cqivformula.options import Options
 
@@ -24,7 +24,7 @@ _NOT_A_FLAG = (
 )
 
 
-class Point(NamedTuple):
+class CensoringPoint(NamedTuple):
     """A limit as the user gave it, with its value in each row of the sample."""
 
     limit: Limit
@@ -38,7 +38,7 @@ class Point(NamedTuple):
         return self.limit.sign
 
 
-def binding_points(points: Sequence[Point]) -> list[Point]:
+def binding_points(points: Sequence[CensoringPoint]) -> list[CensoringPoint]:
     """Return the limits at which predictions stop, whether or not a row reached them.
 
     The default of 0 is the exception: if no row is at it, it was hardly meant.
@@ -48,7 +48,7 @@ def binding_points(points: Sequence[Point]) -> list[Point]:
 
 
 def censoring_points(
-    censor: Any, options: Options, table: Table, notes: Notes
+    censor: Any, options: Options, table: UserData, notes: Notes
 ) -> dict[float, float | Given]:
     """Read the `censor` argument, as its floor under 1 and its ceiling under -1."""
     limits = {1.0 if options.censor_side == "left" else -1.0: censor}
@@ -74,16 +74,16 @@ def apply_limits(
     name: str,
     options: Options,
     notes: Notes,
-) -> tuple[Floats, list[Point]]:
+) -> tuple[Floats, list[CensoringPoint]]:
     """Return Y, equal to C in the censored rows, and the limits."""
     values = {sign: values_of(point, rows) for sign, point in points.items()}
     if len(values) == 2:
         refuse_crossed_limits(values[1], values[-1], values[1] >= values[-1])
-    found: list[Point] = []
+    found: list[CensoringPoint] = []
     for sign, c in values.items():
         column = own.name if isinstance(own := points[sign], Given) else None
         value = column if column and np.ptp(c) else float(c[0])
-        found.append(Point(Limit(c, sign), value, column, False))
+        found.append(CensoringPoint(Limit(c, sign), value, column, False))
     for k, point in enumerate(found):
         y, is_reached = _apply_limit(y, point, found, name, options, notes)
         found[k] = point._replace(is_reached=is_reached)
@@ -110,7 +110,7 @@ def refuse_crossed_limits(low: Floats, high: Floats, crossed: Mask) -> None:
         )
 
 
-def censoring_point(censor: Any, table: Table) -> float | Given | None:
+def censoring_point(censor: Any, table: UserData) -> float | Given | None:
     """Read one limit."""
     if isinstance(censor, np.ndarray) and censor.ndim == 0:
         censor = censor[()]
@@ -140,8 +140,8 @@ def values_of(point: float | Given, rows: Ints) -> Floats:
 
 def _apply_limit(
     y: Floats,
-    own: Point,
-    points: Sequence[Point],
+    own: CensoringPoint,
+    points: Sequence[CensoringPoint],
     name: str,
     options: Options,
     notes: Notes,
@@ -210,7 +210,7 @@ def _apply_limit(
     return y, False
 
 
-def _clipping(outcome: str, points: Sequence[Point]) -> str:
+def _clipping(outcome: str, points: Sequence[CensoringPoint]) -> str:
     """Say how to count the rows beyond the limits as censored, as Stata and R do."""
     advice = "To count such rows as censored,"
     if any(point.value == AN_ARRAY for point in points):

@@ -1,11 +1,7 @@
 """The user's data, whatever holds it, read one column at a time and never changed."""
 
-import difflib
 import os
-import re
-import unicodedata
 from collections.abc import Collection, Mapping
-from contextlib import suppress
 from typing import Any
 
 import narwhals as nw
@@ -13,13 +9,13 @@ import numpy as np
 import pandas as pd
 from pandas.io.stata import StataMissingValue
 
-from cqivformula.errors import CQIVError, cause, count, listing, quoted, shorten, shown
+from cqivformula.data.unknown_columns import unknown_column
+from cqivformula.errors import CQIVError, cause, count, listing, shorten
 
 _SAS_ZERO = 5.397605346934028e-79
-_SEPARATORS = {";": '";"', "\t": r'"\t"', ",": '","', "|": '"|"', " ": r'r"\s+"'}
 
 
-class Table:
+class UserData:
     """Named columns of equal length, which come out as Series indexed 0, 1, ..."""
 
     def __init__(self, given: Any) -> None:
@@ -100,14 +96,14 @@ class Table:
         labelled = isinstance(self.data, pd.DataFrame)
         return self._decoded(aligned(values, what, self.index, labelled=labelled), what)
 
-    def snapshot(self, without: Collection[str]) -> "Table":
+    def snapshot(self, without: Collection[str]) -> "UserData":
         """Return the other columns as they are now, whatever is done to the data."""
         if not isinstance(self.data, pd.DataFrame):
-            return Table(self.data.select(nw.all()))
+            return UserData(self.data.select(nw.all()))
         if self._is_copied_on_write:
-            return Table(self.data.copy(deep=False))
+            return UserData(self.data.copy(deep=False))
         kept = [name not in without for name in self.names]
-        return Table(self.data.loc[:, kept].copy())
+        return UserData(self.data.loc[:, kept].copy())
 
     def add(self, name: str, values: pd.Series) -> None:
         """Let one of the caller's arrays stand as a column."""
@@ -117,7 +113,7 @@ class Table:
 
 def to_pandas(data: Any) -> pd.DataFrame:
     """Return any accepted data as a pandas frame."""
-    table = Table(data)
+    table = UserData(data)
     if isinstance(table.data, pd.DataFrame):
         return table.data
     return pd.DataFrame({name: table[name] for name in table.names})
@@ -270,78 +266,3 @@ def aligned(values: Any, what: str, index: pd.Index, *, labelled: bool) -> pd.Se
             f"{count(len(index))}. Give one value for each row."
         )
     return series
-
-
-def unknown_column(
-    name: str, role: str, names: list[str], index: pd.Index, cells: set[str]
-) -> str:
-    """Return the message, given the data's names and the cells of its first rows."""
-    problem = f"The data has no column {shown(name)}{role}."
-    return f"{problem} {_hint(name, names, index, cells)}"
-
-
-def _hint(name: str, names: list[str], index: pd.Index, cells: set[str]) -> str:
-    if name in index.names:
-        return "It is in the index: pass data.reset_index()."
-    key = _key(name)
-    for column in names:
-        if column.startswith(("\ufeff", "ï»¿")) and _key(column.lstrip("ï»¿")) == key:
-            return (
-                f"{shown(column)} starts with a byte-order mark: read the file with "
-                'encoding="utf-8-sig".'
-            )
-        if _key(column) == key and key:
-            return (
-                f"Did you mean {shown(column)}? Case, accents and spaces count: "
-                f"write {shorten(quoted(column))}, or rename the column."
-            )
-    if misread := _misread(name, names, cells):
-        return misread
-    if re.fullmatch(r"[ic]\..+", name) and name[2:] in names:
-        ours = f"C({name[2:]})" if name[0] == "i" else name[2:]
-        return f"In place of Stata's {name}, write {ours}."
-    keys = {_key(column): column for column in names}
-    close = [keys[k] for k in difflib.get_close_matches(key[:100], keys, 3)]
-    close += [column for column in names if name in re.split(r"\W+", column)]
-    if not close:
-        return f"Its columns are: {listing(map(shown, names), 12) or 'none'}."
-    plain = all(column.isidentifier() for column in close)
-    backticks = "" if plain else " In a formula, put such a name in backticks."
-    return f"The closest names are: {listing(map(shown, close))}.{backticks}"
-
-
-def _misread(name: str, names: list[str], cells: set[str]) -> str | None:
-    for mark, argument in _SEPARATORS.items():
-        joined = [c for c in names if c.count(mark) >= 1 + (len(names) > 1)]
-        if mark == " ":
-            joined = [c for c in names if len(names) == 1 and name in c.split()]
-        if joined and len(names) <= 3:
-            comma = ', and decimal="," if it has decimal commas' * (mark == ";")
-            return (
-                f"Its column {shown(joined[0])} looks like several, separated by "
-                f"{mark!r}: read the file with sep={argument}{comma}."
-            )
-    below = {_key(word) for cell in cells for word in [cell, *re.split("[;\t]", cell)]}
-    unnamed = [column for column in names if column.startswith("Unnamed: ")]
-    # One unnamed first column is only a saved index.
-    header_below = _key(name) in below and (len(names) < 4 or bool(unnamed))
-    if header_below or unnamed not in ([], ["Unnamed: 0"]):
-        return (
-            f"Its columns are {listing(map(shown, names), 3)}, so the file's header "
-            "may not be on its first line: read it with skiprows= or header=."
-        )
-    if sum(bool(re.fullmatch(r"[-+.\d]+", c)) for c in names) > len(names) / 2:
-        return (
-            f"Its columns are {listing(map(shown, names), 3)}, so it may have no "
-            "header: read the file with header= or names=."
-        )
-    return None
-
-
-def _key(name: str) -> str:
-    """Ignore case, accents, spaces and punctuation, and UTF-8 read as Latin-1."""
-    with suppress(UnicodeError):
-        name = name.encode("latin-1").decode("utf-8")
-    return "".join(
-        c for c in unicodedata.normalize("NFKD", name.casefold()) if c.isalnum()
-    )

@@ -10,11 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy.interpolate import BSpline
 
-from cqivformula.arrays import Floats, Ints, Mask
-from cqivformula.errors import quoted
-from cqivformula.formula.columns import is_numeric
-from cqivformula.formula.expressions import Expression
-from cqivformula.formula.rows import Rows, Values
+from cqivformula.arrays import Floats, Ints, Mask, Values
 
 # A fit that leaves less than this share of a column's variance reproduces it.
 EXACT = 1e-4
@@ -33,36 +29,6 @@ FORMS: dict[str, Callable[[Floats], Floats]] = {
     "np.exp({})": np.exp,
     "I(1 / {})": np.reciprocal,
 }
-
-
-def candidates(expressions: Iterable[Expression], rows: Rows) -> dict[str, Values]:
-    """Return the columns and single-column factors, as floats or as codes."""
-    found: dict[str, Values] = {}
-    for expression in expressions:
-        values = rows.values.get(expression)
-        is_categorical = values is not None and values.ndim == 1
-        for name in expression.columns:
-            column = rows.columns[name]
-            if is_numeric(column):
-                if np.abs(floats := column.to_numpy(float)).max() < 1e100:
-                    found[quoted(name)] = floats
-            elif not is_categorical:
-                found[quoted(name)] = pd.factorize(column)[0]
-        if values is not None and values.size == rows.size:
-            found.setdefault(_key(expression), values.ravel())
-    return found
-
-
-def sources(expression: Expression, found: set[str]) -> list[str]:
-    """Return those candidates in `found` that an expression is made of."""
-    keys = [quoted(name) for name in expression.columns]
-    return [key for key in keys if key in found] or [
-        key for key in [_key(expression)] if key in found
-    ]
-
-
-def _key(expression: Expression) -> str:
-    return quoted(expression.name) if expression.is_column else expression.text
 
 
 def functions_of(

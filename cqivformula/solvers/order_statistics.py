@@ -93,9 +93,9 @@ def pooled_quantiles(values: Floats, mass: Floats, w: Floats, u: Floats) -> Floa
     A histogram shows which bin holds each answer, and only those bins are searched.
     """
     low, high = np.inf, -np.inf
-    for line in values:
-        for i in range(line.size):
-            low, high = min(low, line[i]), max(high, line[i])
+    for fitted in values:
+        for i in range(fitted.size):
+            low, high = min(low, fitted[i]), max(high, fitted[i])
     scale = (_BINS - 1) / (high - low) if high > low + 1e-300 else 0.0
     weight, start = np.zeros(_BINS + 1), np.zeros(_BINS + 1, np.int64)
     for k in range(len(values)):

@@ -18,9 +18,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cqivformula.data.cleaning import refuse_labels_as_numbers
+from cqivformula.data.reading import UserData
 from cqivformula.errors import CQIVError, cause, quoted
-from cqivformula.formula.columns import refuse_labels_as_numbers
-from cqivformula.formula.data import Table
 from cqivformula.formula.expressions import (
     AS_VALUES,
     BASES,
@@ -109,7 +109,7 @@ class Python:
 class Scope:
     """The data's columns, then the caller's variables, then the transforms."""
 
-    def __init__(self, table: Table, context: Mapping[str, Any]) -> None:
+    def __init__(self, table: UserData, context: Mapping[str, Any]) -> None:
         self.table, self.context = table, context
         self.endogenous: Sequence[Expression] = ()
         self.borrowed: list[str] = []  # the caller's arrays that stand as columns

@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 
 from cqivformula.arrays import Floats, Ints
-from cqivformula.errors import AN_ARRAY, CQIVError, count, listing, shown
-from cqivformula.formula.columns import (
+from cqivformula.data.cleaning import (
     check_finite,
     clean,
     missing,
     numbers,
 )
-from cqivformula.formula.data import Table
+from cqivformula.data.reading import UserData
+from cqivformula.errors import AN_ARRAY, CQIVError, count, listing, shown
 from cqivformula.notes import Notes
 
 
@@ -33,7 +33,7 @@ class Given(NamedTuple):
         return values
 
 
-def given(value: Any, role: str, table: Table) -> Given | None:
+def given(value: Any, role: str, table: UserData) -> Given | None:
     """Find `weights`, `censor` or `cluster`: a column's name, or an array."""
     if value is None:
         return None
@@ -63,7 +63,7 @@ def complete_rows(
 
 
 def choose_rows(
-    table: Table, names: Sequence[str], others: Sequence[Given], notes: Notes
+    table: UserData, names: Sequence[str], others: Sequence[Given], notes: Notes
 ) -> Ints:
     """Return the complete rows, and say how many others there are."""
     if not len(table):

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cqivformula.solvers.selection import drop_lowest, pooled_quantiles
+from cqivformula.solvers.order_statistics import drop_lowest, pooled_quantiles
 
 
 def trimmed(scores, w, share):

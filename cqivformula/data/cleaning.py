@@ -192,7 +192,9 @@ def refuse_numbers_as_text(
     values = [*pd.unique(whole), *pd.unique(column)]
     texts = [value for value in values if isinstance(value, str) and value.strip()]
     value, remedy = _text_remedy(texts, f"data[{name!r}]", whole, or_categories)
-    categories = f" If categories are meant, write C({quoted(name)})." * or_categories
+    categories = (
+        f" If categories are meant, write C({quoted(name)})." if or_categories else ""
+    )
     raise CQIVError(
         f"{name} holds numbers stored as text, or mixed with text, such as "
         f"{shown(value)}.{stata_labels(column)} {remedy}.{categories}"
@@ -276,8 +278,10 @@ def refuse_missing_marks(labels: Any, name: str) -> None:
 def stata_labels(column: pd.Series) -> str:
     """Return a hint for categories, which may be a Stata file's labelled numbers."""
     labelled = isinstance(column.dtype, pd.CategoricalDtype)
-    return labelled * (
+    return (
         " If it has Stata value labels, read the file with convert_categoricals=False."
+        if labelled
+        else ""
     )
 
 

@@ -19,7 +19,7 @@ _SAMPLE = 2**14
 _CELLS_AT_ONCE = 2**16
 
 
-class KeptBands(NamedTuple):
+class GridBands(NamedTuple):
     """The bands' rows, copied out one band after another, and the changes between them.
 
     Attributes
@@ -43,7 +43,7 @@ class KeptBands(NamedTuple):
     @classmethod
     def of(
         cls, x: Matrix, y: Floats, jittered: Floats, centre: Floats, size: Ints
-    ) -> "KeptBands":
+    ) -> "GridBands":
         """Screen all the rows, a block at a time."""
         n, count, radius = y.size, len(centre), _radii(x, jittered, centre, size)
         near, changes, step = [], [], max(_CELLS_AT_ONCE // count, 256)
@@ -107,7 +107,7 @@ def add_changes(
     rows: NDArray[np.int32],
     kinds: NDArray[np.int32],
 ) -> None:
-    """Add each row's w_i x_i to the line of `sums` for its kind of change."""
+    """Add each row's w_i x_i to the sum for its kind of change."""
     dense = len(x.values) - len(x.columns)
     for j in range(rows.size):
         i, k = np.uint64(rows[j]), np.uint64(kinds[j])

@@ -13,13 +13,13 @@ from cqivformula.estimator.bootstrap import Bootstrap
 from cqivformula.estimator.control import ControlVariable, stacked
 from cqivformula.estimator.first_stages import FIRST_STAGES
 from cqivformula.estimator.parallel import map_draws
-from cqivformula.estimator.point import PointEstimate, Table, point_estimate
-from cqivformula.estimator.setup import Data, Design, Sample, Setup
+from cqivformula.estimator.point import Diagnostics, PointEstimate, point_estimate
+from cqivformula.estimator.setup import Design, Sample, Setup, WeightedSample
 from cqivformula.estimator.steps import step0, step3, update
 from cqivformula.estimator.tobit import MeanEstimate, mean_estimate
 from cqivformula.options import Options
 from cqivformula.solvers import lp
-from cqivformula.solvers.fits import Draw
+from cqivformula.solvers.coefficients import Parameters
 
 if TYPE_CHECKING:
     import cvxpy
@@ -31,7 +31,7 @@ _KEPT = 10**7
 
 
 @dataclass(frozen=True)
-class Fit:
+class Estimation:
     """Estimates at the quantiles that the user asked for, in the user's units.
 
     Attributes
@@ -54,9 +54,9 @@ class Fit:
     beta: Floats
     draws: Floats | None
     used: Mask
-    diagnostics: Table
+    diagnostics: Diagnostics
     bootstrap: Bootstrap
-    scaled_draws: list[Draw]
+    scaled_draws: list[Parameters]
     reported: Ints
 
     @property
@@ -65,7 +65,7 @@ class Fit:
         return self.bootstrap.first_stages
 
     @property
-    def estimate(self) -> Draw:
+    def estimate(self) -> Parameters:
         """The fits as the solver gave them."""
         return self.bootstrap.point.estimate
 
@@ -78,14 +78,14 @@ class Fit:
     @property
     def width(self) -> int:
         """The number of coefficients, with any fixed effects."""
-        return self.estimate.fits.beta.shape[1]
+        return self.estimate.coefficients.beta.shape[1]
 
     def coefficients(self) -> tuple[Floats, Floats]:
         """Return all of them, and a direction that is not identified, or zeros."""
-        setup, (beta, null) = self.bootstrap.setup, self.estimate.fits
+        setup, (beta, null) = self.bootstrap.setup, self.estimate.coefficients
         return setup.sign * setup.x_scaling.restore(beta), setup.x_scaling.drift(null)
 
-    def data(self) -> Data:
+    def data(self) -> WeightedSample:
         """Return the sample under its own weights."""
         data = self.bootstrap.data(None)
         assert data is not None
@@ -94,18 +94,18 @@ class Fit:
     def fitted(self, x: Floats) -> Floats:
         """Return X'beta as quantiles by rows, with NaN where it is not identified."""
         setup = self.bootstrap.setup
-        return setup.sign * self.estimate.fits.fitted(setup.x_scaling.apply(x))
+        return setup.sign * self.estimate.coefficients.fitted(setup.x_scaling.apply(x))
 
     def unidentified_rows(self) -> Ints:
         """Count the rows used that have no X'beta, at each quantile."""
-        data, fits = self.data(), self.estimate.fits
+        data, fits = self.data(), self.estimate.coefficients
         groups = data.setup.groups(np.arange(len(self.beta)))
         gaps = (np.isnan(fits.at(k).fitted(data.x)) & self.used for k in groups)
         return np.concatenate([rows.sum(axis=1) for rows in gaps])
 
     def rows_on_limits(self) -> Ints:
         """Count the distinct rows of J1 in which the estimate lies on a limit."""
-        data, fits = self.data(), self.estimate.fits
+        data, fits = self.data(), self.estimate.coefficients
         setup, counts = data.setup, np.zeros(len(self.beta), np.int64)
         for k in np.flatnonzero(fits.solved).tolist():
             fitted = fits.at(np.array([k])).fitted(data.x)[0]
@@ -119,7 +119,7 @@ class Fit:
 
         They are NaN once a quantile has failed, or its selection has stopped changing.
         """
-        data, fits = self.data(), self.estimate.fits
+        data, fits = self.data(), self.estimate.coefficients
         beta = np.full((steps, *self.beta.shape), np.nan)
         percents = np.full(beta.shape[:2], np.nan)
         for k in data.setup.groups(np.flatnonzero(fits.solved)):
@@ -141,7 +141,11 @@ class Fit:
 
         Rows with no fitted value are in neither. Of two limits, the better one counts.
         """
-        setup, fits, w = self.bootstrap.setup, self.estimate.fits, self.bootstrap.w
+        setup, fits, w = (
+            self.bootstrap.setup,
+            self.estimate.coefficients,
+            self.bootstrap.w,
+        )
         weights = np.broadcast_to(w, (1, w.size))
         if fits.null.any():
             weights = w * ~np.isnan(fits.fitted(self.data().x))
@@ -214,7 +218,7 @@ def estimate(
     selection: Design | None,
     reported: Ints,
     options: Options,
-) -> Fit:
+) -> Estimation:
     """Run steps 1 to 3 at every quantile, or Tobit, and then the bootstrap."""
     setup, w = Setup(sample, x, selection, options), packed(sample.w)
     data = setup.under(w, stacked([v.terms for v in first]))
@@ -222,23 +226,25 @@ def estimate(
     used = data.w > 0
     del data  # each draw builds its own
     bootstrap = Bootstrap(setup, w, sample.clusters, first, point)
-    beta = setup.coefficients(point.estimate.fits)[:, reported]
+    beta = setup.coefficients(point.estimate.coefficients)[:, reported]
 
-    scaled: list[Draw] = []
+    scaled: list[Parameters] = []
     draws, failed = None, np.zeros(len(beta), np.int64)
-    if options.bootstrap is not None and point.estimate.fits.solved.any():
+    if options.bootstrap is not None and point.estimate.coefficients.solved.any():
         log.info("Bootstrap: %d %s draws.", options.reps, options.bootstrap)
         draws = np.empty((options.reps, *beta.shape))
-        keep = options.reps * point.estimate.fits.beta.size <= max(_KEPT, draws.size)
+        keep = options.reps * point.estimate.coefficients.beta.size <= max(
+            _KEPT, draws.size
+        )
         for b, draw in enumerate(map_draws(bootstrap, options)):
-            draws[b] = setup.coefficients(draw.fits)[:, reported]
-            failed += ~draw.fits.solved
+            draws[b] = setup.coefficients(draw.coefficients)[:, reported]
+            failed += ~draw.coefficients.solved
             scaled += [draw] * keep
         draws[:, np.isnan(beta)] = np.nan
 
-    table: Table = {"complete": point.estimate.fits.solved}
+    table: Diagnostics = {"complete": point.estimate.coefficients.solved}
     if isinstance(point, PointEstimate):
         unique = all(v.model.unique(v.parameters, w) for v in first)
         table = point.diagnostics | {"unique": point.diagnostics["unique"] & unique}
     table |= {"failed_draws": failed}
-    return Fit(beta, draws, used, table, bootstrap, scaled, reported)
+    return Estimation(beta, draws, used, table, bootstrap, scaled, reported)
