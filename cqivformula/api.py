@@ -1,20 +1,45 @@
-"""The ways in: `cqiv()` and `tobit()` take a formula and data to results."""
+"""The ways in: each takes a formula and data to results."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+# Signatures then show in help() as they are written here.
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
 from numpy.typing import ArrayLike
 
-from cqivformula.estimator.parallel import working
+from cqivformula.effects.fitted_model import FittedModel
+from cqivformula.estimates.record import Record
+from cqivformula.estimator.cqiv import CQIV
+from cqivformula.estimator.interface import Estimator
+from cqivformula.estimator.parallel import compile_notice
+from cqivformula.estimator.tobit import Tobit
 from cqivformula.formula import build_model, caller_context
 from cqivformula.notes import Notes
-from cqivformula.options import MEAN, check_options
+from cqivformula.options import check_options
 from cqivformula.results import CQIVResults, TobitResults
-from cqivformula.results.description import describe
 from cqivformula.results.fitting import fit_model
+from cqivformula.solvers.threads import one_blas_thread
 
-Limit = float | str | ArrayLike | None
+
+def _fit(
+    kind: type[Estimator], arguments: Mapping[str, Any]
+) -> tuple[Record, FittedModel]:
+    """Run the whole flow, given the arguments of the function that the user called."""
+    estimator = kind(check_options(arguments, kind.defaults))
+    notes, context = Notes(), caller_context(2)
+    with one_blas_thread(), compile_notice(estimator.options):
+        model = build_model(
+            arguments["formula"],
+            arguments["data"],
+            estimator,
+            censor=arguments["censor"],
+            weights=arguments["weights"],
+            cluster=arguments["cluster"],
+            context=context,
+            notes=notes,
+        )
+        return fit_model(model, estimator, notes)
 
 
 def cqiv(
@@ -22,7 +47,7 @@ def cqiv(
     data: Any,
     *,
     quantiles: float | Sequence[float] | ArrayLike = 0.5,
-    censor: Limit | tuple[Limit, Limit] = 0,
+    censor: float | str | ArrayLike | tuple[Any, Any] | None = 0,
     censor_side: Literal["left", "right"] = "left",
     weights: str | ArrayLike | None = None,
     first_stage: Literal["quantile", "distribution", "ols"] = "quantile",
@@ -130,32 +155,14 @@ def cqiv(
     CQIVWarning
         If part of the answer is missing or fragile. ``notes`` keeps the sentence.
     """
-    options = check_options(
-        quantiles=quantiles, censor_side=censor_side,
-        first_stage=first_stage, first_stage_controls=first_stage_controls,
-        first_stage_link=first_stage_link, first_stage_rank=first_stage_rank,
-        n_grid=n_grid,
-        selection_link=selection_link, selection_terms=selection_terms,
-        drop1=drop1, drop2=drop2, extra_steps=extra_steps,
-        bootstrap=bootstrap, reps=reps, reselect=reselect, seed=seed,
-        level=level, ci_method=ci_method,
-        solver=solver, n_jobs=n_jobs, progress=progress, compat=compat,
-    )  # fmt: skip
-    notes, context = Notes(), caller_context(1)
-    with working(options):
-        model = build_model(
-            formula, data, options, censor=censor, weights=weights, cluster=cluster,
-            context=context, notes=notes,
-        )  # fmt: skip
-        fitted = fit_model(model, options, notes)
-        return CQIVResults(describe(fitted, notes), fitted)
+    return CQIVResults(*_fit(CQIV, locals()))
 
 
 def tobit(
     formula: str,
     data: Any,
     *,
-    censor: Limit | tuple[Limit, Limit] = 0,
+    censor: float | str | ArrayLike | tuple[Any, Any] | None = 0,
     censor_side: Literal["left", "right"] = "left",
     weights: str | ArrayLike | None = None,
     first_stage_controls: str | None = None,
@@ -191,17 +198,4 @@ def tobit(
     CQIVError
         If the input is not valid, or the likelihood has no maximum.
     """
-    options = check_options(
-        censor_side=censor_side, first_stage_controls=first_stage_controls,
-        bootstrap=bootstrap, reps=reps, seed=seed, level=level, ci_method=ci_method,
-        n_jobs=n_jobs, progress=progress,
-    )  # fmt: skip
-    options = replace(options, quantiles=(MEAN,), first_stage="ols")
-    notes, context = Notes(), caller_context(1)
-    with working(options):
-        model = build_model(
-            formula, data, options, censor=censor, weights=weights, cluster=cluster,
-            context=context, notes=notes,
-        )  # fmt: skip
-        fitted = fit_model(model, options, notes)
-        return TobitResults(describe(fitted, notes), fitted)
+    return TobitResults(*_fit(Tobit, locals()))

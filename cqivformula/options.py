@@ -1,8 +1,8 @@
-"""The checks of arguments, and the options of `cqiv()` that do not depend on data."""
+"""The checks of arguments, and the options of a fit that do not depend on data."""
 
 import os
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 from decimal import Decimal
 from itertools import islice
 from numbers import Real
@@ -12,8 +12,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from cqivformula.errors import CQIVError, listing
-from cqivformula.notes import Notes
+from cqivformula.errors import CQIVError
 
 CI_METHODS = ("normal", "t", "symmetric", "percentile")
 MEAN = "mean"
@@ -69,15 +68,11 @@ class Options:
     progress: bool | str = "auto"
     compat: str | None = None
 
-    @property
-    def of_mean(self) -> bool:
-        """Whether these are the options of `tobit()`, whose one label is "mean"."""
-        return self.quantiles == (MEAN,)
 
-
-def check_options(**fields: Any) -> Options:
-    """Return the options in their standard form, or say which one is not valid."""
-    return Options(**{name: _check(name, value) for name, value in fields.items()})
+def check_options(arguments: Mapping[str, Any], defaults: Options) -> Options:
+    """Return the options among some arguments, or say which one is not valid."""
+    names = [field.name for field in fields(Options) if field.name in arguments]
+    return replace(defaults, **{name: _check(name, arguments[name]) for name in names})
 
 
 def _check(name: str, value: Any) -> Any:
@@ -202,45 +197,6 @@ def _plain(value: Any) -> Any:
     if isinstance(value, np.floating):
         return as_number(value)
     return value.item() if isinstance(value, np.generic) else value
-
-
-def check_effect(
-    options: Options, notes: Notes, *, endogenous: bool, censored: bool, clustered: bool
-) -> None:
-    """Warn of idle options, and refuse those that suggest a model without its IV."""
-    first_stage = (
-        "first_stage first_stage_controls first_stage_link first_stage_rank n_grid"
-    )
-    if options.of_mean:  # its first stage is not the user's choice
-        first_stage = "first_stage_controls"
-    if not endogenous and (idle := _changed(options, first_stage)):
-        raise CQIVError(
-            f"{idle[0]} has no effect with no endogenous regressor. Add "
-            "`| endogenous ~ instruments` to the formula, or leave the option out."
-        )
-    method = f"first_stage={options.first_stage!r}"
-    selection = "censor_side selection_link selection_terms drop1 drop2 extra_steps"
-    for acts, names, reason in (
-        (options.first_stage == "distribution", "first_stage_link", method),
-        (options.first_stage != "ols", "first_stage_rank n_grid", method),
-        (options.compat is None, "first_stage_rank", 'compat="stata"'),
-        (censored, selection, "censor=None"),
-        (options.bootstrap is not None, "reps reselect ci_method", "bootstrap=None"),
-    ):
-        if not acts and (idle := _changed(options, names)):
-            verb = "has" if len(idle) == 1 else "have"
-            notes.warn(f"{listing(idle)} {verb} no effect with {reason}.")
-    if clustered and options.bootstrap is None:
-        but = ", except on the first stage's F statistic" if endogenous else ""
-        notes.warn(f"cluster has no effect with bootstrap=None{but}.")
-
-
-def _changed(options: Options, names: str) -> list[str]:
-    return [
-        f"{name}={getattr(options, name)!r}"
-        for name in names.split()
-        if getattr(options, name) != getattr(Options, name)
-    ]
 
 
 def check_joint(value: Any) -> bool | str:

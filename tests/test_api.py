@@ -4,6 +4,7 @@ import json
 import pkgutil
 import subprocess
 import sys
+from collections import Counter
 from dataclasses import asdict
 from graphlib import TopologicalSorter
 from pathlib import Path
@@ -14,7 +15,11 @@ import cqivformula
 from cqivformula.options import Options
 
 PACKAGE = Path(cqivformula.__file__).parent
-RELEASED = json.loads((Path(__file__).parent / "data/released.json").read_text())
+RELEASED = {
+    (path.stem.removeprefix("released-"), name): signature
+    for path in sorted((Path(__file__).parent / "data").glob("released-*.json"))
+    for name, signature in json.loads(path.read_text()).items()
+}
 LAYERS = [
     *(
         "stata",
@@ -24,6 +29,7 @@ LAYERS = [
         "estimates",
         "report",
         "formula",
+        "data",
         "estimator",
     ),
     *("solvers", "datasets", "options", "notes", "errors", "arrays"),
@@ -42,11 +48,16 @@ def test_imports_point_down_and_formulaic_stays_in_its_layer():
     for path in set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"}:
         layer = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
         for library, *parts in imports(path):
-            assert library != "formulaic" or layer == "formula", path
+            assert library != "formulaic" or path.name == "formulaic_parts.py", path
             if library == "cqivformula":
                 assert LAYERS.index(parts[0]) >= LAYERS.index(layer), path
                 if layer in ("estimates", "report"):
-                    assert parts[0] not in ("formula", "estimator", "solvers"), path
+                    assert parts[0] not in (
+                        "formula",
+                        "data",
+                        "estimator",
+                        "solvers",
+                    ), path
 
 
 def test_no_modules_import_each_other():
@@ -67,17 +78,37 @@ def test_no_modules_import_each_other():
     assert len(list(TopologicalSorter(graph).static_order())) == len(graph)
 
 
-@pytest.mark.parametrize("name", RELEASED)
-def test_what_was_released_is_still_there(name):
-    found, released = pkgutil.resolve_name(f"cqivformula.{name}"), RELEASED[name]
+def test_only_the_ways_in_name_an_estimator():
+    for path in PACKAGE.rglob("*.py"):
+        named = {tuple(parts[1:3]) for parts in imports(path)}
+        if named & {("estimator", name) for name in ("cqiv", "ivqr", "tobit")}:
+            assert path == PACKAGE / "api.py"
+
+
+def test_no_two_types_share_a_name():
+    names = Counter()
+    for path in PACKAGE.rglob("*.py"):
+        for node in ast.parse(path.read_text("utf-8")).body:
+            target = node.targets[0] if isinstance(node, ast.Assign) else node
+            name = getattr(target, "name", getattr(target, "id", ""))
+            names[name] += name[:1].isupper() and not name.isupper()
+    assert names["Record"] == 1 and max(names.values()) == 1, names.most_common(3)
+
+
+@pytest.mark.parametrize(("release", "name"), RELEASED)
+def test_what_was_released_is_still_there(release, name):
+    found = pkgutil.resolve_name(f"cqivformula.{name}")
+    released = RELEASED[release, name]
     if released is None:
         return
     now = inspect.signature(found).parameters
     for position, (argument, kind, default) in enumerate(released):
         assert now[argument].kind.name == kind
         assert kind != "POSITIONAL_OR_KEYWORD" or list(now)[position] == argument
-        # The default of three decimals gives way in rows of large numbers.
-        if not (name.endswith("to_latex") and argument == "digits"):
+        # Since 0.1, the default of three decimals has come to depend on the row.
+        if not (
+            release == "0.1" and name.endswith("to_latex") and argument == "digits"
+        ):
             assert repr(now[argument].default) == default
     for added in now.keys() - {argument for argument, _, _ in released}:
         assert now[added].default is not inspect.Parameter.empty

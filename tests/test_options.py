@@ -4,8 +4,12 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from cqivformula import CQIVError
-from cqivformula.options import Options, check_options
+from cqivformula import CQIVError, options
+from cqivformula.options import Options
+
+
+def check_options(**arguments):
+    return options.check_options(arguments, Options())
 
 
 def test_the_defaults_pass_unchanged():
@@ -33,13 +37,11 @@ def test_quantiles_are_clean_sorted_and_distinct(given, expected):
 
 
 def test_numpy_scalars_and_case_of_solvers():
-    options = check_options(
+    found = check_options(
         reps=np.int16(50), n_grid=20.0, reselect=np.False_, solver="highs", drop1=0
     )
-    assert options == Options(
-        reps=50, n_grid=20, reselect=False, solver="HIGHS", drop1=0
-    )
-    assert type(options.n_grid) is int
+    assert found == Options(reps=50, n_grid=20, reselect=False, solver="HIGHS", drop1=0)
+    assert type(found.n_grid) is int
 
 
 @pytest.mark.parametrize(

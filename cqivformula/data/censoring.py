@@ -13,6 +13,7 @@ from cqivformula.arrays import Floats, Ints, Mask
 from cqivformula.data.reading import UserData
 from cqivformula.data.sample import Given, given
 from cqivformula.errors import AN_ARRAY, CQIVError, count, quoted
+from cqivformula.estimator.conventions import Conventions
 from cqivformula.estimator.setup import Limit
 from cqivformula.notes import Gravity, Notes
 from cqivformula.options import Options
@@ -72,7 +73,7 @@ def apply_limits(
     points: Mapping[float, float | Given],
     rows: Ints,
     name: str,
-    options: Options,
+    conventions: Conventions,
     notes: Notes,
 ) -> tuple[Floats, list[CensoringPoint]]:
     """Return Y, equal to C in the censored rows, and the limits."""
@@ -85,7 +86,7 @@ def apply_limits(
         value = column if column and np.ptp(c) else float(c[0])
         found.append(CensoringPoint(Limit(c, sign), value, column, False))
     for k, point in enumerate(found):
-        y, is_reached = _apply_limit(y, point, found, name, options, notes)
+        y, is_reached = _apply_limit(y, point, found, name, conventions, notes)
         found[k] = point._replace(is_reached=is_reached)
     limits = [point.limit for point in found if point.is_reached]
     inside = np.all([limit.margin(y) > 0 for limit in limits], axis=0)
@@ -143,7 +144,7 @@ def _apply_limit(
     own: CensoringPoint,
     points: Sequence[CensoringPoint],
     name: str,
-    options: Options,
+    conventions: Conventions,
     notes: Notes,
 ) -> tuple[Floats, bool]:
     (c, sign), side = own.limit, "left" if own.sign > 0 else "right"
@@ -163,7 +164,7 @@ def _apply_limit(
         sorts_rows = all(np.ptp(1 * at[c == flag]) == 0 for flag in (0, 1))
         if sorts_rows or beyond.any():
             raise CQIVError(_NOT_A_FLAG)
-    if beyond.any() and options.compat == "stata":
+    if beyond.any() and not conventions.refuses_rows_beyond:
         at |= beyond
         notes.warn(
             f"{name} is {'below' if sign > 0 else 'above'} {point} in "

@@ -28,7 +28,7 @@ Average = Callable[[WeightedSample, Parameters], Floats]
 
 def with_draws(fit: Estimation, average: Average) -> tuple[Floats, Floats | None]:
     """Take an average in the estimate, and in each draw with its own weights."""
-    values = average(fit.data(), fit.estimate)
+    values = average(fit.data(), fit.parameters)
     if fit.draws is None:
         return values, None
     job = _InDraws(fit.bootstrap, fit.scaled_draws, average, values.shape)
@@ -198,7 +198,7 @@ class Predictions:
 
 def _in_batches(data: WeightedSample, draw: Parameters) -> Iterator[Predictions]:
     """Yield the predictions at the quantiles that have a fit, a few at a time."""
-    for k in data.setup.groups(np.flatnonzero(draw.coefficients.solved)):
+    for k in data.setup.batches(np.flatnonzero(draw.coefficients.solved)):
         yield Predictions(data, draw, k)
 
 

@@ -7,10 +7,9 @@ import numpy as np
 
 from cqivformula.arrays import Floats
 from cqivformula.errors import CQIVError
-from cqivformula.estimator import (
-    Estimation,
-    Strength,
-)
+from cqivformula.estimator.estimation import Estimation
+from cqivformula.estimator.interface import Estimator
+from cqivformula.estimator.strength import Strength
 from cqivformula.formula import Model, SecondStageDesign
 from cqivformula.options import Options
 from cqivformula.solvers.scaling import spread
@@ -21,13 +20,23 @@ _OF_SPREAD = 1e-11
 
 @dataclass(frozen=True, eq=False)
 class FittedModel:
-    """The model, its second stage, the estimates, the options and each partial F."""
+    """A model, its second stage and its estimates, with each first stage's strength."""
 
     model: Model
     stage: SecondStageDesign
     estimation: Estimation
-    options: Options
+    estimator: Estimator
     strengths: list[Strength]
+
+    @property
+    def options(self) -> Options:
+        """The options that the user chose."""
+        return self.estimator.options
+
+    @property
+    def has_ranks(self) -> bool:
+        """Whether the control terms come from ranks, and are not OLS residuals."""
+        return any(v.model.has_ranks for v in self.estimation.first_stages)
 
     @cached_property
     def rounding(self) -> float:

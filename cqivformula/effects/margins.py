@@ -45,7 +45,7 @@ from cqivformula.effects.variables import (
 from cqivformula.errors import CQIVError, count, name_quantiles, shown
 from cqivformula.estimates.derived import with_gaps_noted
 from cqivformula.estimates.record import Record, check_drawn_values
-from cqivformula.estimator.point import UNIDENTIFIED, UNSOLVED
+from cqivformula.estimator.diagnostics import UNIDENTIFIED, UNSOLVED
 from cqivformula.notes import QUANTILES, Gravity, Notes
 from cqivformula.options import MAX_QUANTILES, check_flag, several
 from cqivformula.report.terms import ReportedTerm
@@ -288,7 +288,7 @@ def _with_gaps_counted(
         Notes(record.notes),
         dict(record.foot_by_quantile),
     )
-    gaps, moved = rows_without_fit(fit.data(), fit.estimate, scenarios)
+    gaps, moved = rows_without_fit(fit.data(), fit.parameters, scenarios)
     is_latent = not scenarios[0].limits
     fate = "are left out" if is_latent else "count as lying on the limit"
 

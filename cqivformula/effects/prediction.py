@@ -11,7 +11,7 @@ from cqivformula.effects.averages import censored
 from cqivformula.effects.fitted_model import FittedModel
 from cqivformula.effects.new_rows import new_rows
 from cqivformula.errors import CQIVError, warn
-from cqivformula.estimator import stacked
+from cqivformula.estimator.control import stacked
 from cqivformula.options import check_flag, check_share
 from cqivformula.report.terms import spelling
 
@@ -42,7 +42,7 @@ def predict(
         )
     else:
         terms = stacked([v.terms for v in first])
-    values = censored(fit.fitted(new.x(terms)), new.limits, fit.estimate.sigma).T
+    values = censored(fit.fitted(new.x(terms)), new.limits, fit.parameters.sigma).T
     if terms is not None:
         values[np.isnan(terms[0])] = np.nan
     if rearrange:

@@ -1,18 +1,4 @@
-"""The estimator on arrays, in the notation of the paper. Start at `steps`."""
+"""The estimators on arrays, in the notation of their papers.
 
-from cqivformula.estimator.control import stacked
-from cqivformula.estimator.estimation import Estimation, estimate, estimate_controls
-from cqivformula.estimator.setup import Design, Limit, Sample
-from cqivformula.estimator.strength import Strength, strength
-
-__all__ = [
-    "Design",
-    "Estimation",
-    "Limit",
-    "Sample",
-    "Strength",
-    "estimate",
-    "estimate_controls",
-    "stacked",
-    "strength",
-]
+`interface` says what an estimator is. To read CQIV beside its paper, start at `steps`.
+"""

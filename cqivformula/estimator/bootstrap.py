@@ -7,10 +7,9 @@ import numpy as np
 
 from cqivformula.arrays import Floats, Ints
 from cqivformula.estimator.control import ControlVariable, stacked
-from cqivformula.estimator.point import PointEstimate
+from cqivformula.estimator.interface import PointEstimate
 from cqivformula.estimator.setup import Setup, WeightedSample
 from cqivformula.estimator.steps import step0
-from cqivformula.estimator.tobit import MeanEstimate
 from cqivformula.solvers.coefficients import Coefficients, Parameters
 
 
@@ -33,7 +32,7 @@ class Bootstrap:
     w: Floats
     clusters: tuple[Ints, ...]
     first_stages: tuple[ControlVariable, ...]
-    point: PointEstimate | MeanEstimate
+    point: PointEstimate
 
     def weights(self, b: int) -> Floats:
         """Return w times e. With two dimensions of clusters, e is a product."""
@@ -62,6 +61,6 @@ class Bootstrap:
         """Return draw b."""
         if (data := self.data(b)) is None:
             return Parameters(
-                Coefficients.unsolved(*self.point.estimate.coefficients.beta.shape)
+                Coefficients.unsolved(*self.point.parameters.coefficients.beta.shape)
             )
         return self.point.redo(data)

@@ -14,7 +14,6 @@ from cqivformula.arrays import Floats
 from cqivformula.estimator.first_stages import (
     FirstStageFit,
     FirstStageModel,
-    LinearFirstStage,
 )
 
 
@@ -82,7 +81,7 @@ class ControlVariable:
     def with_residual(self, w: Floats) -> "ControlVariable":
         """Add residual(d), fitted under the weights that gave the control term."""
         model, control = self.model, self.control
-        if isinstance(model, LinearFirstStage) or not self.succeeded:
+        if not model.has_ranks or not self.succeeded:
             residual, values = None, np.zeros(control.size)
         else:
             linear = model.linear.fit(w, None)

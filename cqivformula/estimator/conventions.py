@@ -20,6 +20,19 @@ class Conventions:
     score_is_margin = True
     # Whether step 3 is the estimate even where it does not lower Powell's objective.
     always_last_step = True
+    # Whether the first stage leaves out the controls that are functions of D.
+    screens_first_stage = True
+    # Whether an outcome beyond its limit is an error, and not a censored row.
+    refuses_rows_beyond = True
+    # Whether there can be two limits, several endogenous regressors and fixed effects,
+    # with the largest category held as codes.
+    has_extensions = True
+    # Whether to check that the estimate rests on the instruments and the selection.
+    checks_validity = True
+    # Whether Stata's output has the estimate for 1 - u under u, for a ceiling.
+    swaps_labels = False
+    # What to add to the advice for a quantile that has too few rows.
+    advice_on_trimming = ""
 
     def counting(self, w: Floats) -> Floats:
         """Return the weights of thresholds and of Powell's objective."""
@@ -50,6 +63,15 @@ class StataConventions(Conventions):
     standardised_residual = False
     score_is_margin = False
     always_last_step = False
+    screens_first_stage = False
+    refuses_rows_beyond = False
+    has_extensions = False
+    checks_validity = False
+    swaps_labels = True
+    advice_on_trimming = (
+        " With only discrete regressors, Stata's trimming can drop every row; "
+        "compat=None does not."
+    )
 
     def counting(self, w: Floats) -> Floats:
         """Ignore the weights."""

@@ -39,8 +39,9 @@ class FirstStageFit(NamedTuple):
 class FirstStageModel(ABC):
     """What all fits of a first stage share, whatever their weights."""
 
+    title: str
+    has_ranks = True  # whether V is a rank, and the control term so not linear in D
     grid: Floats
-    _robust = True
 
     def __init__(
         self,
@@ -51,9 +52,9 @@ class FirstStageModel(ABC):
         options: Options,
     ) -> None:
         self._given, r = (d, build, levels, w), build()
-        self.scaling = Scaling.of(r, w, levels, robust=self._robust)
+        self.scaling = Scaling.of(r, w, levels, robust=self.has_ranks)
         self.d, self.r = Outcome.of(d), self.scaling.apply(r)
-        self.options, self.rules = options, conventions(options.compat)
+        self.options, self.conventions = options, conventions(options.compat)
         self.grid = self._grid(w)
 
     @abstractmethod
@@ -107,7 +108,8 @@ class _OnGrid(FirstStageModel):
     @property
     def interpolates(self) -> bool:
         return (
-            self.options.first_stage_rank == "interpolate" and self.rules.interpolates
+            self.options.first_stage_rank == "interpolate"
+            and self.conventions.interpolates
         )
 
     def _grid(self, w: Floats) -> Floats:
@@ -144,6 +146,8 @@ class _OnGrid(FirstStageModel):
 class QuantileFirstStage(_OnGrid):
     """V is the place of D among its conditional quantiles."""
 
+    title = "Quantile"
+
     def fit(self, w: Floats, start: FirstStageFit | None) -> FirstStageFit:
         """Fit a quantile regression at each point of the grid."""
         regression = self._regression(w)
@@ -154,7 +158,7 @@ class QuantileFirstStage(_OnGrid):
         return FirstStageFit(pi, grid_bands=regression.grid_bands(self.grid, pi), w=w)
 
     def _steps(self, pi: Floats, d: Floats, r: Matrix) -> Floats:
-        return self.rules.quantile_rank(r, pi, d, _TIE * self.d.scale)
+        return self.conventions.quantile_rank(r, pi, d, _TIE * self.d.scale)
 
     def _interpolated(self, fit: FirstStageFit, d: Floats, r: Matrix) -> Floats:
         pi = fit.pi
@@ -193,10 +197,12 @@ class QuantileFirstStage(_OnGrid):
 class DistributionFirstStage(_OnGrid):
     """V is the fitted probability of lying at or below D."""
 
+    title = "Distribution"
+
     def _grid(self, w: Floats) -> Floats:
         d, v = self.d.y, super()._grid(w)
         order = np.argsort(d)
-        cdf = np.cumsum(self.rules.counting(w)[order])
+        cdf = np.cumsum(self.conventions.counting(w)[order])
         thresholds = np.unique(
             d[order][np.searchsorted(cdf, v * cdf[-1] * (1 - 1e-12))]
         )
@@ -221,7 +227,7 @@ class DistributionFirstStage(_OnGrid):
     def _steps(self, pi: Floats, d: Floats, r: Matrix) -> Floats:
         index = own_fits(r, pi, np.arange(d.size), np.searchsorted(self.grid[:-1], d))
         cdf = CDF[self.options.first_stage_link](index)
-        return self.rules.distribution_rank(cdf, d > self.grid[-1], r is self.r)
+        return self.conventions.distribution_rank(cdf, d > self.grid[-1], r is self.r)
 
     def _interpolated(self, fit: FirstStageFit, d: Floats, r: Matrix) -> Floats:
         pi, t, last = fit.pi, self.grid, self.grid.size - 1
@@ -248,7 +254,7 @@ class DistributionFirstStage(_OnGrid):
 class LinearFirstStage(FirstStageModel):
     """The control term is the residual of a linear regression."""
 
-    _robust = False
+    title, has_ranks = "OLS", False
 
     def _grid(self, w: Floats) -> Floats:
         return np.empty(0)
@@ -268,7 +274,7 @@ class LinearFirstStage(FirstStageModel):
         return float(ndtri(v)) * fit.sigma / self._unit(fit)
 
     def _unit(self, fit: FirstStageFit) -> float:
-        return fit.sigma if self.rules.standardised_residual else 1.0
+        return fit.sigma if self.conventions.standardised_residual else 1.0
 
 
 FIRST_STAGES: dict[str, type[FirstStageModel]] = {

@@ -4,7 +4,7 @@ import sys
 import time
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeVar
 
 import joblib
@@ -14,7 +14,6 @@ from joblib.parallel import get_active_backend
 from cqivformula.errors import CQIVError
 from cqivformula.options import Options
 from cqivformula.solvers.compiled import announcing_compiles
-from cqivformula.solvers.threads import one_blas_thread
 
 Result = TypeVar("Result")
 
@@ -23,12 +22,9 @@ _BATCH_SECONDS = 0.05
 _SECONDS_BEFORE_BAR = 1.5
 
 
-@contextmanager
-def working(options: Options) -> Iterator[None]:
-    """Hold BLAS to one thread during a fit, and tell any watcher of compiling."""
-    notice = announcing_compiles() if _is_watched(options) else nullcontext()
-    with one_blas_thread(), notice:
-        yield
+def compile_notice(options: Options) -> AbstractContextManager[None]:
+    """Within this, tell anyone who is watching that the solver is being compiled."""
+    return announcing_compiles() if _is_watched(options) else nullcontext()
 
 
 def map_draws(job: Callable[[int], Result], options: Options) -> Iterator[Result]:

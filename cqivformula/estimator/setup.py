@@ -114,11 +114,16 @@ class Setup:
     """
 
     def __init__(
-        self, sample: Sample, x: Design, extra: Design | None, options: Options
+        self,
+        sample: Sample,
+        x: Design,
+        extra: Design | None,
+        options: Options,
+        fits_quantiles: bool,
     ) -> None:
-        self.options, self.rules = options, conventions(options.compat)
+        self.options, self.conventions = options, conventions(options.compat)
         self.sign = sample.limits[0].sign if sample.limits else 1.0
-        u = np.array([0.5] if options.of_mean else options.quantiles)
+        u = np.array(options.quantiles if fits_quantiles else [0.5])
         self.u = u if self.sign > 0 else 1 - u
         self.y = Outcome.of(sample.y if self.sign > 0 else -sample.y)
         self.limits = [
@@ -135,16 +140,14 @@ class Setup:
         )
 
         self.x, self.extra = x, extra
-        self.x_scaling = Scaling.of(
-            x.matrix, sample.w, x.levels, robust=not options.of_mean
-        )
+        self.x_scaling = Scaling.of(x.matrix, sample.w, x.levels, robust=fits_quantiles)
         self.predictive = [
             c
             for c, _ in self.limits
-            if self.rules.censor_in_selection and np.ptp(c) > 0
+            if self.conventions.censor_in_selection and np.ptp(c) > 0
         ]
         self.s_scaling = None
-        if self.limits and not options.of_mean and (extra or self.predictive):
+        if self.limits and fits_quantiles and (extra or self.predictive):
             self.s_scaling = Scaling.of(self.s(None), sample.w, x.levels)
 
     def s(self, control: Floats | None) -> Floats:
@@ -152,12 +155,12 @@ class Setup:
         extra = [] if self.extra is None else [self.extra.at(control)]
         return np.column_stack([self.x.at(control), *self.predictive, *extra])
 
-    def groups(self, quantiles: Ints) -> list[Ints]:
-        """Split positions of quantiles into groups that are worked on together."""
+    def batches(self, quantiles: Ints) -> list[Ints]:
+        """Split positions of quantiles into batches that are worked on together."""
         size = max(_CELLS // self.y.y.size, 3)
         return [quantiles[k : k + size] for k in range(0, quantiles.size, size)]
 
-    def coefficients(self, fits: Coefficients) -> Floats:
+    def restore(self, fits: Coefficients) -> Floats:
         """Return fits in the user's units and sign, with NaN where not identified."""
         return self.sign * self.x_scaling.identified(*fits) + 0.0  # no -0.0
 
@@ -165,7 +168,7 @@ class Setup:
         """Say which fits identify any coefficient."""
         if not fits.null.any():
             return fits.solved
-        return np.isfinite(self.coefficients(fits)).sum(axis=1) > 0
+        return np.isfinite(self.restore(fits)).sum(axis=1) > 0
 
     def under(self, w: Floats, control: Floats | None) -> "WeightedSample":
         """Return the data for some weights and the control terms that they gave."""

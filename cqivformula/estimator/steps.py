@@ -8,19 +8,28 @@ With two limits, each selects rows by the paper's rule, and a set is the rows th
 keep. Cut-offs are limits by quantiles.
 """
 
+import logging
 from collections.abc import Iterator
 from functools import reduce
 from operator import and_
 
 import numpy as np
 
-from cqivformula.arrays import Floats, Mask
+from cqivformula.arrays import Floats, Mask, packed
+from cqivformula.errors import CQIVError
 from cqivformula.estimator.control import ControlVariable
-from cqivformula.estimator.first_stages import FirstStageFit, FirstStageModel
-from cqivformula.estimator.setup import WeightedSample
+from cqivformula.estimator.first_stages import (
+    FIRST_STAGES,
+    FirstStageFit,
+    FirstStageModel,
+)
+from cqivformula.estimator.setup import Sample, WeightedSample
+from cqivformula.options import Options
 from cqivformula.solvers.binary import CDF, INVERSE_CDF, fit_binary
 from cqivformula.solvers.coefficients import Coefficients
 from cqivformula.solvers.matrix import fitted_values
+
+log = logging.getLogger(__name__)
 
 # With fewer rows than this for each coefficient, a quantile has no estimate.
 ROWS_PER_COEFFICIENT = 2
@@ -41,12 +50,14 @@ def step0(
 
 def step1(data: WeightedSample, u: Floats, indices: Floats) -> tuple[Mask, Floats]:
     """Select J0: the rows whose probability of being uncensored exceeds 1 - u + k0."""
-    options, rules, sets, k0 = data.setup.options, data.setup.rules, [], []
+    options, conventions, sets, k0 = data.setup.options, data.setup.conventions, [], []
     for limit, index in zip(data.setup.limits, indices, strict=True):
         share = 1 - u if limit.sign > 0 else u
         floor = INVERSE_CDF[options.selection_link](share)
         sets.append((index > floor[:, None] + _INDEX_TIE) & (data.w > 0))
-        cutoff = rules.trim(index[None], sets[-1], data.w, options.drop1, _INDEX_TIE)
+        cutoff = conventions.trim(
+            index[None], sets[-1], data.w, options.drop1, _INDEX_TIE
+        )
         k0.append(np.maximum(CDF[options.selection_link](cutoff) - share, 0))
     return reduce(and_, sets), np.array(k0)
 
@@ -63,6 +74,34 @@ def step2(
 def step3(data: WeightedSample, u: Floats, j1: Mask, start: Floats) -> Coefficients:
     """Fit beta1 on J1."""
     return data.regression.solve(u, if_enough(data, j1), start)
+
+
+def control_variables(
+    sample: Sample, options: Options, residual: bool
+) -> tuple[ControlVariable, ...]:
+    """Run step 0 for each endogenous regressor."""
+    if sample.d is None or sample.r is None:
+        return ()
+    w, kind = packed(sample.w), FIRST_STAGES[options.first_stage]
+    first = tuple(
+        step0(kind(d, sample.r, sample.levels, w, options), w, None, residual)
+        for d in sample.d
+    )
+    if not all(v.succeeded for v in first):
+        raise CQIVError(
+            f"The {options.first_stage} first stage could not be solved. Look for "
+            "extreme values among the instruments and controls, or try another "
+            "solver or first_stage."
+        )
+    if np.isnan(first[0].control).all():
+        raise CQIVError(
+            "Stata's conventions drop every row, as none has a control variable "
+            "strictly between 0 and 1. Raise n_grid, or use compat=None."
+        )
+    log.info(
+        "Step 0: estimated the control variable by %s regression.", first[0].method
+    )
+    return first
 
 
 def censoring_model(
@@ -85,7 +124,9 @@ def update(data: WeightedSample, beta: Coefficients) -> tuple[Mask, Floats]:
     for (scores, rows), floor in zip(
         _candidates(data, beta), setup.floors, strict=True
     ):
-        cutoff = setup.rules.trim(scores, rows, data.w, setup.options.drop2, setup.tie)
+        cutoff = setup.conventions.trim(
+            scores, rows, data.w, setup.options.drop2, setup.tie
+        )
         sets.append(rows)
         varsigma1.append(np.where(cutoff > -np.inf, cutoff, floor))
     return reduce(and_, sets), np.array(varsigma1)
@@ -114,13 +155,13 @@ def _candidates(
 ) -> Iterator[tuple[Floats, Mask]]:
     """Yield, for each limit, the rows' scores and the rows that are clear of it."""
     setup, fitted, live = data.setup, beta.fitted(data.x, some), data.w[some] > 0
-    in_place = len(setup.limits) == 1 and setup.rules.score_is_margin
+    in_place = len(setup.limits) == 1 and setup.conventions.score_is_margin
     for (c, sign), floor in zip(setup.limits, setup.floors, strict=True):
         pair = (fitted, c[some]) if sign > 0 else (c[some], fitted)
         margin = np.subtract(*pair, out=fitted if in_place else None)
         rows = margin > floor
         rows &= live
-        yield margin if setup.rules.score_is_margin else fitted, rows
+        yield margin if setup.conventions.score_is_margin else fitted, rows
 
 
 def enough(data: WeightedSample, rows: Mask) -> Mask:

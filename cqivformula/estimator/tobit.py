@@ -6,36 +6,67 @@ import numpy as np
 
 from cqivformula.arrays import Floats
 from cqivformula.errors import CQIVError
-from cqivformula.estimator.setup import WeightedSample
+from cqivformula.estimator import steps
+from cqivformula.estimator.control import ControlVariable
+from cqivformula.estimator.interface import SELECTION_OPTIONS, Estimator, PointEstimate
+from cqivformula.estimator.setup import Sample, WeightedSample
+from cqivformula.options import MEAN, Options
 from cqivformula.solvers.coefficients import Parameters
 from cqivformula.solvers.tobit import Maximum, fit_tobit
 
 
-@dataclass(frozen=True)
-class MeanEstimate:
-    """The maximum of the likelihood, from which each draw starts."""
+class Tobit(Estimator):
+    """Maximum likelihood with the OLS control term (Smith and Blundell, 1986)."""
 
-    maximum: Maximum
+    kind, fits_quantiles = "tobit", False
+    defaults = Options(quantiles=(MEAN,), first_stage="ols")
+    lacks = (*SELECTION_OPTIONS, "reselect", "solver")
 
-    @property
-    def estimate(self) -> Parameters:
-        """The scaled coefficients, and sigma."""
-        return self.maximum.draw
+    def control_variables(
+        self, sample: Sample, *, residual: bool
+    ) -> tuple[ControlVariable, ...]:
+        """Run step 0 by least squares."""
+        return steps.control_variables(sample, self.options, residual)
+
+    def estimate(self, data: WeightedSample) -> "TobitEstimate":
+        """Maximise the normal likelihood of the censored outcome."""
+        parameters, loglik = _maximise(data, None)
+        if not parameters.coefficients.solved.all():
+            raise CQIVError(
+                "The likelihood has no maximum: the terms fit the uncensored rows "
+                "exactly, so sigma goes to zero. Use fewer terms, or more uncensored "
+                "rows."
+            )
+        return TobitEstimate(
+            parameters=parameters,
+            diagnostics={"complete": parameters.coefficients.solved},
+            statistics={"sigma": parameters.sigma, "loglik": loglik},
+        )
+
+    def names(self, sample: Sample, *, equals_2sls: bool) -> tuple[str, str]:
+        """Name it by whether it has a limit, and whether it has instruments."""
+        if sample.limits and sample.d is not None:
+            return "Tobit IV", "Tobit with a control function"
+        if sample.limits:
+            return "Tobit", "Censored normal regression"
+        if sample.d is None:
+            return "OLS", "Least squares"
+        if equals_2sls:
+            return "2SLS", "Control-function regression"
+        return "Control function", "Least squares with a control term"
+
+    def is_least_squares(self, sample: Sample) -> bool:
+        """With no limit, the likelihood is that of least squares."""
+        return not sample.limits
+
+
+@dataclass(frozen=True, kw_only=True)
+class TobitEstimate(PointEstimate):
+    """The maximum of the likelihood."""
 
     def redo(self, data: WeightedSample) -> Parameters:
-        """Return the estimate under another set of weights."""
-        return _maximise(data, self.estimate).draw
-
-
-def mean_estimate(data: WeightedSample) -> MeanEstimate:
-    """Maximise the normal likelihood of the censored outcome."""
-    maximum = _maximise(data, None)
-    if not maximum.draw.coefficients.solved.all():
-        raise CQIVError(
-            "The likelihood has no maximum: the terms fit the uncensored rows exactly, "
-            "so sigma goes to zero. Use fewer terms, or more uncensored rows."
-        )
-    return MeanEstimate(maximum)
+        """Return the maximum under other weights."""
+        return _maximise(data, self.parameters).parameters
 
 
 def _maximise(data: WeightedSample, start: Parameters | None) -> Maximum:

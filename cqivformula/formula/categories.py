@@ -8,8 +8,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic.transforms import encode_contrasts
-from formulaic.transforms.contrasts import TreatmentContrasts
 
 from cqivformula.arrays import Floats, Ints
 from cqivformula.data.cleaning import (
@@ -19,6 +17,7 @@ from cqivformula.data.cleaning import (
 )
 from cqivformula.errors import CQIVError, cause, count, listing, shown
 from cqivformula.formula.expressions import Categories, Expression
+from cqivformula.formula.formulaic_parts import TreatmentContrasts, contrast_columns
 from cqivformula.formula.max_sizes import MAX_COLUMNS, MAX_LEVELS, check_width
 from cqivformula.notes import Notes
 
@@ -84,24 +83,12 @@ class Levels:
         """Return each column's name, and its value at each level."""
         labels = list(self.labels)
         try:
-            coded = encode_contrasts(
-                pd.Series(labels, dtype=object),
-                self.contrasts,
-                levels=pd.Index(labels, dtype=object, tupleize_cols=False),
-                reduced_rank=reduced,
-                output="numpy",
-            )
-            table = np.array(coded.__wrapped__, float).reshape(len(labels), -1)
+            return contrast_columns(name, labels, self.contrasts, reduced=reduced)
         except Exception as error:
             raise CQIVError(
                 f"The contrasts of {name} cannot be applied: {cause(error)}. The "
                 f"levels in the sample are {listing(map(shown, labels))}."
             ) from error
-        about = coded.__formulaic_metadata__
-        return [
-            (about.format.format(name=name, field=field), column)
-            for field, column in zip(about.column_names, table.T, strict=True)
-        ]
 
 
 def find_levels(

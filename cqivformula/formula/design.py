@@ -9,9 +9,6 @@ from math import prod
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
-from formulaic import SimpleFormula
-from formulaic.parser import types
 from scipy.linalg import qr_delete, solve_triangular
 
 from cqivformula.arrays import Floats, Values
@@ -20,6 +17,7 @@ from cqivformula.errors import CQIVError
 from cqivformula.formula.evaluation_frame import Rows
 from cqivformula.formula.expressions import Expression, Term, term_name
 from cqivformula.formula.factors import Factor
+from cqivformula.formula.formulaic_parts import codings
 from cqivformula.formula.max_sizes import MAX_CROSSED, check_width
 from cqivformula.solvers.scaling import triangle
 
@@ -150,22 +148,14 @@ def _scopes(
     expressions = list(dict.fromkeys(e for term in terms for e in term))
     if not any(factors[e].spans_intercept for e in expressions):
         return [(term, [(e, False) for e in term]) for term in terms]
-    # The answer depends only on which factors are categorical, so two rows will do.
-    names = {e: f"f{j}" for j, e in enumerate(expressions)}
-    frame = pd.DataFrame(
-        {
-            name: pd.Categorical([0, 1]) if factors[e].spans_intercept else [0.0, 1.0]
-            for e, name in names.items()
-        }
+    places = {e: j for j, e in enumerate(expressions)}
+    blocks = codings(
+        [[places[e] for e in term] for term in terms],
+        [factors[e].spans_intercept for e in expressions],
     )
-    one = [types.Factor("1", eval_method="literal")]
-    stand_ins = [types.Term([types.Factor(names[e]) for e in t] or one) for t in terms]
-    formula = SimpleFormula(stand_ins, _ordering="none")
-    structure = formula.get_model_matrix(frame, output="numpy").model_spec.structure
     return [
-        (term, [(expressions[int(f.factor.expr[1:])], f.reduced) for f in s.factors])
-        for term, row in zip(terms, structure, strict=True)
-        for s in row.scoped_terms
+        (terms[k], [(expressions[j], reduced) for j, reduced in block])
+        for k, block in blocks
     ]
 
 

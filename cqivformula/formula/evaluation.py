@@ -11,8 +11,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from formulaic import FactorValues
-from formulaic.utils.cast import as_columns
 
 from cqivformula.arrays import Floats
 from cqivformula.data.cleaning import (
@@ -26,6 +24,7 @@ from cqivformula.data.reading import vector
 from cqivformula.errors import CQIVError, cause, count
 from cqivformula.formula.evaluation_frame import Rows
 from cqivformula.formula.expressions import Categories, Expression
+from cqivformula.formula.formulaic_parts import as_columns, spans_intercept, unwrapped
 from cqivformula.formula.max_sizes import check_width
 
 
@@ -217,10 +216,6 @@ def _value(result: Any, expression: Expression, rows: Rows, as_labels: bool) -> 
     if isinstance(result, Categories):
         labels = _labels(_in_use(result.data, expression, rows), expression)
         return Value(labels, (), result, bool(result.spans_intercept))
-    spans = (
-        isinstance(result, FactorValues)
-        and result.__formulaic_metadata__.spans_intercept
-    )
     is_wide = isinstance(result, dict | pd.DataFrame) or getattr(result, "ndim", 1) == 2
     parts = (
         {f"[{k}]": v for k, v in as_columns(result).items()}
@@ -240,11 +235,11 @@ def _value(result: Any, expression: Expression, rows: Rows, as_labels: bool) -> 
             if not is_wide and (as_labels or not is_numeric(column)):
                 return Value(column)
         columns.append(numbers(column, expression.name, "This term"))
-    return Value(np.array(columns).T, tuple(parts), None, spans)
+    return Value(np.array(columns).T, tuple(parts), None, spans_intercept(result))
 
 
 def _in_use(result: Any, expression: Expression, rows: Rows) -> pd.Series:
-    result = result.__wrapped__ if isinstance(result, FactorValues) else result
+    result = unwrapped(result)
     series, size = vector(result, expression.text), len(rows.index)
     if len(series) != size:
         raise CQIVError(

@@ -15,10 +15,15 @@ from typing import Any
 import cloudpickle
 import numpy as np
 import pandas as pd
-from formulaic.transforms import TRANSFORMS
 
 from cqivformula.arrays import Ints
 from cqivformula.errors import CQIVError
+from cqivformula.formula.formulaic_parts import (
+    TRANSFORMS,
+    StatefulTransform,
+    unwrapped,
+    with_state,
+)
 from cqivformula.formula.max_sizes import check_width
 
 BASES = ("bs", "cc", "cr", "cs", "poly")
@@ -44,11 +49,10 @@ class Categories:
 
 
 @dataclass(frozen=True)
-class _Basis:
+class _Basis(StatefulTransform):
     """One of formulaic's splines or polynomials, with its size checked first."""
 
     name: str
-    __is_stateful_transform__ = True
 
     def __call__(self, x: Any, *args: Any, **options: Any) -> Any:
         for size in (*args[:1], options.get("df"), options.get("degree")):
@@ -59,7 +63,7 @@ class _Basis:
 
 
 def _hashed(data: Any, levels: int, contrasts: Any = None) -> Categories:
-    buckets = np.asarray(TRANSFORMS["hashed"](data, levels).__wrapped__)
+    buckets = np.asarray(unwrapped(TRANSFORMS["hashed"](data, levels)))
     return Categories(buckets, contrasts)
 
 
@@ -90,12 +94,12 @@ def transform(
         x = pd.Series(values, getattr(x, "index", None))
     if len(sample) < len(x):
         if not state:
-            function(np.take(x, sample, axis=0), *args, _state=state, **options)
+            with_state(function, state)(np.take(x, sample, axis=0), *args, **options)
         if isinstance(function, _Basis):  # it may not be defined in the other rows
             places = np.full(len(x), sample[0])
             places[sample] = sample
             x = np.take(x, places, axis=0)
-    return function(x, *args, _state=state, **options)
+    return with_state(function, state)(x, *args, **options)
 
 
 def elementwise(function: Callable[..., Any]) -> Callable[..., Any]:

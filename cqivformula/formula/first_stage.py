@@ -8,6 +8,7 @@ import numpy as np
 from cqivformula.arrays import Floats
 from cqivformula.data.dependence import functions_of
 from cqivformula.errors import CQIVError, count, listing
+from cqivformula.estimator.conventions import Conventions
 from cqivformula.formula.absorption import (
     Ranked,
     Reported,
@@ -22,10 +23,10 @@ from cqivformula.formula.design import DesignColumn, Factors, Rank, build, lay_o
 from cqivformula.formula.evaluation_frame import Rows
 from cqivformula.formula.expressions import Expression, Term, term_name
 from cqivformula.formula.max_sizes import too_few_rows
+from cqivformula.formula.operators import distinct
 from cqivformula.formula.stored_columns import candidates, sources
 from cqivformula.formula.terms import (
     Specification,
-    distinct,
     mentions,
     no_instrument,
     uses_control,
@@ -46,12 +47,13 @@ class FirstStageDesign(NamedTuple):
 
 
 def first_stage(
-    spec: Specification, factors: Factors, rows: Rows, keep: bool, notes: Notes
+    spec: Specification,
+    factors: Factors,
+    rows: Rows,
+    conventions: Conventions,
+    notes: Notes,
 ) -> FirstStageDesign:
-    """Choose R's columns. Controls that depend on D are left out, unless `keep`.
-
-    That is Stata's convention, which absorbs no category either.
-    """
+    """Choose R's columns. Controls that depend on D are left out, except by Stata."""
     d = spec.endogenous
     own = [(), *((e,) for e in d)]
     second = [t for t in spec.regressors if t not in own and not uses_control(t)]
@@ -68,7 +70,11 @@ def first_stage(
     controls = distinct([*(second if chosen is None else chosen), *repeated])
     controls = [term for term in controls if term not in excluded]
     suspect = [term for term in controls if frozenset(term) in dependent]
-    left_out = [] if keep else [t for t in suspect if t not in (chosen or [])]
+    left_out = [
+        t
+        for t in suspect
+        if conventions.screens_first_stage and t not in (chosen or [])
+    ]
     if left_out:
         notes.add(f"The first stage leaves out {_functions(left_out, d)}.")
     if kept := [term for term in suspect if term not in left_out]:
@@ -83,7 +89,9 @@ def first_stage(
 
     def design(controls: list[Term], *last: Expression) -> Ranked:
         terms, tail = [(), *controls, *excluded], lay_out([(e,) for e in last], factors)
-        absorbed = None if keep else largest_category([(), *controls], factors)
+        absorbed = None
+        if conventions.has_extensions:
+            absorbed = largest_category([(), *controls], factors)
         if rows.size <= (size := width(lay_out(terms, factors, absorbed))):
             raise too_few_rows(rows.size, size, "first stage")
         return ranked(terms, factors, rows, None, absorbed, effects, tail)

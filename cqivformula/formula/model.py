@@ -26,6 +26,8 @@ from cqivformula.data.clusters import Clustering, clusterings, given_clusters
 from cqivformula.data.reading import UserData
 from cqivformula.data.sample import Given, choose_rows, given, weigh
 from cqivformula.errors import CQIVError, count, listing
+from cqivformula.estimator.conventions import Conventions
+from cqivformula.estimator.interface import Estimator
 from cqivformula.estimator.setup import Sample
 from cqivformula.formula.absorption import largest_category
 from cqivformula.formula.design import Factors, Rebuild, check_size
@@ -40,10 +42,10 @@ from cqivformula.formula.factors import Factor, fit_factor
 from cqivformula.formula.first_stage import FirstStageDesign, first_stage
 from cqivformula.formula.max_sizes import too_few_rows
 from cqivformula.formula.name_lookup import Scope
+from cqivformula.formula.operators import distinct
 from cqivformula.formula.syntax import joined, split
-from cqivformula.formula.terms import Specification, distinct, specify
+from cqivformula.formula.terms import Specification, specify
 from cqivformula.notes import Note, Notes
-from cqivformula.options import Options, check_effect
 
 
 class Source:
@@ -70,8 +72,6 @@ class Model:
         A column's name, "an array", or None.
     factors, data
         The factors that do not use the control term, and the sample's columns.
-    absorbs
-        Whether a large category may be held as codes.
     """
 
     sample: Sample
@@ -87,7 +87,7 @@ class Model:
     first_stage: FirstStageDesign | None
     notes: tuple[Note, ...]
     source: Source
-    absorbs: bool
+    conventions: Conventions
 
     @property
     def outcome(self) -> str:
@@ -160,7 +160,7 @@ class Model:
 def build_model(
     formula: str,
     data: Any,
-    options: Options,
+    estimator: Estimator,
     *,
     censor: Any,
     weights: Any,
@@ -169,10 +169,11 @@ def build_model(
     notes: Notes,
 ) -> Model:
     """Read the formula, choose the sample, and build all that step 0 needs."""
+    options, conventions = estimator.options, estimator.conventions
     parts, table = split(formula), UserData(data)
     given_points = censoring_points(censor, options, table, notes)
-    check_effect(
-        options, notes, endogenous=bool(parts.endogenous),
+    estimator.check_options(
+        notes, endogenous=bool(parts.endogenous),
         censored=bool(given_points), clustered=cluster is not None,
     )  # fmt: skip
     if not given_points:  # or their missing values would still cost rows
@@ -186,7 +187,7 @@ def build_model(
     ]
     scope = Scope(table, context)
     spec = specify(parts, scope, options, [other.name for other in others], notes)
-    if options.compat == "stata":
+    if not conventions.has_extensions:
         _refuse_beyond_stata(spec, len(given_points))
     _check_size(spec, {})
     if scope.borrowed:
@@ -209,7 +210,12 @@ def build_model(
 
     name = spec.outcome.text
     y, points = apply_limits(
-        rows.values[spec.outcome][:, 0], given_points, positions, name, options, notes
+        rows.values[spec.outcome][:, 0],
+        given_points,
+        positions,
+        name,
+        conventions,
+        notes,
     )
     limits = tuple(point.limit for point in points if point.is_reached)
     for point in points if spec.outcome.is_column else ():
@@ -218,22 +224,20 @@ def build_model(
     if np.ptp(y) == 0 and not limits:
         raise CQIVError(f"The outcome {name} is constant, at {y[0]:g}. Check the data.")
 
-    for e in spec.endogenous:
-        may_be_binary = options.of_mean and not limits
-        _check_continuous(rows.values[e][:, 0], e.text, may_be_binary)
     _note_effect_like_instrument(spec, factors, notes)
     clusters = clusterings(dimensions, positions, notes)
-    codes = tuple(dimension.codes for dimension in clusters)
+    sample = Sample(y, limits, w, clusters=tuple(one.codes for one in clusters))
 
-    first = d = r = None
+    first = None
     if spec.endogenous:
-        first = first_stage(spec, factors, rows, options.compat == "stata", notes)
         d = np.array([rows.values[e][:, 0] for e in spec.endogenous])
-        r = Rebuild.of(first.columns, rows)
+        for e, values in zip(spec.endogenous, d, strict=True):
+            _check_continuous(values, e.text, estimator.is_least_squares(sample))
+        first = first_stage(spec, factors, rows, conventions, notes)
+        r, levels = Rebuild.of(first.columns, rows), first.columns[0].levels
+        sample = replace(sample, d=d, r=r, levels=levels)
     return Model(
-        sample=Sample(
-            y, limits, w, d, r, codes, first.columns[0].levels if first else 0
-        ),
+        sample=sample,
         formula=formula,
         data_index=index,
         rows=positions,
@@ -246,7 +250,7 @@ def build_model(
         first_stage=first,
         notes=tuple(notes),
         source=Source(table.snapshot(without=names)),
-        absorbs=options.compat != "stata",
+        conventions=conventions,
     )
 
 

@@ -29,6 +29,7 @@ from cqivformula.formula.expressions import (
     Expression,
     control_terms,
 )
+from cqivformula.formula.formulaic_parts import is_stateful
 from cqivformula.formula.syntax import QUOTED, Token
 
 # What to write here for functions that other packages have.
@@ -273,7 +274,7 @@ class _Rewriter(ast.NodeTransformer):
             keywords.append(ast.keyword("extrapolation", ast.Constant("extend")))
         self.states += 1
         state = ast.parse(f"_state.setdefault({self.states}, {{}})", mode="eval").body
-        if getattr(function, "__is_stateful_transform__", False):
+        if is_stateful(function):
             return ast.Call(
                 ast.Name("_transform"),
                 [code, state, ast.Name("_sample"), *args],

@@ -31,7 +31,8 @@ from cqivformula.formula.expressions import Term, columns_of, term_name
 from cqivformula.formula.factors import changed_since_fit, fit_factor
 from cqivformula.formula.max_sizes import too_few_rows
 from cqivformula.formula.model import Model
-from cqivformula.formula.terms import distinct, mentions
+from cqivformula.formula.operators import distinct
+from cqivformula.formula.terms import mentions
 from cqivformula.notes import Notes
 
 
@@ -120,7 +121,11 @@ def second_stage(
         [t for t in terms if t in spec.regressors],
         spec.effects.values(),
     )
-    absorbed = largest_category(regressors, factors) if model.absorbs else None
+    absorbed = (
+        largest_category(regressors, factors)
+        if model.conventions.has_extensions
+        else None
+    )
     if known.size <= (size := width(lay_out(regressors, factors, absorbed))):
         raise too_few_rows(known.size, size, "model")
     whole = ranked(terms, factors, rows, control, absorbed, effects)

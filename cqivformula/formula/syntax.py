@@ -8,10 +8,8 @@ from collections.abc import Iterable, Sequence
 from itertools import accumulate
 from typing import Any, NamedTuple, NoReturn
 
-from formulaic.errors import FormulaicError
-from formulaic.parser.algos.tokenize import tokenize
-
 from cqivformula.errors import CQIVError, cause, shorten
+from cqivformula.formula.formulaic_parts import FormulaicError, token_spans
 from cqivformula.formula.max_sizes import MAX_DEPTH, MAX_LENGTH
 
 QUOTED = re.compile(r"""`[^`]+`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'""", re.DOTALL)
@@ -63,24 +61,22 @@ def read(source: str) -> Tokens:
     _check_brackets(source, masked)
     depths = list(accumulate((c in _OPENERS) - (c in _CLOSERS) for c in masked))
     try:
-        found = list(tokenize(masked))
+        found = list(token_spans(masked))
     except FormulaicError as error:
         raise CQIVError(
             f"The formula cannot be read: {cause(error)}. Put a column name with "
             "unusual characters in backticks, and arithmetic in I(...)."
         ) from None
     tokens = []
-    for token in found:
-        assert token.kind and token.source_start is not None
-        start, stop = token.source_start, (token.source_end or 0) + 1
+    for kind, start, stop in found:
         stop += masked[start] in "`{%"
         spans = [(start, stop)]
-        if token.kind.value == "operator" and masked[start] != "%":
+        if kind == "operator" and masked[start] != "%":
             # Adjacent operators, such as "~ -", arrive as one token.
             pieces = re.compile(r"\*\*|\S").finditer(masked, start, stop)
             spans = [piece.span() for piece in pieces]
         depth = depths[start] - (masked[start] in _OPENERS)
-        tokens += [Token(token.kind.value, source, *span, depth) for span in spans]
+        tokens += [Token(kind, source, *span, depth) for span in spans]
     return tuple(tokens)
 
 

@@ -13,47 +13,29 @@ from cqivformula.effects.fitted_model import FittedModel
 from cqivformula.effects.labelling import term_of, term_of_column
 from cqivformula.errors import AN_ARRAY, count
 from cqivformula.estimates.record import FirstStageRecord, Origin, Record
+from cqivformula.estimator.first_stages import FIRST_STAGES
+from cqivformula.estimator.interface import FIRST_STAGE_OPTIONS
 from cqivformula.formula.categories import plain_labels
 from cqivformula.formula.model import Model
 from cqivformula.notes import Notes
 from cqivformula.report import numbers
 from cqivformula.report.terms import categories_of
-from cqivformula.results.checks import check
 from cqivformula.results.checks.instruments import WithResidual
 
-# By whether it is of the mean, is censored, and has an endogenous regressor.
-_ESTIMATORS = {
-    (False, True, True): ("CQIV", "Censored quantile IV regression"),
-    (False, False, True): ("QIV", "Quantile IV regression"),
-    (False, True, False): ("CQR", "Censored quantile regression"),
-    (False, False, False): ("QR", "Quantile regression"),
-    (True, True, True): ("Tobit IV", "Tobit with a control function"),
-    (True, True, False): ("Tobit", "Censored normal regression"),
-    (True, False, True): ("2SLS", "Control-function regression"),
-    (True, False, False): ("OLS", "Least squares"),
-}
 _SIDES: dict[Any, str] = {(1,): "left", (-1,): "right", (1, -1): "both"}
-_GRID = ("first_stage_rank", "n_grid")
-_FIRST_STAGE = ("first_stage", "first_stage_controls", "first_stage_link", *_GRID)
-_SELECTION = ("selection_link", "selection_terms", "drop1", "drop2", "extra_steps")
-_DRAWS = ("reps", "reselect", "seed", "level", "ci_method")
 
 
-def describe(fitted: FittedModel, notes: Notes) -> Record:
-    """Check a fit, and return the record of its coefficients."""
-    with_residual = check(fitted, notes)
-    model, fit, options = fitted.model, fitted.estimation, fitted.options
-    short, long = _ESTIMATORS[
-        options.of_mean, bool(model.sample.limits), bool(model.endogenous)
-    ]
-    if short == "2SLS" and not fitted.stage.equals_2sls:
-        short, long = "Control function", "Least squares with a control term"
+def describe(fitted: FittedModel, notes: Notes, with_residual: WithResidual) -> Record:
+    """Return the record of a fit's coefficients."""
+    model, estimation, options = fitted.model, fitted.estimation, fitted.options
+    equals_2sls = fitted.stage.equals_2sls
+    short, long = fitted.estimator.names(model.sample, equals_2sls=equals_2sls)
     first_stages = _first_stages(fitted, with_residual)
     glance = _glance(fitted, short, first_stages)
     values, draws = fitted.coefficients
     terms = tuple(map(term_of_column, fitted.stage.reported.columns))
     return Record(
-        kind="tobit" if options.of_mean else "fit",
+        kind=fitted.estimator.kind,
         terms=terms,
         categories=categories_of(terms),
         quantiles=options.quantiles,
@@ -71,8 +53,8 @@ def describe(fitted: FittedModel, notes: Notes) -> Record:
         origin=_origin(model, options.bootstrap, options.seed),
         diagnostics={
             name: tuple(c.tolist())
-            for name, c in fit.diagnostics.items()
-            if not options.of_mean
+            for name, c in estimation.diagnostics.items()
+            if estimation.point.selection
         },
         first_stages=first_stages,
         foot_by_quantile=_foot_by_quantile(fitted),
@@ -144,24 +126,14 @@ def _glance(
     model, chosen, used = fitted.model, fitted.options, fitted.estimation.used
     options, sample = asdict(chosen), model.sample
     del options["n_jobs"], options["progress"]
-    for names, idle in (
-        (_FIRST_STAGE, not first_stages),
-        (["first_stage_link"], chosen.first_stage != "distribution"),
-        (_GRID, chosen.first_stage == "ols"),
-        (["first_stage_rank"], chosen.compat == "stata"),
-        (_SELECTION, not sample.limits or chosen.of_mean),
-        (["reselect", "solver"], chosen.of_mean),
-        (_DRAWS, chosen.bootstrap is None),
-    ):
-        options |= dict.fromkeys(names if idle else ())
+    idle = [*fitted.estimator.lacks, *(() if first_stages else FIRST_STAGE_OPTIONS)]
+    idle += ["seed", "level"] if chosen.bootstrap is None else []
+    for names, _ in fitted.estimator.idle_options(censored=bool(sample.limits)):
+        idle += names
+    options = fitted.estimation.point.statistics | options | dict.fromkeys(idle)
     censored = np.average(sample.censored[used], weights=sample.w[used])
     points = [point.value for point in model.points]
     options["censor_side"] = _SIDES.get(tuple(point.sign for point in model.points))
-    if chosen.of_mean:
-        options = {
-            "sigma": fitted.estimation.estimate.sigma,
-            "loglik": fitted.estimation.loglik,
-        } | options
     return {
         "estimator": estimator,
         "formula": model.formula,
@@ -241,13 +213,12 @@ def _foot(
     if model.sample.limits:
         foot["Censored"] = f"{numbers.number(glance['pct_censored'], 1)}%"
     if model.endogenous:
-        ols = options.first_stage == "ols"
-        foot["First stage"] = "OLS" if ols else options.first_stage.capitalize()
+        foot["First stage"] = FIRST_STAGES[options.first_stage].title
         foot["First-stage F"] = _each(first_stages, "f_statistic", 1)
         if any(stage.has_own_effective_f for stage in first_stages):
             foot["Effective F"] = _each(first_stages, "effective_f", 1)
         foot["Instruments' share"] = _each(first_stages, "instrument_share", 2)
-    if options.of_mean and model.sample.limits:
+    if "sigma" in glance and model.sample.limits:
         foot["Sigma"] = numbers.number(
             glance["sigma"], numbers.decimals([glance["sigma"]], [], None, 4)
         )

@@ -1,22 +1,31 @@
-"""From a model to its estimates: step 0, the second stage, and the bootstrap."""
+"""From a model to its results: step 0, the second stage, the draws and the checks."""
 
 from cqivformula.effects.fitted_model import FittedModel
-from cqivformula.estimates.record import check_drawn_values
-from cqivformula.estimator import estimate, estimate_controls, stacked, strength
+from cqivformula.estimates.record import Record, check_drawn_values
+from cqivformula.estimator.control import stacked
+from cqivformula.estimator.estimation import estimate
+from cqivformula.estimator.interface import Estimator
+from cqivformula.estimator.strength import strength
 from cqivformula.formula import Model, second_stage
 from cqivformula.notes import Notes
-from cqivformula.options import Options
+from cqivformula.results.checks import check
+from cqivformula.results.description import describe
 
 
-def fit_model(model: Model, options: Options, notes: Notes) -> FittedModel:
-    """Run step 0, build X, and run steps 1 to 3 and the bootstrap."""
-    first = estimate_controls(model.sample, options, residual=model.spec.uses_residual)
+def fit_model(
+    model: Model, estimator: Estimator, notes: Notes
+) -> tuple[Record, FittedModel]:
+    """Fit and check a model. Return its record, and what effects will start from."""
+    sample, options = model.sample, estimator.options
+    first = estimator.control_variables(sample, residual=model.spec.uses_residual)
     terms = [v.terms[: 1 + k] for v, k in zip(first, model.has_residual, strict=True)]
-    strengths = strength(model.sample, model.instruments, terms) if terms else []
+    strengths = strength(sample, model.instruments, terms) if model.endogenous else []
     stage = second_stage(model, stacked([v.terms for v in first]), notes)
     if options.bootstrap is not None:
         size = options.reps * len(options.quantiles) * len(stage.terms)
         check_drawn_values(size, "Lower reps, or fit fewer quantiles at a time.")
     reported = stage.reported.positions
-    fit = estimate(model.sample, first, stage.x, stage.selection, reported, options)
-    return FittedModel(model, stage, fit, options, strengths)
+    estimation = estimate(estimator, sample, first, stage.x, stage.selection, reported)
+    fitted = FittedModel(model, stage, estimation, estimator, strengths)
+    with_residual = check(fitted, notes)
+    return describe(fitted, notes, with_residual), fitted

@@ -23,6 +23,10 @@ class Coefficients(NamedTuple):
         """Return the fits of some of the LPs."""
         return Coefficients(self.beta[k], self.null[k])
 
+    def put(self, k: Ints, others: "Coefficients") -> None:
+        """Fill in the answers to some of the LPs."""
+        self.beta[k], self.null[k] = others
+
     def fitted(self, x: Matrix, rows: slice = slice(None)) -> Floats:
         """Return X beta for each LP, with NaN for rows that it does not identify."""
         fitted = fitted_values(x, self.beta, rows)
@@ -46,7 +50,7 @@ class Coefficients(NamedTuple):
 
 
 class Parameters(NamedTuple):
-    """The second stage under one set of weights."""
+    """All that the second stage estimates, under one set of weights."""
 
     coefficients: Coefficients
     sigma: float = 0.0  # the spread of a mean's errors; a quantile is its own fit

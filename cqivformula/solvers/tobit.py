@@ -25,7 +25,7 @@ _LEAP = 100.0
 class Maximum(NamedTuple):
     """An estimate, which is NaN if sigma goes to zero, and its log likelihood."""
 
-    draw: Parameters
+    parameters: Parameters
     loglik: float
 
 

@@ -89,7 +89,7 @@ def _function(scanner: Scanner, name: StataToken, depth: int) -> Node:
     if not fewest <= len(arguments) <= most:
         wanted = most if fewest == most else f"{fewest} to {most}"
         raise name.error(
-            f"{name.text}() takes {wanted} argument{'s' * (most > 1)}, "
+            f"{name.text}() takes {wanted} {'arguments' if most > 1 else 'argument'}, "
             f"not {len(arguments)}."
         )
     return _branch("function", name, *arguments)

@@ -109,7 +109,7 @@ def _corner(command: Command, fitted: FittedModel) -> tuple[Floats, Floats | Non
 def _scaled(
     scenario: Scenario, reported: Ints, data: WeightedSample, draw: Parameters
 ) -> Floats:
-    beta = data.setup.coefficients(draw.coefficients)[:, reported]
+    beta = data.setup.restore(draw.coefficients)[:, reported]
     chances = Predictions(data, draw, np.arange(len(beta))).chances(scenario)
     share = Groups().mean(np.ones((len(beta), 1)) - sum(chances, 0 * data.w), data.w)
     return np.where(share == 0, 0, share * beta)

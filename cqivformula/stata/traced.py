@@ -90,7 +90,7 @@ def code(value: Any) -> Code:
     if isinstance(value, str) and '"' not in value:
         text = f'"{text[1:-1]}"'
     elif isinstance(value, float) and not math.isfinite(value):
-        text = f"{'-' * (value < 0)}np.{abs(value)}"
+        text = f"{'-' if value < 0 else ''}np.{abs(value)}"
     elif isinstance(value, float) and value.is_integer() and abs(value) < 1e15:
         text = repr(int(value))
     return Code(text, value, "negative" if text.startswith("-") else "")

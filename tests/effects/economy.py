@@ -63,6 +63,8 @@ class Economy:
                 "high": 6.5 + varies * rng.uniform(-1, 1, ROWS),
             }
         )  # fmt: skip
+        data["educ"], data["age"] = rng.integers(10, size=(2, ROWS)) / 10
+        data["exper"] = data.age - data.educ
         return data.assign(y=self.censored(data, self.index(data) + SIGMA * e))
 
     def index(self, t, rank=None):
@@ -87,6 +89,8 @@ class Economy:
             index += effects[t.firm]
             if "absorbed" in self:
                 index += t["size"] * (2 + 0.6 * t.w) - 0.5
+        if "collinear" in self:
+            index += 0.5 * t.educ + 0.4 * t.exper
         if self.moving_limit:
             index += 0.3 * (t[self.moving_limit] - 4.5)
         return index.to_numpy(float)
@@ -121,10 +125,15 @@ class Economy:
         values |= {"x": (1.5, 2.5)} if "log" in self else {}
         values |= {"b": (0, 1)} if "dummy" in self else {}
         values |= {"g": ("a", "c")} if "category" in self else {}
-        values |= {"size": (0.2, 0.3)} if self.absorbs_size else {}
         if name := self.moving_limit:
             values[name] = (2.0, 3.0) if name == "low" else (6.0, 7.0)
         return values
+
+    @property
+    def unidentified(self):
+        """The variables whose own effects no fit could tell from others'."""
+        names = {"size": (0.2, 0.3)} if self.absorbs_size else {}
+        return names | ({"exper": (0.0, 0.2)} if "collinear" in self else {})
 
     @property
     def absorbs_size(self):
@@ -141,6 +150,7 @@ class Economy:
             "d:b": "dummy" in self and "interaction" in self,
             "g": "category" in self,
             "w * size" if self.seed % 2 else "w:size": self.absorbs_size,
+            "exper + educ + age": "collinear" in self,
             self.moving_limit: bool(self.moving_limit),
             "residual(d)": self.first_stage == "quantile" and self.endogenous > 0,
         }
@@ -178,7 +188,7 @@ class Economy:
 
 FEATURES = [
     *("square", "log", "dummy", "interaction", "category", "censored level"),
-    *("effects", "censored firms", "absorbed", "weights", "clusters"),
+    *("effects", "censored firms", "absorbed", "weights", "clusters", "collinear"),
 ]
 
 

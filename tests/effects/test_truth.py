@@ -1,5 +1,6 @@
 """Every effect, in generated economies: near the truth, and at one with the others."""
 
+from functools import partial
 from itertools import count, product
 
 import numpy as np
@@ -47,13 +48,8 @@ class Trial:
         high, low = (self.m(latent, **at | {name: x + h}) for h in (1e-5, -1e-5))
         return x.to_numpy(), (high - low) / 2e-5
 
-    def check(self, call, arguments, variables, truth):
-        """Make a call. It is refused just if it moves what the effects absorb."""
+    def check(self, call, arguments, truth):
         print(f"{call}(**{arguments})")
-        if "size" in variables:
-            with pytest.raises(CQIVError, match="absorb"):
-                getattr(self.fit, call)(**arguments)
-            return
         found = getattr(self.fit, call)(**arguments)
         estimate, se = found.coef().to_numpy(), found.se().to_numpy()
         low, high = truth if isinstance(truth, tuple) else (truth, truth)
@@ -97,7 +93,7 @@ class Trial:
                 rows = rows & self.rows_with_a_level(latent, at)
                 level = self.mean(self.m(latent, **at), rows)
                 truth.append(self.mean(x * slopes, rows) / level)
-        self.check("marginal_effects", arguments, [name, other], np.array(truth))
+        self.check("marginal_effects", arguments, np.array(truth))
 
     def rows_with_a_level(self, latent, at):
         frame = self.data.assign(**at)
@@ -114,7 +110,7 @@ class Trial:
             for x in points
         ]
         arguments = {"at": at, "latent": latent, "control": rank}
-        self.check("average_predictions", arguments, names, np.array(truth))
+        self.check("average_predictions", arguments, np.array(truth))
 
     def structural(self):
         name = self.choose(self.economy.regressors)
@@ -129,7 +125,7 @@ class Trial:
             )
 
         truth = pooled(np.array(GRID) - 0.005), pooled(np.array(GRID) + 0.005)
-        self.check("structural_quantiles", {"at": {name: values}}, [name], truth)
+        self.check("structural_quantiles", {"at": {name: values}}, truth)
 
 
 @pytest.mark.parametrize("call", CALLS)
@@ -139,12 +135,28 @@ def test_each_number_is_near_the_truth(call, seed):
     near_the_truth(call, 5 * seed + CALLS.index(call))
 
 
+@settings(max_examples=settings().max_examples // 3, phases=[Phase.generate])
+@given(seeds.filter(lambda seed: economy(seed).unidentified))
+def test_what_is_not_identified_is_refused(seed):
+    trial = Trial(seed, bootstrap=None)
+    fit = trial.fit
+    for name, values in trial.economy.unidentified.items():
+        for call in (
+            partial(fit.marginal_effects, name),
+            partial(fit.marginal_effects, name, latent=True, change=values),
+            partial(fit.marginal_effects, "d", at={name: values}),
+            partial(fit.average_predictions, {name: values}),
+        ):
+            with pytest.raises(CQIVError, match=r"not identified|says nothing"):
+                call()
+
+
 @pytest.mark.parametrize("sides", [(), (1, -1)])
 def test_structural_quantiles_where_draws_lose_whole_firms(sides):
     def is_such(e):
         is_resampled = e.clusters_by_firm and e.bootstrap == "nonparametric"
         is_quick = e.estimator == "cqiv" and e.first_stage == "ols"
-        return is_resampled and is_quick and e.sides == sides and not e.absorbs_size
+        return is_resampled and is_quick and e.sides == sides
 
     near_the_truth("structural", next(s for s in count() if is_such(economy(s))))
 
@@ -166,12 +178,7 @@ def near_the_truth(call, seed):
 def test_the_calls_agree_with_each_other(seed):
     trial = Trial(seed, bootstrap=None)
     e, fit, data = trial.economy, trial.fit, trial.data
-    if e.absorbs_size:
-        for arguments in {}, {"change": e.regressors["size"]}:
-            trial.check(
-                "marginal_effects", {"variable": "size"} | arguments, ["size"], None
-            )
-    regressors = {name: x for name, x in e.regressors.items() if name != "size"}
+    regressors = e.regressors
     name = trial.choose(regressors)
     start, end = regressors[name]
 

@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 
-from cqivformula.estimator import Sample, strength
+from cqivformula.estimator.setup import Sample
+from cqivformula.estimator.strength import strength
 
 
 @pytest.mark.parametrize("clustered", [False, True])

@@ -132,7 +132,7 @@ def test_the_first_stage_is_that_of_dummies(pair):
 
 @pytest.mark.parametrize("kept", [10**7, 0])
 def test_effects_and_predictions_are_those_of_dummies(pair, kept, monkeypatch):
-    monkeypatch.setattr("cqivformula.estimator.estimation._KEPT", kept)
+    monkeypatch.setattr("cqivformula.estimator.estimation._MAX_KEPT_VALUES", kept)
     found, plain = (
         cqiv(EFFECTS, panel(), quantiles=U, weights="wt", reps=3, n_grid=9),
         pair[1],

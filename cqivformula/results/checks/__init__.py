@@ -17,28 +17,33 @@ from cqivformula.results.checks import (
 
 def check(fitted: FittedModel, notes: Notes) -> instruments.WithResidual:
     """Run the checks. If they advise residual(d), return D's coefficients with it."""
-    is_quantile, is_ours = not fitted.options.of_mean, fitted.options.compat is None
-    is_censored = bool(fitted.model.sample.limits)
-    if is_quantile:
-        coefficients.failed_quantiles(fitted, notes)
-        sample.discrete_outcome(fitted, notes)
-    else:
+    selected, is_censored = (
+        fitted.estimation.point.selection,
+        bool(fitted.model.sample.limits),
+    )
+    checks_validity = fitted.estimator.conventions.checks_validity
+    coefficients.failed_quantiles(fitted, notes)
+    if selected is None:
         coefficients.separation(fitted)
+    else:
+        sample.discrete_outcome(fitted, notes)
     sample.discrete_regressors(fitted, notes)
     sample.stata_conventions(fitted, notes)
     instruments.weak_instruments(fitted, notes)
     with_residual: instruments.WithResidual = {}
-    if is_ours:
+    if checks_validity:
         instruments.many_instruments(fitted, notes)
-    if is_ours and fitted.options.first_stage != "ols":
+    if checks_validity and fitted.has_ranks:
         with_residual = instruments.reliance_on_control_term(fitted, notes)
         sample.tied_ranks(fitted, notes)
-    if is_quantile:
+    if selected:
         selection.few_rows(fitted, notes)
-    if is_ours and is_quantile and is_censored:
-        selection.worse_than_none(fitted, notes)
-        selection.on_a_limit(fitted, notes)
-        selection.unsettled(fitted, notes)
+    if selected and is_censored and checks_validity:
+        data = fitted.estimation.data()
+        selection.worse_than_none(fitted, selected.is_worse_than_none(data), notes)
+        selection.on_a_limit(fitted, selected.rows_on_limits(data), notes)
+        if (se := draws.yardstick(fitted)) is not None:
+            selection.unsettled(fitted, selected.others(data), se, notes)
     coefficients.unidentified_terms(fitted, notes)
     coefficients.unidentified_levels(fitted, notes)
     sample.short_panel(fitted, notes)
@@ -46,6 +51,6 @@ def check(fitted: FittedModel, notes: Notes) -> instruments.WithResidual:
     sample.dummies_within_clusters(fitted, notes)
     draws.failed_draws(fitted, notes)
     draws.constant_draws(fitted, notes)
-    if is_quantile:
+    if selected:
         coefficients.tied_optima(fitted, notes)
     return with_residual

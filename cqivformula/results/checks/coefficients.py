@@ -24,7 +24,9 @@ def _up_to(counts: Ints) -> str:
 def failed_quantiles(fitted: FittedModel, notes: Notes) -> None:
     """Say why a quantile has no estimate; raise if none has one."""
     u, table = np.array(fitted.options.quantiles), fitted.estimation.diagnostics
-    failed, reasons = ~table["complete"], table["reason"]
+    if not (failed := ~table["complete"]).any():
+        return
+    reasons = table["reason"]
 
     def why(k: Ints) -> str:
         causes = list(dict.fromkeys(reasons[k]))
@@ -52,16 +54,11 @@ def _advice(fitted: FittedModel) -> str:
     share = np.average(sample.censored, weights=sample.w)
     way = "higher" if sample.limits[0].sign > 0 else "lower"
     way = "more central" if len(sample.limits) > 1 else way
-    advice = (
+    return (
         f"With {share:.0%} of the sample censored, too few rows are predicted to be "
         f"uncensored there. Use {way} quantiles, or fewer terms."
+        + fitted.estimator.conventions.advice_on_trimming
     )
-    if fitted.options.compat == "stata":
-        advice += (
-            " With only discrete regressors, Stata's trimming can drop every row; "
-            "compat=None does not."
-        )
-    return advice
 
 
 def separation(fitted: FittedModel) -> None:

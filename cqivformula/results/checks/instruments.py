@@ -1,6 +1,5 @@
 """Whether the instruments are strong enough, and whether the estimate rests on them."""
 
-from dataclasses import replace
 from itertools import compress
 
 import numpy as np
@@ -8,7 +7,8 @@ import numpy as np
 from cqivformula.arrays import Floats, Ints, Mask
 from cqivformula.effects.fitted_model import FittedModel
 from cqivformula.errors import CQIVError, listing
-from cqivformula.estimator import estimate, stacked
+from cqivformula.estimator.control import stacked
+from cqivformula.estimator.estimation import estimate
 from cqivformula.formula import Model, second_stage
 from cqivformula.notes import Gravity, Notes
 from cqivformula.results.checks.draws import yardstick
@@ -147,7 +147,7 @@ def _causes(fitted: FittedModel, is_low: Mask, is_noisy: Mask) -> str:
 
 def _slopes_in(model: Model, fitted: FittedModel, names: list[str]) -> Floats:
     """Refit with residual(d), from the same first stage; NaN if that model fails."""
-    fit, options = fitted.estimation, replace(fitted.options, bootstrap=None)
+    fit, estimator = fitted.estimation, fitted.estimator.changed(bootstrap=None)
     first = tuple(v.with_residual(fit.bootstrap.w) for v in fit.first_stages)
     try:
         stage = second_stage(
@@ -156,5 +156,5 @@ def _slopes_in(model: Model, fitted: FittedModel, names: list[str]) -> Floats:
     except CQIVError:
         return np.full((len(fit.beta), len(names)), np.nan)
     reported = stage.reported.positions
-    refit = estimate(model.sample, first, stage.x, stage.selection, reported, options)
+    refit = estimate(estimator, model.sample, first, stage.x, stage.selection, reported)
     return refit.beta[:, [stage.terms.index(d) for d in names]]

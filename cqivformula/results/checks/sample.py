@@ -43,7 +43,7 @@ def discrete_outcome(fitted: FittedModel, notes: Notes) -> None:
 
 def discrete_regressors(fitted: FittedModel, notes: Notes) -> None:
     """Warn of a control term for a regressor that has few values. 2SLS needs none."""
-    is_linear = fitted.options.of_mean and not fitted.model.sample.limits
+    is_linear = fitted.estimator.is_least_squares(fitted.model.sample)
     if is_linear and fitted.stage.equals_2sls:
         return
     for name, d in _regressors(fitted):
@@ -92,7 +92,7 @@ def short_panel(fitted: FittedModel, notes: Notes) -> None:
     """Warn of few rows for each fixed effect, which only least squares can bear."""
     model = fitted.model
     levels = sum(model.factors[e].size[0] for (e,) in model.spec.effects.values())
-    if not levels or (fitted.options.of_mean and not model.sample.limits):
+    if not levels or fitted.estimator.is_least_squares(model.sample):
         return
     if (rows := 10 * len(model.sample.y) // levels / 10) < _FEW_ROWS_PER_LEVEL:
         notes.warn(
@@ -147,13 +147,15 @@ def stata_conventions(fitted: FittedModel, notes: Notes) -> None:
             f"Dropped {count(dropped)} at the edges of the first stage, where "
             "the Stata command has no control term. compat=None keeps them."
         )
-    quantiles, is_top = (
-        fitted.options.quantiles,
-        any(p.sign < 0 for p in fitted.model.points),
-    )
+    quantiles = fitted.options.quantiles
+    if not (
+        fitted.estimator.conventions.swaps_labels
+        and any(point.sign < 0 for point in fitted.model.points)
+    ):
+        return
     notes.add_at(
         quantiles,
-        [is_top and fitted.options.compat == "stata"] * len(quantiles),
+        np.ones(len(quantiles), bool),
         lambda k: (
             "With its top option, Stata prints the estimate for 1 - u under the label "
             f"u. Labels here are true: {quantiles[k[0]]:g} matches Stata's column "

@@ -2,14 +2,13 @@
 
 import numpy as np
 
-from cqivformula.arrays import Ints
+from cqivformula.arrays import Floats, Ints, Mask
 from cqivformula.effects.fitted_model import FittedModel
 from cqivformula.errors import count
+from cqivformula.estimator.selection import OtherSelection
 from cqivformula.notes import QUANTILES, Gravity, Notes
-from cqivformula.results.checks.draws import yardstick
 
 _ROWS_PER_COEFFICIENT = 10
-_STEPS_AHEAD = 10
 _LARGE_MOVE = 2  # standard errors
 
 
@@ -30,12 +29,11 @@ def few_rows(fitted: FittedModel, notes: Notes) -> None:
     )
 
 
-def worse_than_none(fitted: FittedModel, notes: Notes) -> None:
+def worse_than_none(fitted: FittedModel, is_worse: Mask, notes: Notes) -> None:
     """Warn if Powell's objective would be lower with every row put on a limit."""
-    own, on_limit = fitted.estimation.objectives()
     notes.add_at(
         fitted.options.quantiles,
-        own > on_limit * (1 + 1e-9),
+        is_worse,
         f"At {QUANTILES}, the fit is worse than none: Powell's objective would be "
         "lower if every row were put on the limit. Do not report it. Use quantiles "
         "further from the limit, or another model.",
@@ -44,9 +42,8 @@ def worse_than_none(fitted: FittedModel, notes: Notes) -> None:
     )
 
 
-def on_a_limit(fitted: FittedModel, notes: Notes) -> None:
+def on_a_limit(fitted: FittedModel, rows: Ints, notes: Notes) -> None:
     """Warn of a fit that passes through more censored rows than a vertex needs."""
-    rows = fitted.estimation.rows_on_limits()
     notes.add_at(
         fitted.options.quantiles,
         rows > fitted.estimation.width,
@@ -61,13 +58,13 @@ def on_a_limit(fitted: FittedModel, notes: Notes) -> None:
     )
 
 
-def unsettled(fitted: FittedModel, notes: Notes) -> None:
-    """Warn if another of the next ten selections would give another estimate."""
-    if (se := yardstick(fitted)) is None:
-        return
-    fit, terms = fitted.estimation, fitted.stage.terms
-    others, percents = fit.further_steps(_STEPS_AHEAD)
-    moves = np.nan_to_num(np.abs(others - fit.beta) / se)
+def unsettled(
+    fitted: FittedModel, others: list[OtherSelection], se: Floats, notes: Notes
+) -> None:
+    """Warn if the selection would give another estimate, had it stopped elsewhere."""
+    estimation, terms = fitted.estimation, fitted.stage.terms
+    beta = np.array([other.beta[:, estimation.reported] for other in others])
+    moves = np.nan_to_num(np.abs(beta - estimation.beta) / se)
     # Speak of an endogenous regressor if one moves that far, and of an intercept last.
     rank = np.array(
         [(t in fitted.model.endogenous) - (t == "Intercept") for t in terms]
@@ -78,20 +75,16 @@ def unsettled(fitted: FittedModel, notes: Notes) -> None:
         step, i, j = np.unravel_index(
             priority[:, some].argmax(), priority[:, some].shape
         )
-        k = some[i]
-        where = (
-            f"At quantile {fitted.options.quantiles[k]:g}, " if some.size > 1 else ""
-        )
+        k, other = some[i], others[step]
+        u, percent = fitted.options.quantiles[k], estimation.diagnostics["pct_j1"][k]
+        start = f"At quantile {u:g}, the" if some.size > 1 else "The"
         return (
             f"At {QUANTILES}, the estimate depends on which rows are selected as "
-            f"uncensored. {where}{'the' if where else 'The'} coefficient of {terms[j]} "
-            f"is {fit.beta[k, j]:.4g} on {fit.diagnostics['pct_j1'][k]:.0f}% of the "
-            f"rows, but {others[step, k, j]:.4g} on the {percents[step, k]:.0f}% that "
-            f"{count(int(step) + 1, 'more step')} of selection would keep: a move of "
-            f"{moves[step, k, j]:.1f} standard errors. More steps are no cure, as they "
-            "drift towards the rows with the largest effects. Enrich the model with "
-            "squares or interactions, or report both estimates; "
-            f"extra_steps={fitted.options.extra_steps + step + 1} gives the other."
+            f"uncensored. {start} coefficient of {terms[j]} is "
+            f"{estimation.beta[k, j]:.4g} on {percent:.0f}% of the rows, but "
+            f"{beta[step, k, j]:.4g} on the {other.percent[k]:.0f}% that "
+            f"{other.source}: a move of {moves[step, k, j]:.1f} standard errors. "
+            f"{other.remedy}"
         )
 
     notes.add_at(

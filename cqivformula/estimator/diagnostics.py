@@ -1,8 +1,8 @@
-"""The estimate under the user's own weights, with the paper's diagnostics."""
+"""The paper's diagnostics of steps 1 to 3, and why a quantile has no estimate."""
 
 import logging
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,13 +10,12 @@ from numpy.typing import NDArray
 from cqivformula.arrays import Floats, Mask
 from cqivformula.errors import count
 from cqivformula.estimator import steps
-from cqivformula.estimator.algorithm import Trace, one_step, powell, three_steps
-from cqivformula.estimator.setup import WeightedSample
-from cqivformula.solvers.coefficients import Coefficients, Parameters
+from cqivformula.estimator.interface import Diagnostics
+from cqivformula.estimator.selection import percent
+from cqivformula.estimator.setup import Limit, WeightedSample, clipped
+from cqivformula.solvers.coefficients import Coefficients
 
 log = logging.getLogger(__name__)
-
-Diagnostics = dict[str, NDArray[Any]]
 
 _SELECTION_COLUMNS = (
     *("k0", "varsigma1", "n_j0", "pct_j0", "n_j1", "pct_j1", "pct_above_censor"),
@@ -29,81 +28,43 @@ UNIDENTIFIED = "the selected rows identify no term"
 _ON_CENSORING_POINT = "the fit lies on the censoring point"
 
 
-@dataclass(frozen=True)
-class PointEstimate:
-    """Scaled coefficients at every quantile, from which each draw starts."""
+class Trace(NamedTuple):
+    """Everything that steps 1 to 3 found, at a group of quantiles."""
 
-    estimate: Parameters
-    beta0: Floats
-    delta: Floats | None  # the coefficients of the model of censoring
-    rows: NDArray[np.uint8]  # the rows of each final LP, eight to a byte
-    diagnostics: Diagnostics
-
-    def redo(self, data: WeightedSample) -> Parameters:
-        """Return the estimate under other weights, at each quantile that has one."""
-        setup, estimate = data.setup, self.estimate.coefficients
-        draw = Coefficients.unsolved(*estimate.beta.shape)
-        if setup.limits and setup.options.reselect:
-            _, index = steps.censoring_model(data, self.delta)
-        for k in setup.groups(np.flatnonzero(estimate.solved)):
-            u, beta = setup.u[k], estimate.at(k)
-            if not setup.limits:
-                fits = data.regression.solve(u, None, beta.beta)
-            elif setup.options.reselect:
-                fits = three_steps(data, u, index, self.beta0[k]).estimate
-            else:
-                ends = _ENDS[: len(setup.limits)]
-                cutoffs = [self.diagnostics[f"varsigma1{end}"][k] for end in ends]
-                fits = one_step(data, u, beta, np.array(cutoffs))
-            draw.beta[k], draw.null[k] = fits
-        return Parameters(draw)
-
-
-class _Group(NamedTuple):
+    j0: Mask
+    k0: Floats
+    beta0: Coefficients
+    j1: Mask  # after extra steps, this and the next two are the last step's
+    varsigma1: Floats
+    beta1: Coefficients
+    lps: list[tuple[Mask, Coefficients]]  # every quantile regression, with its rows
+    improved: Mask  # whether the estimate is beta1, and not beta0
     estimate: Coefficients
-    beta0: Floats
-    rows: NDArray[np.uint8]
-    diagnostics: Diagnostics
 
 
-def point_estimate(data: WeightedSample) -> PointEstimate:
-    """Run the second stage at every quantile."""
-    setup, delta = data.setup, None
-    quantiles = [setup.u[k] for k in setup.groups(np.arange(setup.u.size))]
-    if setup.limits:
-        delta, index = steps.censoring_model(data, None)
-        log.info(
-            "Step 1: fitted a %s of being uncensored.", setup.options.selection_link
-        )
-        groups = [_censored(data, u, index) for u in quantiles]
-    else:
-        groups = [_uncensored(data, u) for u in quantiles]
-    estimates, beta0, rows, tables = zip(*groups, strict=True)
-    table = {name: np.concatenate([t[name] for t in tables]) for name in tables[0]}
-    _log(data, table)
-    return PointEstimate(
-        Parameters(Coefficients(*map(np.concatenate, zip(*estimates, strict=True)))),
-        np.concatenate(beta0),
-        delta,
-        np.concatenate(rows),
-        table,
-    )
+def powell(data: WeightedSample, u: Floats, beta: Coefficients) -> Floats:
+    """Return Powell's objective, over the rows whose fit is identified."""
+    setup, loss = data.setup, np.zeros(u.size)
+    w, step = setup.conventions.counting(data.w), 2**14
+    for start in range(0, w.size, step):
+        some = slice(start, start + step)
+        limits = [Limit(c[some], sign) for c, sign in setup.limits]
+        residual = setup.y.y[some] - clipped(beta.fitted(data.x, some), limits)
+        residual[np.isnan(residual)] = 0
+        loss += u * (residual @ w[some]) - np.minimum(residual, 0) @ w[some]
+    return np.where(beta.solved, loss, np.nan)
 
 
-def _censored(data: WeightedSample, u: Floats, index: Floats) -> _Group:
-    trace = three_steps(data, u, index, None)
-    rows = np.packbits(np.where(trace.improved[:, None], trace.j1, trace.j0), axis=1)
-    table = censored(data, u, trace)
-    return _Group(trace.estimate, trace.beta0.beta, rows, table)
+def joined(tables: Sequence[Diagnostics]) -> Diagnostics:
+    """Join the tables of several batches of quantiles."""
+    return {name: np.concatenate([t[name] for t in tables]) for name in tables[0]}
 
 
-def _uncensored(data: WeightedSample, u: Floats) -> _Group:
-    beta = data.regression.solve(u)
-    rows = np.tile(np.packbits(data.w > 0), (u.size, 1))
-    return _Group(beta, beta.beta, rows, uncensored(data, u, beta))
-
-
-def _log(data: WeightedSample, table: Diagnostics) -> None:
+def log_steps(data: WeightedSample, table: Diagnostics) -> None:
+    """Report each step to the logger."""
+    if data.setup.limits:
+        link = data.setup.options.selection_link
+        log.info("Step 1: fitted a %s of being uncensored.", link)
     for k, u in enumerate(data.setup.options.quantiles):
         row = {name: column[k] for name, column in table.items()}
         if data.setup.limits:
@@ -131,14 +92,11 @@ def censored(data: WeightedSample, u: Floats, trace: Trace) -> Diagnostics:
     j0, j1 = trace.j0, trace.j1
     above = steps.off_limits(data, trace.beta0)
 
-    def percent(rows: Mask) -> Floats:
-        return 100 * np.array([(data.w * kept).sum() for kept in rows]) / data.w.sum()
-
     def after_step2(values: Floats) -> Floats:
         return np.where(trace.beta0.solved, values, np.nan)
 
     unique = [data.regression.unique(u, rows, fits) for rows, fits in trace.lps]
-    pct_j0 = percent(j0)
+    pct_j0 = percent(data, j0)
     return {
         "complete": trace.estimate.solved,
         "reason": _reasons(data, trace, above),
@@ -151,9 +109,9 @@ def censored(data: WeightedSample, u: Floats, trace: Trace) -> Diagnostics:
         "n_j0": j0.sum(axis=1),
         "pct_j0": pct_j0,
         "n_j1": after_step2(j1.sum(axis=1)),
-        "pct_j1": after_step2(percent(j1)),
-        "pct_above_censor": after_step2(percent(above)),
-        "pct_j0_in_j1": 100 * (percent(j0 & j1) / after_step2(pct_j0)),
+        "pct_j1": after_step2(percent(data, j1)),
+        "pct_above_censor": after_step2(percent(data, above)),
+        "pct_j0_in_j1": 100 * (percent(data, j0 & j1) / after_step2(pct_j0)),
         "n_j1_not_j0": after_step2((j1 & ~j0).sum(axis=1)),
         "objective_step2": powell(data, u, trace.beta0),
         "objective_step3": powell(data, u, trace.beta1.where(trace.estimate.solved)),

@@ -1,0 +1,154 @@
+"""What every estimator does: estimate, redo that in a draw, and describe itself."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, NamedTuple, Self
+
+from numpy.typing import NDArray
+
+from cqivformula.errors import CQIVError, listing
+from cqivformula.estimator.control import ControlVariable
+from cqivformula.estimator.conventions import conventions
+from cqivformula.estimator.selection import Selection
+from cqivformula.estimator.setup import Sample, WeightedSample
+from cqivformula.notes import Notes
+from cqivformula.options import Options
+from cqivformula.solvers.coefficients import Parameters
+
+# Columns with a value for each quantile. "complete" says which have an estimate.
+Diagnostics = dict[str, NDArray[Any]]
+
+FIRST_STAGE_OPTIONS = (
+    *("first_stage", "first_stage_controls", "first_stage_link", "first_stage_rank"),
+    "n_grid",
+)
+SELECTION_OPTIONS = "selection_link", "selection_terms", "drop1", "drop2", "extra_steps"
+
+
+class Idle(NamedTuple):
+    """Options that play no part in a fit, and the setting that makes them idle."""
+
+    names: tuple[str, ...]
+    reason: str
+
+
+@dataclass(frozen=True, kw_only=True)
+class PointEstimate(ABC):
+    """The estimate under the user's own weights, from which each draw starts.
+
+    Attributes
+    ----------
+    selection
+        The rows of each quantile's last regression; None for a mean.
+    statistics
+        Any further figures for `glance`, such as a log likelihood.
+    """
+
+    parameters: Parameters
+    diagnostics: Diagnostics
+    selection: Selection | None = None
+    statistics: dict[str, float] = field(default_factory=dict)
+
+    @abstractmethod
+    def redo(self, data: WeightedSample) -> Parameters:
+        """Return the estimate under a draw's weights."""
+
+
+class Estimator(ABC):
+    """A method of estimation, with the options that the user chose for it.
+
+    Attributes
+    ----------
+    kind
+        What its results are saved as.
+    fits_quantiles
+        Whether it fits quantiles, and not a mean.
+    has_control_term
+        Whether X gains a control term for each endogenous regressor.
+    defaults, lacks
+        The options that stand where the user chose nothing, and those that it has no
+        use for.
+    """
+
+    kind: ClassVar[str] = "fit"
+    fits_quantiles: ClassVar[bool] = True
+    has_control_term: ClassVar[bool] = True
+    defaults: ClassVar[Options] = Options()
+    lacks: ClassVar[tuple[str, ...]] = ()
+
+    def __init__(self, options: Options) -> None:
+        self.options, self.conventions = options, conventions(options.compat)
+
+    def changed(self, **options: Any) -> Self:
+        """Return the same estimator with some other options."""
+        return type(self)(replace(self.options, **options))
+
+    def control_variables(
+        self, sample: Sample, *, residual: bool
+    ) -> tuple[ControlVariable, ...]:
+        """Run step 0, if there is one, for each endogenous regressor."""
+        return ()
+
+    @abstractmethod
+    def estimate(self, data: WeightedSample) -> PointEstimate:
+        """Fit the second stage, from no earlier answer."""
+
+    @abstractmethod
+    def names(self, sample: Sample, *, equals_2sls: bool) -> tuple[str, str]:
+        """Return its name on such a sample: in short, and in full."""
+
+    def is_least_squares(self, sample: Sample) -> bool:
+        """Say whether it is linear, and so can bear a binary D or a short panel."""
+        return False
+
+    def alternatives(self, sample: Sample) -> Iterator[tuple[str, dict[str, Any]]]:
+        """Yield the name and the options of each refit in a table of sensitivity."""
+        o = self.options
+        if not sample.limits:
+            return
+        for name, factor in ("Trimming halved", 0.5), ("Trimming doubled", 2):
+            if 0 < factor * max(o.drop1, o.drop2) < 1:
+                yield name, {"drop1": factor * o.drop1, "drop2": factor * o.drop2}
+        link = "logit" if o.selection_link == "probit" else "probit"
+        yield f"{link.capitalize()} selection", {"selection_link": link}
+
+    def idle_options(self, *, censored: bool) -> Iterator[Idle]:
+        """Yield the options that other settings leave with nothing to do."""
+        o = self.options
+        if o.first_stage != "distribution":
+            yield Idle(("first_stage_link",), f"first_stage={o.first_stage!r}")
+        if o.first_stage == "ols":
+            yield Idle(("first_stage_rank", "n_grid"), "first_stage='ols'")
+        if not self.conventions.interpolates:
+            yield Idle(("first_stage_rank",), f'compat="{o.compat}"')
+        if not censored:
+            yield Idle(("censor_side", *SELECTION_OPTIONS), "censor=None")
+        if o.bootstrap is None:
+            yield Idle(("reps", "reselect", "ci_method"), "bootstrap=None")
+
+    def check_options(
+        self, notes: Notes, *, endogenous: bool, censored: bool, clustered: bool
+    ) -> None:
+        """Warn of idle options, and refuse those that suggest a forgotten IV."""
+
+        def chosen(names: tuple[str, ...]) -> list[str]:
+            values = {name: getattr(self.options, name) for name in names}
+            return [
+                f"{k}={v!r}"
+                for k, v in values.items()
+                if v != getattr(self.defaults, k)
+            ]
+
+        if not endogenous and (idle := chosen(FIRST_STAGE_OPTIONS)):
+            raise CQIVError(
+                f"{idle[0]} has no effect with no endogenous regressor. Add "
+                "`| endogenous ~ instruments` to the formula, or leave the option out."
+            )
+        for names, reason in self.idle_options(censored=censored):
+            if idle := chosen(names):
+                verb = "has" if len(idle) == 1 else "have"
+                notes.warn(f"{listing(idle)} {verb} no effect with {reason}.")
+        if clustered and self.options.bootstrap is None:
+            but = ", except on the first stage's F statistic" if endogenous else ""
+            notes.warn(f"cluster has no effect with bootstrap=None{but}.")

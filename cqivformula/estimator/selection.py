@@ -1,0 +1,69 @@
+"""The rows that each quantile was last fitted on, and what can be asked of them."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cqivformula.arrays import Floats, Ints, Mask
+from cqivformula.estimator.setup import WeightedSample
+from cqivformula.solvers.coefficients import Coefficients
+
+
+class OtherSelection(NamedTuple):
+    """The estimate on other rows that the selection might have stopped at.
+
+    Attributes
+    ----------
+    beta, percent
+        Quantiles by coefficients, and the share of the weight that each rests on.
+        Both are NaN where there is no such estimate.
+    source, remedy
+        Words that follow "the rows that", and a sentence on what to do.
+    """
+
+    beta: Floats
+    percent: Floats
+    source: str
+    remedy: str
+
+
+@dataclass(frozen=True)
+class Selection:
+    """A fit at each quantile, and its rows, which are packed eight to a byte."""
+
+    coefficients: Coefficients
+    packed: NDArray[np.uint8]
+
+    def rows(self, data: WeightedSample, k: int) -> Mask:
+        """Return the rows of the k-th quantile."""
+        return np.unpackbits(self.packed[k], count=data.w.size) > 0
+
+    def last_regression(self, data: WeightedSample, k: int) -> tuple[Floats, Floats]:
+        """Return X and Y, in the user's units, for the rows of the k-th quantile."""
+        setup, rows = data.setup, self.rows(data, k)
+        return setup.x.matrix[rows], setup.sign * setup.y.y[rows]
+
+    def others(self, data: WeightedSample) -> list[OtherSelection]:
+        """Return the estimates that would show the selection not to have settled."""
+        return []
+
+    def is_worse_than_none(self, data: WeightedSample) -> Mask:
+        """Say which fits do worse, by their own objective, than rows put on a limit."""
+        return np.zeros(len(self.packed), bool)
+
+    def rows_on_limits(self, data: WeightedSample) -> Ints:
+        """Count the distinct rows of each quantile in which its fit lies on a limit."""
+        setup, counts = data.setup, np.zeros(len(self.packed), np.int64)
+        for k in np.flatnonzero(self.coefficients.solved).tolist():
+            fitted = self.coefficients.at(np.array([k])).fitted(data.x)[0]
+            pairs = zip(setup.limits, setup.floors, strict=True)
+            on = np.any([abs(fitted - c) <= floor for (c, _), floor in pairs], axis=0)
+            counts[k] = len(np.unique(setup.x.matrix[on & self.rows(data, k)], axis=0))
+        return counts
+
+
+def percent(data: WeightedSample, sets: Mask) -> Floats:
+    """Return the share of the weight in each of some sets of rows, from 0 to 100."""
+    return 100 * np.array([(data.w * rows).sum() for rows in sets]) / data.w.sum()
