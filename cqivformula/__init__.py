@@ -1,7 +1,7 @@
 """Censored quantile instrumental-variable regression from a formula."""
 
 from cqivformula import datasets, stata
-from cqivformula.api import cqiv, tobit
+from cqivformula.api import cqiv, ivqr, tobit
 from cqivformula.errors import CQIVError, CQIVWarning
 from cqivformula.results import CQIVResults, compare, load
 
@@ -12,6 +12,7 @@ __all__ = [
     "compare",
     "cqiv",
     "datasets",
+    "ivqr",
     "load",
     "stata",
     "tobit",

@@ -12,6 +12,7 @@ from cqivformula.effects.fitted_model import FittedModel
 from cqivformula.estimates.record import Record
 from cqivformula.estimator.cqiv import CQIV
 from cqivformula.estimator.interface import Estimator
+from cqivformula.estimator.ivqr import IVQR
 from cqivformula.estimator.parallel import compile_notice
 from cqivformula.estimator.tobit import Tobit
 from cqivformula.formula import build_model, caller_context
@@ -63,7 +64,7 @@ def cqiv(
     bootstrap: Literal["weighted", "nonparametric"] | None = "weighted",
     reps: int = 200,
     reselect: bool = True,
-    cluster: str | ArrayLike | None = None,
+    cluster: str | Sequence[str] | ArrayLike | None = None,
     seed: int = 777,
     level: float = 0.95,
     ci_method: Literal["normal", "t", "symmetric", "percentile"] = "normal",
@@ -120,15 +121,16 @@ def cqiv(
         The number of bootstrap draws.
     reselect : bool
         Whether each draw redoes steps 1 to 3. False gives the paper's one-step draws.
-    cluster : str or array, optional
-        Groups of rows that the bootstrap draws together.
+    cluster : str, array or list of two str, optional
+        Groups of rows that the bootstrap draws together. Two columns, such as
+        ``["firm", "year"]``, cluster in both dimensions.
     seed : int
         The seed of the draws. They depend on nothing else that is random.
     level : float
         The confidence level of intervals.
-    ci_method : {"normal", "symmetric", "percentile"}
-        How intervals and p-values are made from the draws. ``"percentile"`` adds to
-        any bias from a noisy first stage, as with many controls.
+    ci_method : {"normal", "t", "symmetric", "percentile"}
+        How intervals and p-values are made from the draws. ``"t"`` suits few clusters.
+        ``"percentile"`` adds to any bias from a noisy first stage.
     solver : str
         ``"auto"`` restarts each linear program from a neighbour's answer. The name
         of a cvxpy solver sends every one through cvxpy, to the same answers.
@@ -153,9 +155,60 @@ def cqiv(
     Warns
     -----
     CQIVWarning
-        If part of the answer is missing or fragile. ``notes`` keeps the sentence.
+        If part of the answer is missing or fragile. ``warnings`` keeps the sentence.
     """
     return CQIVResults(*_fit(CQIV, locals()))
+
+
+def ivqr(
+    formula: str,
+    data: Any,
+    *,
+    quantiles: float | Sequence[float] | ArrayLike = 0.5,
+    censor: float | str | ArrayLike | tuple[Any, Any] | None = 0,
+    censor_side: Literal["left", "right"] = "left",
+    weights: str | ArrayLike | None = None,
+    selection_link: Literal["probit", "logit"] = "probit",
+    drop1: float = 0.10,
+    drop2: float = 0.03,
+    bootstrap: Literal["weighted", "nonparametric"] | None = "weighted",
+    reps: int = 200,
+    cluster: str | Sequence[str] | ArrayLike | None = None,
+    seed: int = 777,
+    level: float = 0.95,
+    ci_method: Literal["normal", "t", "symmetric", "percentile"] = "normal",
+    solver: str = "auto",
+    n_jobs: int = -1,
+    progress: bool | Literal["auto"] = "auto",
+) -> CQIVResults:
+    """Fit the effect of one endogenous treatment, which may be binary or a count.
+
+    This is the inverse quantile regression of Chernozhukov and Hansen (2006). Under
+    censoring it is run on the rows whose quantile is clear of the limits whatever their
+    treatment, so the estimate describes those rows. The draws use the multipliers of
+    `cqiv`, so a difference between the two is paired.
+
+    Parameters
+    ----------
+    formula : str
+        ``"y ~ controls | treatment ~ instruments"``, with any fixed effects after the
+        controls. No other term may use the treatment.
+    data, quantiles, censor, censor_side, weights, selection_link, drop1, drop2
+        As in `cqiv`.
+    bootstrap, reps, cluster, seed, level, ci_method, solver, n_jobs, progress
+        As in `cqiv`.
+
+    Returns
+    -------
+    CQIVResults
+        The estimates. What needs a control term raises an error.
+
+    Raises
+    ------
+    CQIVError
+        If the input is not valid, or the data gives an estimate at no quantile.
+    """
+    return CQIVResults(*_fit(IVQR, locals()))
 
 
 def tobit(
@@ -168,7 +221,7 @@ def tobit(
     first_stage_controls: str | None = None,
     bootstrap: Literal["weighted", "nonparametric"] | None = "weighted",
     reps: int = 200,
-    cluster: str | ArrayLike | None = None,
+    cluster: str | Sequence[str] | ArrayLike | None = None,
     seed: int = 777,
     level: float = 0.95,
     ci_method: Literal["normal", "t", "symmetric", "percentile"] = "normal",

@@ -10,6 +10,7 @@ python examples/simulation.py --save docs     and keep the cells and their figur
 
 import argparse
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -18,7 +19,7 @@ import pandas as pd
 from joblib import Parallel, delayed
 from simulation_designs import DESIGNS
 
-from cqivformula import CQIVError, CQIVWarning, cqiv, datasets
+from cqivformula import CQIVError, CQIVWarning, cqiv, datasets, ivqr
 
 # Table 1 of Chernozhukov, Fernández-Val, Han and Kowalski (2019).
 PAPER = pd.DataFrame(
@@ -33,18 +34,19 @@ PAPER = pd.DataFrame(
 
 
 class Estimator(NamedTuple):
-    """A call of cqiv(), and how much of the simulation it gets at most."""
+    """A way to fit, and how much of the simulation it gets at most."""
 
     options: dict[str, Any]
     samples: int = 400
-    reps: int = 100
     formula: str = "y ~ {} | {}"
+    function: Callable = cqiv
 
 
 # The last three are biased by design, which fewer samples are enough to show.
 ESTIMATORS = {
     "default": Estimator({}),
     "residual": Estimator({}, formula="y ~ {} + residual(d) | {}"),
+    "ivqr": Estimator({}, function=ivqr),
     "t": Estimator({"ci_method": "t"}),
     "by firm": Estimator({"cluster": "firm"}),
     "grid": Estimator({"first_stage_rank": "grid"}),
@@ -82,9 +84,8 @@ def table1(parallel: Parallel, samples: int) -> pd.DataFrame:
 def trial(design_name: str, estimator: Estimator, seed: int) -> pd.DataFrame:
     """Return the error of d's coefficient, whether it is covered, and what is said."""
     design = DESIGNS[design_name]
-    options = {"censor": "c", **design.options, **estimator.options}
-    options |= {"quantiles": design.quantiles, "seed": seed}
-    options["reps"] = min(estimator.reps, design.reps)
+    options = {"censor": "c", "reps": design.reps, **design.options}
+    options |= {"quantiles": design.quantiles, "seed": seed, **estimator.options}
     formula, data = (
         estimator.formula.format(design.controls, design.stage),
         design.sample(seed),
@@ -92,7 +93,7 @@ def trial(design_name: str, estimator: Estimator, seed: int) -> pd.DataFrame:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", CQIVWarning)
         try:
-            fit = cqiv(formula, data, n_jobs=1, progress=False, **options)
+            fit = estimator.function(formula, data, n_jobs=1, progress=False, **options)
         except CQIVError:
             return pd.DataFrame()  # shows as a lower count of samples
     rows = fit.tidy().query("term == 'd'").set_index("quantile").dropna()
@@ -149,7 +150,10 @@ def save(cells: pd.DataFrame, folder: Path) -> None:
 
 def draw(cells: pd.DataFrame) -> plt.Figure:
     """Plot how often intervals miss, and miss with no warning, at each quantile."""
-    panels = {"Default": ["default", "ivqr"], "With residual(d)": ["residual"]}
+    panels = {
+        "Default, or ivqr()": ["default", "ivqr"],
+        "With residual(d)": ["residual"],
+    }
     designs = list(dict.fromkeys(cells["design"]))
     size = 8, 1.2 + 0.24 * len(designs)
     figure, axes = plt.subplots(1, 2, figsize=size, sharey=True, layout="constrained")
@@ -181,16 +185,19 @@ def main() -> None:
     if unknown := set(arguments.parts) - set(parts):
         parser.error(f"choose parts from {', '.join(parts)}, not {unknown.pop()}")
     parallel = Parallel(1 if arguments.quick else arguments.jobs)
-    few = {"samples": 2, "reps": 3} if arguments.quick else {}
+    estimators = ESTIMATORS
+    if arguments.quick:
+        estimators = {
+            label: e._replace(samples=2, options=e.options | {"reps": 3})
+            for label, e in ESTIMATORS.items()
+        }
 
     for part in arguments.parts:
         if part == "table1":
             table = table1(parallel, 20 if arguments.quick else 1000)
         else:
             tables = {
-                (part, label): performance(
-                    parallel, part, ESTIMATORS[label]._replace(**few)
-                )
+                (part, label): performance(parallel, part, estimators[label])
                 for label in DESIGNS[part].estimators
             }
             table = pd.concat(tables, names=["design", "estimator"])

@@ -25,7 +25,7 @@ class Design:
     quantiles: tuple[float, ...] = (0.25, 0.5, 0.75)
     options: dict[str, Any] = field(default_factory=dict)
     samples: int = 400
-    reps: int = 100
+    reps: int = 50
     estimators: tuple[str, ...] = ("default", "OLS")
     stage: str = "d ~ z"  # what follows the controls and the bar
 
@@ -106,7 +106,6 @@ def stress(
         controls=" + ".join(f"x{j}" for j in range(k)),
         quantiles=(0.5,),
         samples=400 if rows < 10_000 else 200,
-        reps=100 if rows < 10_000 else 50,
         estimators=estimators,
         stage=" + ".join(["d ~ z", *(f"z{j}" for j in range(instruments - 1))]),
     )
@@ -174,9 +173,43 @@ def effects(rows: int) -> Design:
         partial(panel, rows),
         quantiles=(0.5,),
         samples=200,
-        reps=50,
         estimators=("default", "residual"),
         stage="firm | d ~ z",
+    )
+
+
+def treated(
+    rows: int,
+    strength: float,
+    rho: float,
+    censored: float,
+    seed: int,
+    *,
+    doses: int = 2,
+    rows_per_level: int = 0,
+) -> pd.DataFrame:
+    """Let a coin move a treatment, whose effect grows with the outcome's own error."""
+    rng = np.random.default_rng([seed, 2])
+    z, (w, w2, v, e) = rng.integers(2, size=rows), rng.standard_normal((4, rows))
+    e, firm = (
+        rho * v + np.sqrt(1 - rho**2) * e,
+        np.arange(rows) // (rows_per_level or 1),
+    )
+    effect = rng.normal(0, 0.5, rows)[firm] if rows_per_level else 0
+    index = 1.5 * strength * (z - 0.5) + 0.2 * w + effect + v
+    d = np.digitize(index, [0] if doses == 2 else [-0.5, 0.5])
+    data = pd.DataFrame({"d": d, "w": w, "w2": w2, "z": z, "firm": firm})
+    latent = data.eval("w + 0.5 * w2") + effect + d * (1 + 0.25 * e) + e
+    data = censor(data, latent, censored)
+    high = latent.quantile(0.9 if doses > 2 else 1)
+    return data.assign(y=data["y"].clip(upper=high), high=high)
+
+
+def treatment(sample: Callable, *quantiles: float, **changes: Any) -> Design:
+    """Test ivqr()."""
+    fields = {"reps": 30, "estimators": ("ivqr",), "quantiles": quantiles or (0.5,)}
+    return Design(
+        sample, lambda u: 1 + 0.25 * norm.ppf(u), "w + w2", **fields | changes
     )
 
 
@@ -205,7 +238,7 @@ DESIGNS = {
         for f, slope in {4: 0.055, 10: 0.1, 25: 0.155}.items()
     },
     "30-weak": stress(1_000, 2, slope=0.1, instruments=30),
-    "30-strong": stress(1_000, 2, slope=0.35, instruments=30),
+    "30-strong": stress(1_000, 2, slope=0.35, instruments=30, estimators=("OLS",)),
     "many-controls": stress(2_000, 12),
     "moving-spread": stress(2_000, 12, lambda v, z: ((1 + 0.2 * z.clip(-3, 3)) * v, v)),
     "mild-skew": stress(2_000, 1, partial(skewed, 0.25)),
@@ -232,4 +265,16 @@ DESIGNS = {
         )
         for name, share in {"two-way": 1 / 3, "two-way-needless": 0}.items()
     },
+    "binary": treatment(partial(treated, 2_000, 1, 0.8, 0.35), 0.25, 0.5),
+    "binary-60%": treatment(partial(treated, 3_000, 1, -0.8, 0.6)),
+    "binary-weak": treatment(
+        partial(treated, 2_000, 0.12, 0.8, 0), options={"censor": None}
+    ),
+    "binary-large": treatment(partial(treated, 100_000, 1, -0.8, 0.6)),
+    "three-doses": treatment(
+        partial(treated, 3_000, 1, 0.8, 0.2, doses=3), options={"censor": ("c", "high")}
+    ),
+    "binary-panel": treatment(
+        partial(treated, 4_000, 1, 0.8, 0.35, rows_per_level=20), stage="firm | d ~ z"
+    ),
 }

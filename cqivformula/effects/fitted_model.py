@@ -76,6 +76,14 @@ def with_data(fitted: FittedModel | None, what: str) -> FittedModel:
     return fitted
 
 
+def no_control_term(what: str) -> CQIVError:
+    """Return the error for asking an estimator for a control term that it lacks."""
+    return CQIVError(
+        f"{what} needs a control term, and ivqr() has none. Its predictions are for a "
+        "treatment that is set, so there is nothing to hold fixed."
+    )
+
+
 def largest(x: Floats) -> Floats:
     """Give each column's largest absolute value."""
     return np.maximum(x.max(axis=0), -x.min(axis=0))

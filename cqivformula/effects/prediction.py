@@ -8,7 +8,7 @@ import pandas as pd
 
 from cqivformula.arrays import Floats
 from cqivformula.effects.averages import censored
-from cqivformula.effects.fitted_model import FittedModel
+from cqivformula.effects.fitted_model import FittedModel, no_control_term
 from cqivformula.effects.new_rows import new_rows
 from cqivformula.errors import CQIVError, warn
 from cqivformula.estimator.control import stacked
@@ -60,6 +60,8 @@ def fixed_control(fitted: FittedModel, control: Any) -> Floats | None:
     names = fitted.model.endogenous
     if control is None:
         return None
+    if names and not fitted.estimation.first_stages:
+        raise no_control_term("control=")
     ranks = [control] * max(len(names), 1)
     if isinstance(control, Mapping) and names:
         spelt = {spelling(str(name)): rank for name, rank in control.items()}

@@ -158,15 +158,23 @@ def _are_paired(
 
 
 def _for_shared_clusters(a: Origin, b: Origin) -> str:
-    pooled = "fit both samples at once, with a column second that is 1 in one of them"
-    if formula := a.pooled or b.pooled:
-        pooled += f': "{formula}"'
-    if a.cluster_set is None or a.cluster_set != b.cluster_set:
-        return pooled
-    return (
-        "sort both samples by their clusters and refit with one seed and bootstrap, "
-        f"which pairs the draws. Or {pooled}"
-    )
+    remedies, formula = [], a.pooled or b.pooled
+    if not formula or a.cluster_set == b.cluster_set:
+        keep = (
+            ""
+            if a.cluster_set == b.cluster_set
+            else "keep the clusters that both have, "
+        )
+        remedies.append(
+            f"{keep}sort both samples by their clusters and refit with one seed and "
+            "bootstrap, which pairs the draws"
+        )
+    if formula:
+        remedies.append(
+            "fit both samples at once, with a column second that is 1 in one of them: "
+            f'"{formula}"'
+        )
+    return ". Or ".join(remedies)
 
 
 def _common_origin(a: Origin | None, b: Origin | None) -> Origin | None:

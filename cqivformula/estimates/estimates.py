@@ -310,7 +310,9 @@ class Estimates(Displays):
             if not self._controls():
                 raise CQIVError(
                     "No term here uses a control variable. Test exogeneity on the "
-                    "fit of a formula with '| endogenous ~ instruments'."
+                    "fit of a formula with '| endogenous ~ instruments'. For ivqr(), "
+                    "test its difference() from the fit that takes the treatment as "
+                    "exogenous."
                 )
             if terms is not None:
                 raise CQIVError(

@@ -1,10 +1,11 @@
 """What every estimator does: estimate, redo that in a draw, and describe itself."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, NamedTuple, Self
 
+import numpy as np
 from numpy.typing import NDArray
 
 from cqivformula.errors import CQIVError, listing
@@ -101,6 +102,19 @@ class Estimator(ABC):
     def is_least_squares(self, sample: Sample) -> bool:
         """Say whether it is linear, and so can bear a binary D or a short panel."""
         return False
+
+    def advice(self, sample: Sample, reasons: Sequence[str]) -> str:
+        """Say what to do about quantiles that failed for some reasons."""
+        if not sample.limits:
+            return "Look for extreme values in the data, or try another solver."
+        share = np.average(sample.censored, weights=sample.w)
+        way = "higher" if sample.limits[0].sign > 0 else "lower"
+        way = "more central" if len(sample.limits) > 1 else way
+        return (
+            f"With {share:.0%} of the sample censored, too few rows are predicted to "
+            f"be uncensored there. Use {way} quantiles, or fewer terms."
+            + self.conventions.advice_on_trimming
+        )
 
     def alternatives(self, sample: Sample) -> Iterator[tuple[str, dict[str, Any]]]:
         """Yield the name and the options of each refit in a table of sensitivity."""

@@ -90,12 +90,15 @@ class Design:
     levels
         If not zero, the first column holds the codes of so many levels. It stands for
         the intercept and their dummies, whose coefficients come after all the others.
+    endogenous
+        The positions of the endogenous regressors.
     """
 
     matrix: Floats
     varying: tuple[int, ...] = ()
     rebuild: Callable[[Floats], Floats] | None = None
     levels: int = 0
+    endogenous: tuple[int, ...] = ()
 
     def at(self, control: Floats | None) -> Floats:
         """Return the matrix for other control terms."""
@@ -121,6 +124,7 @@ class Setup:
         options: Options,
         fits_quantiles: bool,
     ) -> None:
+        self.sample = sample
         self.options, self.conventions = options, conventions(options.compat)
         self.sign = sample.limits[0].sign if sample.limits else 1.0
         u = np.array(options.quantiles if fits_quantiles else [0.5])

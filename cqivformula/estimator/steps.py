@@ -9,7 +9,7 @@ keep. Cut-offs are limits by quantiles.
 """
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import reduce
 from operator import and_
 
@@ -120,10 +120,15 @@ def censoring_model(
 
 def update(data: WeightedSample, beta: Coefficients) -> tuple[Mask, Floats]:
     """Select the rows that a fit puts clear of C, and return them with the cut-off."""
+    return trimmed(data, _candidates(data, beta))
+
+
+def trimmed(
+    data: WeightedSample, candidates: Iterable[tuple[Floats, Mask]]
+) -> tuple[Mask, Floats]:
+    """Trim each limit's scored rows; return those that all keep, and the cut-offs."""
     setup, sets, varsigma1 = data.setup, [], []
-    for (scores, rows), floor in zip(
-        _candidates(data, beta), setup.floors, strict=True
-    ):
+    for (scores, rows), floor in zip(candidates, setup.floors, strict=True):
         cutoff = setup.conventions.trim(
             scores, rows, data.w, setup.options.drop2, setup.tie
         )

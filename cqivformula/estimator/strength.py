@@ -62,8 +62,9 @@ def strength(
         r_within[:, 0] = 1
         sample = sample._replace(d=_within(given, sample.d), r=r_within)
         controls = [_within(given, terms) for terms in controls]
-    pairs = zip(sample.d, controls, strict=True)
-    shares = [_share(sample, d, instruments, control) for d, control in pairs]
+    shares = [1.0] * len(sample.d)  # with no control term, the instruments are all
+    for j, control in enumerate(controls):
+        shares[j] = _share(sample, sample.d[j], instruments, control)
     scaling = Scaling.of(sample.r, w, robust=False)
     r, t = scaling.apply(sample.r), scaling.transform
     # An orthonormal basis of the restrictions frees the test from the columns' units.

@@ -27,6 +27,7 @@ from cqivformula.formula.operators import distinct
 from cqivformula.formula.stored_columns import candidates, sources
 from cqivformula.formula.terms import (
     Specification,
+    beyond_one_treatment,
     mentions,
     no_instrument,
     uses_control,
@@ -66,6 +67,11 @@ def first_stage(
     terms = [t for t in [*second, *excluded, *(chosen or [])] if t not in effects]
     dependent = _dependent(d, terms, rows, z)
     _check_instruments(spec, excluded, dependent, rows)
+
+    if not spec.controlled and (
+        uses := [t for t in second if frozenset(t) in dependent]
+    ):
+        raise beyond_one_treatment(_functions(uses, d))
 
     controls = distinct([*(second if chosen is None else chosen), *repeated])
     controls = [term for term in controls if term not in excluded]
@@ -203,7 +209,7 @@ def _identify(
         )
     raise CQIVError(
         f"The model is not identified: the endogenous regressor {d.text} is an "
-        f"exact combination of {names}, which leaves no control term to estimate. "
+        f"exact combination of {names}, which leaves nothing endogenous in it. "
         + _remedy([column.term for column in using], controls, excluded, rows)
     )
 

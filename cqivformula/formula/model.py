@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cqivformula.arrays import Floats, Ints
+from cqivformula.arrays import Ints
 from cqivformula.data.censoring import (
     CensoringPoint,
     apply_limits,
@@ -25,11 +25,12 @@ from cqivformula.data.cleaning import (
 from cqivformula.data.clusters import Clustering, clusterings, given_clusters
 from cqivformula.data.reading import UserData
 from cqivformula.data.sample import Given, choose_rows, given, weigh
-from cqivformula.errors import CQIVError, count, listing
+from cqivformula.errors import CQIVError, count, listing, quoted, shown
 from cqivformula.estimator.conventions import Conventions
 from cqivformula.estimator.interface import Estimator
 from cqivformula.estimator.setup import Sample
 from cqivformula.formula.absorption import largest_category
+from cqivformula.formula.categories import plain_labels
 from cqivformula.formula.design import Factors, Rebuild, check_size
 from cqivformula.formula.evaluation_frame import Rows
 from cqivformula.formula.expressions import (
@@ -43,7 +44,8 @@ from cqivformula.formula.first_stage import FirstStageDesign, first_stage
 from cqivformula.formula.max_sizes import too_few_rows
 from cqivformula.formula.name_lookup import Scope
 from cqivformula.formula.operators import distinct
-from cqivformula.formula.syntax import joined, split
+from cqivformula.formula.other_calls import ivqr_advice, written_arguments
+from cqivformula.formula.syntax import split
 from cqivformula.formula.terms import Specification, specify
 from cqivformula.notes import Note, Notes
 
@@ -72,6 +74,8 @@ class Model:
         A column's name, "an array", or None.
     factors, data
         The factors that do not use the control term, and the sample's columns.
+    arguments
+        Those that the user gave, as code, for messages that advise another call.
     """
 
     sample: Sample
@@ -88,6 +92,7 @@ class Model:
     notes: tuple[Note, ...]
     source: Source
     conventions: Conventions
+    arguments: dict[str, str]
 
     @property
     def outcome(self) -> str:
@@ -133,23 +138,10 @@ class Model:
         formula = self.formula[:end] + "".join(edits) + self.formula[end:]
         return replace(self, spec=spec, formula=formula)
 
-    @property
-    def pooled_formula(self) -> str:
-        """The model of two samples at once, which a 0/1 column `second` tells apart."""
-        spec, effects = self.spec, self.spec.effects.values()
-        terms = [t for t in spec.regressors if t and t not in effects]
-        added = [*((d,) for d in spec.endogenous), *spec.terms_of("control")]
-        controls = [term_name(t) for t in terms if t not in added]
-        controls += [] if effects else ["second"]
-        controls += [f"second:({' + '.join(map(term_name, terms))})"] if terms else []
-        stage = ""
-        if spec.endogenous:
-            z = " + ".join(term_name(t) for t in spec.instruments if t not in terms)
-            stage = (
-                f"{' + '.join(d.text for d in spec.endogenous)} ~ {z} + second:({z})"
-            )
-        fixed = [f"{e.text[2:-1]}^second" for (e,) in effects]
-        return joined(split(self.formula).outcome, controls, fixed, stage)
+    def ivqr_advice(self, d: Expression) -> str:
+        """Show the call of ivqr() for a regressor that is not continuous."""
+        hidden = self.first_stage.functions_of_d if self.first_stage else []
+        return ivqr_advice(self.spec, self.formula, self.arguments, d, hidden)
 
     @property
     def instruments(self) -> tuple[int, ...]:
@@ -178,6 +170,9 @@ def build_model(
     )  # fmt: skip
     if not given_points:  # or their missing values would still cost rows
         options = replace(options, selection_terms=None)
+    arguments = written_arguments(
+        options, censor=censor, weights=weights, cluster=cluster
+    )
     weights = given(weights, "weights", table)
     dimensions = given_clusters(cluster, table)
     others = [
@@ -186,7 +181,14 @@ def build_model(
         if isinstance(x, Given)
     ]
     scope = Scope(table, context)
-    spec = specify(parts, scope, options, [other.name for other in others], notes)
+    spec = specify(
+        parts,
+        scope,
+        options,
+        estimator.has_control_term,
+        [other.name for other in others],
+        notes,
+    )
     if not conventions.has_extensions:
         _refuse_beyond_stata(spec, len(given_points))
     _check_size(spec, {})
@@ -205,6 +207,7 @@ def build_model(
         notes.add(sentence)
     index = table.index.copy()
     rows = Rows.of({name: table[name] for name in names}, index, positions)
+    _refuse_labelled_treatment(spec, formula, arguments, rows)
     factors = fit_factors(spec, rows, notes)
     _check_size(spec, factors)
 
@@ -231,12 +234,15 @@ def build_model(
     first = None
     if spec.endogenous:
         d = np.array([rows.values[e][:, 0] for e in spec.endogenous])
-        for e, values in zip(spec.endogenous, d, strict=True):
-            _check_continuous(values, e.text, estimator.is_least_squares(sample))
+        for e in compress(spec.endogenous, np.ptp(d, axis=1) == 0):
+            raise CQIVError(
+                f"The endogenous regressor {e.text} is constant in the sample, so its "
+                "effect is not identified. Check the data, and which rows were kept."
+            )
         first = first_stage(spec, factors, rows, conventions, notes)
         r, levels = Rebuild.of(first.columns, rows), first.columns[0].levels
         sample = replace(sample, d=d, r=r, levels=levels)
-    return Model(
+    model = Model(
         sample=sample,
         formula=formula,
         data_index=index,
@@ -251,7 +257,11 @@ def build_model(
         notes=tuple(notes),
         source=Source(table.snapshot(without=names)),
         conventions=conventions,
+        arguments=arguments,
     )
+    if not estimator.is_least_squares(sample):
+        _refuse_binary(model)
+    return model
 
 
 def _refuse_beyond_stata(spec: Specification, limits: int) -> None:
@@ -291,7 +301,7 @@ def fit_factors(
     _refuse_log_of_zero(spec.outcome, rows)
     factors = {spec.outcome: _single(spec.outcome, rows, "The outcome", notes)}
     for d in spec.endogenous:
-        role = "One continuous endogenous regressor is needed. It"
+        role = "An endogenous regressor"
         factors[d] = _single(d, rows, role, notes)
     for e in spec.expressions:
         if e not in factors and not e.uses_control:
@@ -355,11 +365,30 @@ def _note_effect_like_instrument(
             )
 
 
-def _check_continuous(d: Floats, name: str, may_be_binary: bool) -> None:
-    low, high = d.min(), d.max()
-    if low == high or (not may_be_binary and ((d == low) | (d == high)).all()):
-        kind = "constant" if low == high else "binary"
-        raise CQIVError(
-            f"The endogenous regressor {name} is {kind} in the sample, so its control "
-            "variable is not identified. One continuous endogenous regressor is needed."
-        )
+def _refuse_binary(model: Model) -> None:
+    """Refuse to estimate the control variable of a regressor that has two values."""
+    for e in model.spec.controlled:
+        d = model.data.values[e]
+        if ((d == d.min()) | (d == d.max())).all():
+            raise CQIVError(
+                f"The endogenous regressor {e.text} is binary in the sample, so its "
+                f"control variable is not identified. {model.ivqr_advice(e)}"
+            )
+
+
+def _refuse_labelled_treatment(
+    spec: Specification, formula: str, arguments: Mapping[str, str], rows: Rows
+) -> None:
+    """Refuse a treatment that is held as two labels, and say how to make it 0 and 1."""
+    for e in spec.endogenous:
+        column, text = rows.columns[e.columns[0]], quoted(e.columns[0])
+        is_labels = e.text == f"C({text})" or (e.is_column and not is_numeric(column))
+        if is_labels and column.nunique() == 2:
+            levels = pd.Categorical(column).remove_unused_categories().categories
+            labels = plain_labels(levels)
+            dummy = f"I({text} == {labels[1]!r})"
+            raise CQIVError(
+                f"The endogenous regressor {e.text} is binary, and must be numeric, "
+                f"but holds the labels {listing(map(shown, labels))}. "
+                + ivqr_advice(spec, formula, arguments, e, text=dummy)
+            )

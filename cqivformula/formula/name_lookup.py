@@ -320,7 +320,8 @@ class _Rewriter(ast.NodeTransformer):
         if not terms:
             self.token.refuse(
                 f"{kind}(...) is a control term of an endogenous regressor, and goes "
-                f'among the controls: "y ~ {kind}(d):x | d ~ z".'
+                f'among the controls: "y ~ {kind}(d):x | d ~ z". Only cqiv() and '
+                "tobit() have one."
             )
         given = self.python.source(node)[len(kind) + 1 : -1].replace("`", "")
         for d, term in zip(self.scope.endogenous, terms, strict=True):

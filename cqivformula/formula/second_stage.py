@@ -139,7 +139,9 @@ def second_stage(
         is_all = len(positions) == len(columns)
         part = matrix if is_all else np.asfortranarray(matrix[:, positions])
         levels = columns[positions[0]].levels
-        return Design(part, tuple(varying), rebuild if varying else None, levels)
+        kept = [columns[j].term for j in positions]
+        d = tuple(kept.index((e,)) for e in spec.endogenous if (e,) in kept)
+        return Design(part, tuple(varying), rebuild if varying else None, levels, d)
 
     is_regressor = [column.term in regressors for column in columns]
     x = [j for j in whole.rank.kept if is_regressor[j]]

@@ -41,6 +41,8 @@ class Specification:
         None unless the user chose them.
     effects
         The fixed effects by name. Each is a term among the controls of both stages.
+    controlled
+        The endogenous regressors, if the estimator gives them control terms.
     """
 
     outcome: Expression
@@ -50,6 +52,7 @@ class Specification:
     first_stage_controls: list[Term] | None
     selection: list[Term]
     effects: dict[str, Term]
+    controlled: tuple[Expression, ...]
 
     @property
     def expressions(self) -> Term:
@@ -72,11 +75,13 @@ class Specification:
 
     def terms_of(self, kind: str) -> list[Term]:
         """Return the term control(d), or residual(d), of each endogenous regressor."""
-        return [(e,) for e in control_terms(kind, self.endogenous)]
+        return [(e,) for e in control_terms(kind, self.controlled)]
 
     def with_regressors(self, terms: Sequence[Term]) -> "Specification":
         """Return the model with another second stage."""
-        return replace(self, regressors=_in_order(terms, self.endogenous))
+        return replace(
+            self, regressors=_in_order(terms, self.endogenous, self.controlled)
+        )
 
 
 def mentions(term: Term, variable: Expression) -> bool:
@@ -93,6 +98,7 @@ def specify(
     parts: Parts,
     scope: Scope,
     options: Options,
+    has_control_term: bool,
     reserved: Collection[str],
     notes: Notes,
 ) -> Specification:
@@ -100,6 +106,8 @@ def specify(
     y = _single(parts.outcome, scope, "one outcome")
     d: tuple[Expression, ...] = ()
     instruments, chosen = [], None
+    if not has_control_term:
+        _refuse_all_but_one_treatment(parts)
     if parts.endogenous:
         d = _endogenous(parts, scope)
         instruments = _terms(parts.instruments, scope)
@@ -107,7 +115,7 @@ def specify(
             chosen = _terms(read(options.first_stage_controls), scope)
         if () not in instruments or (chosen is not None and () not in chosen):
             notes.warn("The first stage always has an intercept, so it was kept.")
-    scope.endogenous = d
+    scope.endogenous = controlled = d if has_control_term else ()
     effects = dict(_effect(tokens, scope) for tokens in parts.effects)
     taken = {*reserved, *columns_of((y, *d), *instruments, *effects.values())}
     spare = [name for name in scope.table.names if name not in taken]
@@ -124,7 +132,7 @@ def specify(
         chosen = (
             None if chosen is None else sorted([*chosen, *effects.values()], key=len)
         )
-    regressors = _in_order(controls, d)
+    regressors = _in_order(controls, d, controlled)
     if not regressors:
         raise CQIVError("The formula has no regressors. Keep at least the intercept.")
     selection = []
@@ -135,15 +143,38 @@ def specify(
         [term for term in instruments if term],
         None if chosen is None else [term for term in chosen if term],
         [term for term in selection if term],
-        effects,
+        effects, controlled,
     )  # fmt: skip
     _check_roles(spec)
     return spec
 
 
-def _in_order(terms: Sequence[Term], d: Sequence[Expression]) -> list[Term]:
+def _refuse_all_but_one_treatment(parts: Parts) -> None:
+    if not parts.endogenous:
+        raise CQIVError(
+            'ivqr() needs a treatment and its instruments: "y ~ controls | d ~ z". '
+            "With nothing endogenous, use cqiv()."
+        )
+    if any(token.text in ("+", "*", ":") for token in parts.endogenous):
+        raise beyond_one_treatment(shorten(written(parts.endogenous)))
+
+
+def beyond_one_treatment(terms: str) -> CQIVError:
+    """Return the error for terms that inverse quantile regression cannot fit."""
+    return CQIVError(
+        "ivqr() fits one coefficient for one endogenous regressor, so it cannot take "
+        f"{terms}. For an effect that differs by group, fit the groups apart, and "
+        "compare() them. For continuous regressors, use cqiv()."
+    )
+
+
+def _in_order(
+    terms: Sequence[Term], d: Sequence[Expression], controlled: Sequence[Expression]
+) -> list[Term]:
     """Add the endogenous regressors and their control terms, each in its place."""
-    controls, residuals = ([(e,) for e in control_terms(k, d)] for k in CONTROL_TERMS)
+    controls, residuals = (
+        [(e,) for e in control_terms(k, controlled)] for k in CONTROL_TERMS
+    )
     return distinct(
         [
             *(term for term in terms if not term),

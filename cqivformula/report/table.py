@@ -45,6 +45,7 @@ _DIAGNOSTICS: dict[str, list[tuple[str, str, int | None]]] = {
         ("pct_j1", "Percent in $J_1$", 1),
         ("pct_above_censor", "Percent predicted uncensored", 1),
         ("pct_j0_in_j1", "Percent of $J_0$ in $J_1$", 1),
+        ("updates", "Updates of the selection", 0),
         ("n_j1_not_j0", "Rows in $J_1$ but not $J_0$", 0),
     ],
     "Powell objective": [
@@ -274,7 +275,8 @@ def _diagnostics(sheets: Sequence[Sheet], labels: Labels, digits: int | None) ->
 
     body: Body = []
     for title, section in _DIAGNOSTICS.items():
-        body.append((title, None))
+        if any(key in frame for key, _, _ in section for frame in frames):
+            body.append((title, None))
         for key, label, fixed in section:
             if any(key in frame for frame in frames):
                 own = labels.name(key)

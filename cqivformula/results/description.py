@@ -17,6 +17,7 @@ from cqivformula.estimator.first_stages import FIRST_STAGES
 from cqivformula.estimator.interface import FIRST_STAGE_OPTIONS
 from cqivformula.formula.categories import plain_labels
 from cqivformula.formula.model import Model
+from cqivformula.formula.other_calls import pooled_formula
 from cqivformula.notes import Notes
 from cqivformula.report import numbers
 from cqivformula.report.terms import categories_of
@@ -78,31 +79,34 @@ def _first_stages(
     if model.first_stage is None:
         return ()
     columns, shown = model.first_stage.reported
-    for d, first, strength in zip(
-        model.spec.endogenous,
-        fitted.estimation.first_stages,
-        fitted.strengths,
-        strict=True,
+    for j, (d, strength) in enumerate(
+        zip(model.spec.endogenous, fitted.strengths, strict=True)
     ):
-        grid = first.grid.tolist()
+        method, grid, pi = "ols", [], strength.coef[None]
+        if controls := fitted.estimation.first_stages:
+            method, grid, pi = (
+                controls[j].method,
+                controls[j].grid.tolist(),
+                controls[j].pi,
+            )
         size = f"{len(grid):,}"
         descriptions = {
             "quantile": f"quantile regression at {size} quantiles",
             "distribution": f"{link} distribution regression at {size} thresholds",
             "ols": "OLS",
         }
-        if first.method == "distribution":
+        if method == "distribution":
             grid = [float(f"{t:.4g}") for t in grid]  # each is some row's own value
         record = FirstStageRecord(
             endogenous=term_of(d),
-            method=first.method,
-            description=descriptions[first.method],
+            method=method,
+            description=descriptions[method],
             terms=tuple(map(term_of_column, columns)),
             instruments=tuple(
                 np.flatnonzero(np.isin(shown, model.instruments)).tolist()
             ),
             grid=tuple(grid),
-            coef=first.pi[:, shown],
+            coef=pi[:, shown],
             linear=strength.coef[shown],
             linear_se=strength.se[shown],
             f_statistic=strength.f,
@@ -182,7 +186,10 @@ def _head(
         strength = [f"{kind} statistic {foot['First-stage F']}"]
         if "Effective F" in foot:
             strength.append(f"effective F {foot['Effective F']}")
-        strength.append("share of the variation in use " + foot["Instruments' share"])
+        if model.spec.controlled:
+            strength.append(
+                "share of the variation in use " + foot["Instruments' share"]
+            )
         head["First stage"] = "; ".join({s.description: 0 for s in first_stages})
         head["Instruments"] = "; ".join(strength)
     head |= {key: foot[key] for key in ("Sigma", "Log likelihood") if key in foot}
@@ -217,6 +224,7 @@ def _foot(
         foot["First-stage F"] = _each(first_stages, "f_statistic", 1)
         if any(stage.has_own_effective_f for stage in first_stages):
             foot["Effective F"] = _each(first_stages, "effective_f", 1)
+    if model.spec.controlled:
         foot["Instruments' share"] = _each(first_stages, "instrument_share", 2)
     if "sigma" in glance and model.sample.limits:
         foot["Sigma"] = numbers.number(
@@ -263,7 +271,7 @@ def _origin(model: Model, bootstrap: str | None, seed: int) -> Origin:
         clusters=_digest(*model.sample.clusters),
         cluster_order=_digest(*labels),
         cluster_set=_digest(*(some.sort_values() for some in labels)),
-        pooled=model.pooled_formula,
+        pooled=pooled_formula(model.spec, model.formula),
         cluster_labels={c.name: x for c, x in zip(model.clusters, labels, strict=True)},
     )
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from cqivformula.effects.fitted_model import FittedModel, with_data
+from cqivformula.effects.fitted_model import FittedModel, no_control_term, with_data
 from cqivformula.estimates.displays import Tables
 from cqivformula.estimates.inference import studentise
 from cqivformula.estimates.record import FirstStageRecord
@@ -37,6 +37,8 @@ class FirstStageResults(Tables):
         It is NaN in rows that the fit left out.
         """
         fitted = with_data(self._fitted, "The control term")
+        if not fitted.estimation.first_stages:
+            raise no_control_term("first_stage.control")
         model, first = fitted.model, fitted.estimation.first_stages[self._position]
         values = np.full(len(model.data_index), np.nan)
         values[model.rows] = first.control
@@ -82,7 +84,7 @@ class FirstStageResults(Tables):
     def coef(self) -> pd.DataFrame:
         """Return terms by quantiles or thresholds, or one column for OLS."""
         r, grid = self._record, self._record.grid
-        if self._fitted:  # thresholds with all their digits
+        if self._fitted and grid:  # thresholds with all their digits
             grid = tuple(self._fitted.estimation.first_stages[self._position].grid)
         name = "quantile" if r.method == "quantile" else "threshold"
         columns = ["ols"] if r.method == "ols" else pd.Index(grid, name=name)

@@ -29,7 +29,7 @@ class MarginalEffects(Estimates):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class CQIVResults(Estimates):
-    """A fitted model, as `cqiv` returns it. It is immutable.
+    """A fitted model, as `cqiv` and `ivqr` return it. It is immutable.
 
     After `load` it has no data, and what needs the data raises an error.
     """
@@ -81,7 +81,9 @@ class CQIVResults(Estimates):
         """Return the final linear program at a quantile, in primal form.
 
         Its variable ``beta`` holds the coefficients once it is solved. With fixed
-        effects, the variable ``effects`` holds the intercept and their dummies'.
+        effects, the variable ``effects`` holds the intercept and their dummies'. For
+        `ivqr` the outcome is Y less the treatment's effect, and the treatment's place
+        holds its fit on the instruments, whose coefficient is then about 0.
         """
         fit, quantiles = (
             with_data(self._fitted, "problem()").estimation,

@@ -31,7 +31,10 @@ def sensitivity(fitted: FittedModel, record: Record, reps: Any) -> Comparison:
             failure = f"The refit {name!r} failed, and is left out. {error}"
             notes.warn(failure, Gravity.MISSING)
     if not refits:
-        notes.add("A plain quantile regression makes none of the choices to vary.")
+        notes.add(
+            "With no limit and no control term, the fit makes none of the choices to "
+            "vary."
+        )
     focus = model.endogenous or record.names
     return Comparison(records, tuple(notes), tuple(focus))
 

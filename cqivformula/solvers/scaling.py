@@ -99,6 +99,12 @@ class Scaling:
         """Turn rows of coefficients on XT into coefficients on X."""
         return np.einsum("kj,ij->ki", gamma, self.transform)
 
+    def direction(self, position: int) -> Floats:
+        """Return the coefficients on XT whose fit is one column of X."""
+        return np.linalg.solve(
+            self.transform, np.arange(len(self.transform)) == position
+        )
+
     def drift(self, null: Floats) -> Floats:
         """Restore directions that are not identified, without their rounding errors."""
         drift = self.restore(null)
@@ -182,6 +188,10 @@ class Absorbing(Scaling):
         )
         others = np.arange(len(positions)) > 0
         return lambda x: rest(x * others) + dummies[:, x[:, 0].astype(np.int64)]
+
+    def direction(self, position: int) -> Floats:
+        """Return the coefficients whose fit is one column, other than the levels'."""
+        return np.append(self.inner.direction(position - 1), self.centres[position - 1])
 
     def _lengths(self) -> Floats:
         shifts = self.inner.transform.T @ (self.centres - self.centres[:, :1])

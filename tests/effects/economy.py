@@ -33,6 +33,15 @@ class Economy:
         return feature in self.features
 
     @property
+    def has_treatment(self):
+        """Whether d is 0/1, and quantiles are given the controls alone, and not V."""
+        return self.estimator == "ivqr"
+
+    @property
+    def has_control_term(self):
+        return self.endogenous > 0 and not self.has_treatment
+
+    @property
     def limits(self):
         return {side: "low" if side > 0 else "high" for side in self.sides}
 
@@ -63,6 +72,8 @@ class Economy:
                 "high": 6.5 + varies * rng.uniform(-1, 1, ROWS),
             }
         )  # fmt: skip
+        if self.has_treatment:
+            data["d"] = 1 * (z + 0.5 * v > 0)
         data["educ"], data["age"] = rng.integers(10, size=(2, ROWS)) / 10
         data["exper"] = data.age - data.educ
         return data.assign(y=self.censored(data, self.index(data) + SIGMA * e))
@@ -108,7 +119,10 @@ class Economy:
             if latent:
                 return self.index(t, rank)[None]
             return self.outcome(t, list(NODES), latent, rank).mean(axis=0)[None]
-        values = self.index(t, rank) + SIGMA * ndtri(quantiles)[:, None]
+        rank, sigma = (
+            (0.5, np.hypot(SIGMA, 0.5)) if self.has_treatment else (rank, SIGMA)
+        )
+        values = self.index(t, rank) + sigma * ndtri(quantiles)[:, None]
         return values if latent else self.censored(t, values)
 
     def has_fitted_value(self, t):
@@ -120,7 +134,7 @@ class Economy:
     @property
     def regressors(self):
         """The variables that can be set, with two values for each."""
-        values = {"d": (0.5, 1.5), "w": (-0.5, 0.5)}
+        values = {"d": (0, 1) if self.has_treatment else (0.5, 1.5), "w": (-0.5, 0.5)}
         values |= {"d2": (-0.5, 0.5)} if self.endogenous == 2 else {}
         values |= {"x": (1.5, 2.5)} if "log" in self else {}
         values |= {"b": (0, 1)} if "dummy" in self else {}
@@ -128,6 +142,10 @@ class Economy:
         if name := self.moving_limit:
             values[name] = (2.0, 3.0) if name == "low" else (6.0, 7.0)
         return values
+
+    @property
+    def discrete(self):
+        return ("b", "g", "d") if self.has_treatment else ("b", "g")
 
     @property
     def unidentified(self):
@@ -199,14 +217,17 @@ def economy(seed):
     def choose(*choices):
         return choices[rng.integers(len(choices))]
 
-    estimator = choose("cqiv", "cqiv", "tobit")
+    estimator = choose("cqiv", "cqiv", "cqiv", "tobit", "tobit", "ivqr")
+    beyond = ("square", "interaction") if estimator == "ivqr" else ()
     return Economy(
         seed=seed,
         estimator=estimator,
         sides=choose((), (1,), (-1,), (1, -1), (1, -1)),
         limit=choose("number", "column", "regressor", "array"),
-        endogenous=choose(0, 1, 1, 2),
-        features=frozenset(f for f in FEATURES if rng.random() < 0.6),
+        endogenous=1 if estimator == "ivqr" else choose(0, 1, 1, 2),
+        features=frozenset(
+            f for f in FEATURES if rng.random() < 0.6 and f not in beyond
+        ),
         bootstrap=choose("weighted", "nonparametric"),
         first_stage=choose("ols", "ols", "quantile") if estimator == "cqiv" else "ols",
     )

@@ -62,7 +62,7 @@ class Trial:
 
     def effect(self, kind):
         regressors, latent = self.economy.regressors, self.rng.random() < 0.3
-        steps = ("b", "g") if kind != "change" else ()
+        steps = self.economy.discrete if kind != "change" else ()
         name = self.choose([name for name in regressors if name not in steps])
         others = [o for o in regressors if o != name or kind != "change"]
         other, by = self.choose([None, self.choose(others)]), self.rng.random() < 0.3
@@ -103,7 +103,7 @@ class Trial:
         e, latent = self.economy, self.rng.random() < 0.3
         names = {self.choose(e.regressors) for _ in range(2)}
         at = {name: list(e.regressors[name]) for name in sorted(names)}
-        rank = self.choose([None, 0.7]) if e.endogenous else None
+        rank = self.choose([None, 0.7]) if e.has_control_term else None
         points = [dict(zip(at, point, strict=True)) for point in product(*at.values())]
         truth = [
             self.mean(self.m(latent, rank, **x), self.rows_with_a_level(latent, x))
@@ -161,6 +161,14 @@ def test_structural_quantiles_where_draws_lose_whole_firms(sides):
     near_the_truth("structural", next(s for s in count() if is_such(economy(s))))
 
 
+@pytest.mark.parametrize("call", ["change", "structural"])
+def test_a_binary_treatment(call):
+    def is_such(e):
+        return e.has_treatment and len(e.sides) == 1 and "effects" not in e
+
+    near_the_truth(call, next(s for s in count() if is_such(economy(s))))
+
+
 def near_the_truth(call, seed):
     if call == "structural" and economy(seed).estimator != "tobit":
         Trial(seed, structural=True, reps=DRAWS).structural()
@@ -188,14 +196,14 @@ def test_the_calls_agree_with_each_other(seed):
     change = fit.marginal_effects(name, change=(start, end)).coef().iloc[0]
     assert_allclose(change, average(end) - average(start), 1e-9, 1e-11)
 
-    if name not in ("b", "g"):
+    if name not in e.discrete:
         slope = fit.marginal_effects(name, at={name: end}).coef().iloc[0]
         limit = (average(end + 1e-6) - average(end - 1e-6)) / 2e-6
         # One row that reaches its limit within the step moves the average this much.
         assert_allclose(slope, limit, 1e-5, 5 / len(data))
 
     if e.limit != "array" or not e.sides:  # new rows cannot be given an array
-        control = {"control": 0.3} if e.endogenous else {}
+        control = {"control": 0.3} if e.has_control_term else {}
         frame = data.assign(**{name: end})
         predicted = fit.predict(frame, **control).to_numpy().T
         # A row with no fitted value is on its limit, which is its true outcome.

@@ -35,7 +35,8 @@ def failed_quantiles(fitted: FittedModel, notes: Notes) -> None:
         ]
         if len(causes) > _LISTED:
             parts.append("and more like these")
-        return f"{'; '.join(parts)}. {_advice(fitted)}"
+        advice = fitted.estimator.advice(fitted.model.sample, causes)
+        return f"{'; '.join(parts)}. {advice}"
 
     if failed.all():
         raise CQIVError(f"No quantile has an estimate: {why(np.arange(u.size))}")
@@ -44,20 +45,6 @@ def failed_quantiles(fitted: FittedModel, notes: Notes) -> None:
         failed,
         lambda k: f"Some quantiles have no estimate, and are NaN: {why(k)}",
         Gravity.MISSING,
-    )
-
-
-def _advice(fitted: FittedModel) -> str:
-    sample = fitted.model.sample
-    if not sample.limits:
-        return "Look for extreme values in the data, or try another solver."
-    share = np.average(sample.censored, weights=sample.w)
-    way = "higher" if sample.limits[0].sign > 0 else "lower"
-    way = "more central" if len(sample.limits) > 1 else way
-    return (
-        f"With {share:.0%} of the sample censored, too few rows are predicted to be "
-        f"uncensored there. Use {way} quantiles, or fewer terms."
-        + fitted.estimator.conventions.advice_on_trimming
     )
 
 

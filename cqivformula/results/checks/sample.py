@@ -23,11 +23,6 @@ def _few_values(x: Floats, few: int) -> int:
     return size if (size := pd.unique(x).size) < few else 0
 
 
-def _regressors(fitted: FittedModel) -> list[tuple[str, Floats]]:
-    model = fitted.model
-    return [(d.text, model.data.values[d][:, 0]) for d in model.spec.endogenous]
-
-
 def discrete_outcome(fitted: FittedModel, notes: Notes) -> None:
     """Warn of an outcome such as a dummy, whose quantiles are linear in nothing."""
     if size := _few_values(fitted.model.sample.y, _FEW_OUTCOMES):
@@ -46,9 +41,9 @@ def discrete_regressors(fitted: FittedModel, notes: Notes) -> None:
     is_linear = fitted.estimator.is_least_squares(fitted.model.sample)
     if is_linear and fitted.stage.equals_2sls:
         return
-    for name, d in _regressors(fitted):
-        if size := _few_values(d, _FEW_VALUES):
-            remedy = ""
+    for e in fitted.model.spec.controlled:
+        if size := _few_values(fitted.model.data.values[e][:, 0], _FEW_VALUES):
+            name, remedy = e.text, " " + fitted.model.ivqr_advice(e)
             if is_linear:
                 remedy = (
                     f" For 2SLS, which does not, let {name} enter alone, and keep the "
@@ -68,7 +63,8 @@ def tied_ranks(fitted: FittedModel, notes: Notes) -> None:
     """Warn of a heap at one value of D, whose rows a first stage cannot rank."""
     w = fitted.model.sample.w
     heaps: dict[str, tuple[float, float]] = {}
-    for name, d in _regressors(fitted):
+    for e in fitted.model.spec.controlled:
+        name, d = e.text, fitted.model.data.values[e][:, 0]
         # A value with over a quarter of the weight is at one of the quartiles.
         for value in np.quantile(
             d, [0.25, 0.5, 0.75], weights=w, method="inverted_cdf"

@@ -1,0 +1,95 @@
+"""Formulas and calls that messages advise, written from the user's own."""
+
+import json
+from collections.abc import Collection, Mapping
+from numbers import Real
+from typing import Any
+
+from cqivformula.errors import listing
+from cqivformula.formula.expressions import Expression, Term, term_name
+from cqivformula.formula.syntax import joined, split
+from cqivformula.formula.terms import Specification, mentions, uses_control
+from cqivformula.options import MEAN, Options
+
+_SHARED_OPTIONS = (
+    *("censor_side", "selection_link", "drop1", "drop2", "bootstrap", "reps", "seed"),
+    *("level", "ci_method"),
+)
+
+
+def pooled_formula(spec: Specification, formula: str) -> str:
+    """Return the model of two samples at once, which a 0/1 column `second` tells apart.
+
+    It is empty for an estimator that cannot interact its endogenous regressor.
+    """
+    if spec.endogenous != spec.controlled:
+        return ""
+    effects = spec.effects.values()
+    terms = [t for t in spec.regressors if t and t not in effects]
+    added = [*((d,) for d in spec.endogenous), *spec.terms_of("control")]
+    controls = [term_name(t) for t in terms if t not in added]
+    controls += [] if effects else ["second"]
+    controls += [f"second:({' + '.join(map(term_name, terms))})"] if terms else []
+    stage = ""
+    if spec.endogenous:
+        z = " + ".join(term_name(t) for t in spec.instruments if t not in terms)
+        stage = f"{' + '.join(d.text for d in spec.endogenous)} ~ {z} + second:({z})"
+    fixed = [f"{e.text[2:-1]}^second" for (e,) in effects]
+    return joined(split(formula).outcome, controls, fixed, stage)
+
+
+def written_arguments(options: Options, **given: Any) -> dict[str, str]:
+    """Write as code the arguments that ivqr() shares. An array stands by its role."""
+
+    def code(value: Any, role: str) -> str:
+        if isinstance(value, str):
+            return json.dumps(value, ensure_ascii=False)
+        if isinstance(value, Real):
+            return repr(value if isinstance(value, int) else float(value))
+        if isinstance(value, list | tuple) and (len(value) <= 2 or role == "quantiles"):
+            roles = ("low", "high") if role == "censor" else [role] * len(value)
+            items = ", ".join(map(code, value, roles))
+            return f"({items})" if role == "censor" else f"[{items}]"
+        return "None" if value is None else role
+
+    chosen = {name: getattr(options, name) for name in ("quantiles", *_SHARED_OPTIONS)}
+    arguments = {
+        k: v for k, v in chosen.items() if v not in (getattr(Options, k), (MEAN,))
+    }
+    arguments |= {k: v for k, v in given.items() if v is not None or k == "censor"}
+    written = {name: code(value, name) for name, value in arguments.items()}
+    return {k: v for k, v in written.items() if (k, v) != ("censor", "0")}
+
+
+def ivqr_advice(
+    spec: Specification,
+    formula: str,
+    arguments: Mapping[str, str],
+    d: Expression,
+    functions_of_d: Collection[Term] = (),
+    text: str | None = None,
+) -> str:
+    """Show the call of ivqr() for one regressor, written as `text` if that is given."""
+    effects, added = spec.effects.values(), [(), (d,), *spec.terms_of("control")]
+    terms = [t for t in spec.regressors if t not in added and t not in effects]
+    beyond = [
+        term
+        for term in terms
+        if uses_control(term)
+        or term in functions_of_d
+        or any(mentions(term, other) for other in spec.endogenous)
+    ]
+    controls = [] if () in spec.regressors else ["0"]
+    controls += [term_name(term) for term in terms if term not in beyond]
+    stage = f"{text or d.text} ~ {' + '.join(map(term_name, spec.instruments))}"
+    ours = joined(
+        split(formula).outcome, controls, (e.text[2:-1] for (e,) in effects), stage
+    )
+    parts = [json.dumps(ours, ensure_ascii=False), "data"]
+    call = f"ivqr({', '.join([*parts, *(f'{k}={v}' for k, v in arguments.items())])})"
+    if not beyond:
+        return f"Use inverse quantile regression instead: {call}"
+    return (
+        "Use inverse quantile regression instead, which has no place for "
+        f"{listing(map(term_name, beyond))}: {call}"
+    )
