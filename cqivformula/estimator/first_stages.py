@@ -2,13 +2,13 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
 
-from cqivformula.arrays import Floats, Ints, Mask
+from cqivformula.arrays import Floats, Ints
 from cqivformula.errors import CQIVError
 from cqivformula.estimator.conventions import conventions
 from cqivformula.options import Options
@@ -16,8 +16,9 @@ from cqivformula.solvers.binary import CDF, fit_binary
 from cqivformula.solvers.coefficients import Coefficients
 from cqivformula.solvers.grid_bands import GridBands
 from cqivformula.solvers.least_squares import least_squares
-from cqivformula.solvers.matrix import Matrix, bracket, fitted_values, own_fits
+from cqivformula.solvers.matrix import Matrix, fitted_values, own_fits
 from cqivformula.solvers.quantile import Outcome, QuantileRegression
+from cqivformula.solvers.ranks import interpolated_scores, normal_ranks
 from cqivformula.solvers.scaling import Scaling
 
 # A point is added to the grid's tails while this many rows per column lie beyond it.
@@ -76,7 +77,7 @@ class FirstStageModel(ABC):
     def control(self, fit: FirstStageFit, w: Floats) -> Floats:
         """Return the control term of the sample's rows."""
         scores = self.score(fit, self.d.y, self.r)
-        return normal_ranks(scores, w) if self.interpolates else scores
+        return normal_ranks(scores, w, _TIE) if self.interpolates else scores
 
     def elsewhere(
         self, fit: FirstStageFit, control: Floats, d: Floats, r: Floats
@@ -124,10 +125,6 @@ class _OnGrid(FirstStageModel):
             return self._interpolated(fit, d, r)
         return ndtri(self._steps(fit.pi, d, r))
 
-    def _inner(self, top: Mask) -> Ints:
-        """Return the middle point, through which a tail's line passes."""
-        return np.where(top, (self.grid.size - 1) // 2, self.grid.size // 2)
-
     def _last_resort(self, fit: FirstStageFit) -> float:
         """Return the slope of a tail that the fits leave level: one over D's spread."""
         assert fit.w is not None
@@ -161,27 +158,11 @@ class QuantileFirstStage(_OnGrid):
         return self.conventions.quantile_rank(r, pi, d, _TIE * self.d.scale)
 
     def _interpolated(self, fit: FirstStageFit, d: Floats, r: Matrix) -> Floats:
-        pi = fit.pi
-        z, last, tie = ndtri(self.grid), self.grid.size - 1, _TIE * self.d.scale
-        found = bracket(r, pi, d, tie)
-        (below, above), (low, high) = found[:2].astype(np.int64), found[2:]
-        z_low, z_high = z[np.maximum(below - 1, 0)], z[np.minimum(below, last)]
-        with np.errstate(invalid="ignore"):
-            scores = z_low + (z_high - z_low) * (d - low) / (high - low)
-
-        on = np.flatnonzero(below + above <= last)
-        scores[on] = (z_high[on] + z[last - above[on]]) / 2
-
-        out = np.flatnonzero(np.maximum(below, above) > last)
-        top = below[out] > last
-        end, j = np.where(top, low[out], high[out]), self._inner(top)
-        run, rise = end - own_fits(r, pi, out, j), z_low[out] - z[j]
-        level = np.abs(run) <= tie
-        slope = rise / np.where(level, 1, run)
-        if level.any():
-            slope[level] = self._last_resort(fit)
-        scores[out] = z_low[out] + slope * (d[out] - end)
-        return scores
+        place = partial(
+            interpolated_scores, r, fit.pi, ndtri(self.grid), d, _TIE * self.d.scale
+        )
+        scores = place(np.nan)  # few tails are level, and their slope takes a sort
+        return place(self._last_resort(fit)) if np.isnan(scores).any() else scores
 
     def unique(self, fit: FirstStageFit, w: Floats) -> bool:
         """Say whether each LP had one answer."""
@@ -242,7 +223,8 @@ class DistributionFirstStage(_OnGrid):
         # Each row lies on the line from one threshold towards another.
         near = np.maximum(np.searchsorted(t, d, "right") - 1, 0)
         out = (d < t[0]) | (near == last)
-        other = np.where(out, self._inner(d >= t[0]), near + 1)
+        middle = np.where(d >= t[0], last // 2, t.size // 2)
+        other = np.where(out, middle, near + 1)
         a_near = a(near)
         with np.errstate(invalid="ignore"):
             slope = (a(other) - a_near) / (t[other] - t[near])
@@ -290,22 +272,3 @@ def _median(values: Floats, w: Floats) -> float:
         values, [0.5 - 1e-12, 0.5 + 1e-12], weights=w, method="inverted_cdf"
     )
     return float(ends.mean())
-
-
-def normal_ranks(scores: Floats, w: Floats) -> Floats:
-    """Return the normal quantile of each score's weighted mid-rank.
-
-    A row of weight zero has no say, and takes its value from its neighbours.
-    """
-    order = np.argsort(scores)
-    ranked = order if w.all() else order[w[order] > 0]
-    ordered = scores[ranked]
-    new = np.diff(ordered, prepend=-np.inf) > _TIE
-    group = np.cumsum(new) - 1
-    mass = np.bincount(group, w[ranked])
-    # Each tail is summed from its own end, so that no rank rounds to 0 or 1.
-    below, above = np.cumsum(mass) - mass / 2, np.cumsum(mass[::-1])[::-1] - mass / 2
-    z = np.copysign(ndtri(np.minimum(below, above) / mass.sum()), below - above)[group]
-    control = np.empty(scores.size)
-    control[order] = z if ranked is order else np.interp(scores[order], ordered, z)
-    return control

@@ -1,4 +1,4 @@
-"""Solve quantile regressions within their bands.
+"""Solve a quantile regression within its band.
 
 Newton steps, with the band as a density kernel, come close to the optimum. The simplex
 finishes on the few rows nearest to it, and on more of them if those prove too few.
@@ -6,20 +6,12 @@ finishes on the few rows nearest to it, and on more of them if those prove too f
 
 import numpy as np
 
-from cqivformula.arrays import Floats, Ints
-from cqivformula.solvers.compiled import ZERO, inlined, kernel
+from cqivformula.arrays import Floats
+from cqivformula.solvers.compiled import ZERO, apart, inlined, subkernel
 from cqivformula.solvers.least_squares import factorise, new_gram, substitute
-from cqivformula.solvers.matrix import (
-    Matrix,
-    add,
-    add_gram,
-    add_rows,
-    dot,
-    gather,
-    product,
-    take,
-)
-from cqivformula.solvers.screening import Bands, narrowed, radius_of
+from cqivformula.solvers.matrix import add, add_gram, add_rows, dot, product
+from cqivformula.solvers.order_statistics import place_of
+from cqivformula.solvers.screening import narrowed, radius_of
 from cqivformula.solvers.simplex import clear_basis, simplex
 from cqivformula.solvers.vertex import (
     Problem,
@@ -76,75 +68,85 @@ def _newton(
     return True
 
 
-@kernel
-def solve_bands(
-    x: Matrix,
-    y: Floats,
-    jittered: Floats,
-    scale: float,
-    w: Floats,
-    u: Floats,
-    bands: Bands,
-    tilt: float,
-    may_leave: bool,
-    beta: Floats,
-    null: Floats,
-) -> Ints:
-    """Move each beta[k] from its band's centre to the optimum, and say how that ended.
+@inlined
+def _reach(band: Problem, r: Floats, radius: float, size: int) -> float:
+    """Return how far out about `size` rows lie; mostly they fill the band evenly."""
+    guess, count = radius * size / r.size, 0
+    for i in range(r.size):
+        count += abs(r[i]) <= guess * band.x.norms[i]
+    if 2 * size < r.size and 0.7 * size < count < 1.5 * size:
+        return guess
+    return radius_of(band, r, size)
 
-    Of tied optima the lowest mean fitted value wins, and then the lowest along a fixed
-    direction, whose sign is `tilt`.
+
+@subkernel
+def solve_band(
+    band: Problem,
+    exact: Floats,
+    radius: float,
+    goal: Floats,
+    scale: float,
+    flat: float,
+    may_leave: bool,
+    centre: Floats,
+    at: Vertex,
+    null: Floats,
+) -> int:
+    """Move `at` to the optimum, and say how that ended.
+
+    It starts from the band's centre, unless `at` has a basic row in every place. The
+    band's outcome is jittered, and the answer is for the `exact` one. Of tied optima
+    the lowest goal'beta wins.
     """
-    p, status = x.width, np.empty(u.size, np.int64)
-    goal, pull = np.empty(p), np.empty(p)
-    basis, edges = np.empty(p, np.int64), np.empty((p, p))
-    for k in range(u.size):
-        rows = bands.rows[bands.starts[k] : bands.starts[k + 1]]
-        radius, mass, flat = bands.radius[k], bands.mass[k], bands.flat[k]
-        m, size = rows.size, 32 + 12 * p
-        exact, blurred, weights, r = np.empty(m), np.empty(m), np.empty(m), np.empty(m)
-        gather(y, rows, exact)
-        gather(jittered, rows, blurred)
-        gather(w, rows, weights)
+    apart()
+    (beta, basis, edges, _), p, m = at, centre.size, exact.size
+    r, size, has_basis = np.empty(m), 16 + 13 * p, True
+    for j in range(p):
+        has_basis &= basis[j] >= 0
+    if has_basis:
+        size = 32 + 7 * p
+        product(band.x, ZERO, beta, r)
+        for i in range(m):
+            r[i] = band.y[i] - r[i]
+    else:
         for j in range(p):
-            pull[j] = u[k] * bands.total[k, j] - bands.below[k, j]
-            goal[j] = bands.total[k, j] / mass + 1e-9 * tilt * (2 + np.cos(j + 1.0))
-        band = Problem(take(x, rows), blurred, weights, pull)
-        at = Vertex(beta[k], basis, edges, np.empty(m, np.int8))
-        if not _newton(band, radius, size, may_leave, at.beta, r):
-            status[k] = LEFT
-            continue
-        start, status[k], reach = at.beta.copy(), STUCK, 0.0
-        while status[k] == STUCK and reach < np.inf:
-            reach = radius_of(band, r, size)
-            near, places = narrowed(band, r, reach)
-            move = Vertex(np.zeros(p), basis, edges, np.empty(places.size, np.int8))
+            beta[j] = centre[j]
+        if not _newton(band, radius, size, may_leave, beta, r):
+            return LEFT
+    start, reach = beta.copy(), 0.0
+    while reach < np.inf:
+        reach = _reach(band, r, radius, size)
+        near, places = narrowed(band, r, reach)
+        move = Vertex(np.zeros(p), basis, edges, np.empty(places.size, np.int8))
+        for j in range(p if has_basis else 0):
+            basis[j] = place_of(basis[j], places)
+        if not has_basis:
             clear_basis(move)
-            size *= 3
-            is_solved = simplex(near, goal, flat, move)
-            for j in range(p):
-                at.beta[j] = start[j] + move.beta[j] if is_solved else start[j]
-                basis[j] = places[basis[j]] if basis[j] >= 0 else -1
-            if not is_solved:
-                continue
-            for i in range(m):
-                at.side[i] = -1 if r[i] < 0 else 1
-            for i in range(places.size):
-                at.side[places[i]] = move.side[i]
-            # Leave the jitter behind: pass through the same rows' true outcomes.
-            pass_through_basis(band.x, exact, at)
-            close, direction = on_fit(scale, at.beta), null_direction(at)
-            true = Problem(band.x, exact, weights, pull)
-            wrong = violation(true, at, direction, close, 100 * flat)
-            # Outside, |residual| > radius |x_i|, and |x_i'move| <= |x_i| |move|.
-            distance = 0.0
-            for j in range(p):
-                null[k, j] = direction[j]
-                distance += (at.beta[j] - bands.centre[k, j]) ** 2
-                distance += np.inf if basis[j] < 0 else 0.0
-            if wrong == 0:
-                is_near = radius == np.inf or np.sqrt(distance) < radius - 1e6 * close
-                status[k] = OPTIMAL if is_near else UNPROVED
-            elif wrong < np.inf and reach == np.inf:
-                status[k] = BLURRED
-    return status
+        size, has_basis = 3 * size, False
+        is_solved = simplex(near, goal, flat, move)
+        for j in range(p):
+            beta[j] = start[j] + move.beta[j] if is_solved else start[j]
+            basis[j] = places[basis[j]] if basis[j] >= 0 else -1
+        if not is_solved:
+            continue
+        for i in range(m):
+            at.side[i] = -1 if r[i] < 0 else 1
+        for i in range(places.size):
+            at.side[places[i]] = move.side[i]
+        # Leave the jitter behind: pass through the same rows' true outcomes.
+        pass_through_basis(band.x, exact, at)
+        close, direction = on_fit(scale, beta), null_direction(at)
+        true = Problem(band.x, exact, band.w, band.pull)
+        wrong = violation(true, at, direction, close, 100 * flat)
+        # Outside, |residual| > radius |x_i|, and |x_i'move| <= |x_i| |move|.
+        distance = 0.0
+        for j in range(p):
+            null[j] = direction[j]
+            distance += (beta[j] - centre[j]) ** 2
+            distance += np.inf if basis[j] < 0 else 0.0
+        if wrong == 0:
+            is_near = radius == np.inf or np.sqrt(distance) < radius - 1e6 * close
+            return OPTIMAL if is_near else UNPROVED
+        if wrong < np.inf and reach == np.inf:
+            return BLURRED
+    return STUCK

@@ -10,17 +10,29 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cqivformula.arrays import Floats, Ints
-from cqivformula.solvers.band import solve_bands
-from cqivformula.solvers.compiled import kernel
-from cqivformula.solvers.matrix import Matrix, fitted_values
+from cqivformula.solvers.compiled import inlined
+from cqivformula.solvers.matrix import Matrix, dot, fitted_values
 from cqivformula.solvers.screening import Bands, level_slope
 
 _SAMPLE = 2**14
 _CELLS_AT_ONCE = 2**16
 
 
+class Copies(NamedTuple):
+    """The data of some bands' rows, one band after another, and so quick to read.
+
+    `values` and `columns` hold each band's part of a `Matrix`, flattened.
+    """
+
+    values: Floats
+    columns: Ints
+    norms: Floats
+    y: Floats
+    jittered: Floats
+
+
 class GridBands(NamedTuple):
-    """The bands' rows, copied out one band after another, and the changes between them.
+    """The bands' rows, and the changes from each band to the next.
 
     Attributes
     ----------
@@ -30,9 +42,7 @@ class GridBands(NamedTuple):
         Rows in order, each with 2k as it goes below band k, or 2k + 1 as it leaves.
     """
 
-    x: Matrix
-    y: Floats
-    jittered: Floats
+    copies: Copies
     rows: Ints
     starts: Ints
     centre: Floats
@@ -63,29 +73,18 @@ class GridBands(NamedTuple):
             )
         cells = np.sort(np.concatenate(near))
         rows, starts = cells % n, cells.searchsorted(np.arange(0, n * count + 1, n))
-        return cls(
-            x.at(rows), y[rows], jittered[rows], rows, starts, centre, radius,
-            *np.hstack(changes),
-        )  # fmt: skip
+        parts = [x.at(some) for some in np.split(rows, starts[1:-1])]
+        values = np.concatenate([part.values.ravel() for part in parts])
+        columns = np.concatenate([part.columns.ravel() for part in parts])
+        copies = Copies(values, columns, x.norms[rows], y[rows], jittered[rows])
+        return cls(copies, rows, starts, centre, radius, *np.hstack(changes))
 
-    def solve(
-        self, x: Matrix, scale: float, w: Floats, u: Floats, tilt: float, *fits: Floats
-    ) -> tuple[Bands, Ints]:
-        """Run `solve_bands` under some weights on all of x; return the bands too."""
-        sums, ones = np.zeros((2 * u.size + 2, x.width)), np.ones(u.size)
-        add_changes(sums, x, w, self.movers, self.changes)
-        running, mass = (sums[::2] - sums[1::2]).cumsum(axis=0), w.sum()
-        bands = Bands(
-            np.arange(self.rows.size), self.starts, self.centre, self.radius,
-            total=running[-1:].repeat(u.size, axis=0), below=running[:-1],
-            mass=mass * ones, loss=np.inf * ones,
-            flat=level_slope(mass / w.size, w @ x.norms) * ones,
-        )  # fmt: skip
-        fits[0][:], own = self.centre, w[self.rows]
-        status = solve_bands(
-            self.x, self.y, self.jittered, scale, own, u, bands, tilt, True, *fits
-        )
-        return bands._replace(rows=self.rows), status
+
+_FLOATS, _INTS, _SHORT = np.empty(0), np.empty(0, np.int64), np.empty(0, np.int32)
+NO_GRID = GridBands(
+    Copies(_FLOATS, _INTS, _FLOATS, _FLOATS, _FLOATS),
+    _INTS, _INTS, np.empty((0, 0)), _FLOATS, _SHORT, _SHORT,
+)  # fmt: skip
 
 
 def _radii(x: Matrix, y: Floats, centre: Floats, size: Ints) -> Floats:
@@ -99,19 +98,29 @@ def _radii(x: Matrix, y: Floats, centre: Floats, size: Ints) -> Floats:
     )
 
 
-@kernel
-def add_changes(
-    sums: Floats,
-    x: Matrix,
-    w: Floats,
-    rows: NDArray[np.int32],
-    kinds: NDArray[np.int32],
-) -> None:
-    """Add each row's w_i x_i to the sum for its kind of change."""
-    dense = len(x.values) - len(x.columns)
-    for j in range(rows.size):
-        i, k = np.uint64(rows[j]), np.uint64(kinds[j])
+@inlined
+def reweighted(grid: GridBands, x: Matrix, w: Floats) -> Bands:
+    """Return the bands, with their sums under some weights."""
+    count, dense = grid.radius.size, len(x.values) - len(x.columns)
+    sums, mass = np.zeros((2 * count + 2, x.width)), 0.0
+    for j in range(grid.movers.size):
+        i, kind = np.uint64(grid.movers[j]), np.uint64(grid.changes[j])
         for t in range(dense):
-            sums[k, t] += w[i] * x.values[t, i]
+            sums[kind, t] += w[i] * x.values[t, i]
         for s in range(len(x.columns)):
-            sums[k, x.columns[s, i]] += w[i] * x.values[dense + s, i]
+            sums[kind, x.columns[s, i]] += w[i] * x.values[dense + s, i]
+    below, total = np.zeros((count + 1, x.width)), np.empty((count, x.width))
+    for k in range(count + 1):
+        for t in range(x.width):
+            below[k, t] = below[max(k - 1, 0), t] + sums[2 * k, t] - sums[2 * k + 1, t]
+    for weight in w:
+        mass += weight
+    same, flat = np.empty((3, count)), level_slope(mass / w.size, dot(w, x.norms))
+    for k in range(count):
+        same[0, k], same[1, k], same[2, k] = mass, np.inf, flat
+        for t in range(x.width):
+            total[k, t] = below[count, t]
+    return Bands(
+        grid.rows, grid.starts, grid.centre, grid.radius, total, below[:count],
+        same[0], same[1], same[2],
+    )  # fmt: skip

@@ -10,7 +10,6 @@ from cqivformula.solvers.matrix import (
     add,
     add_gram,
     add_rows,
-    dot,
     product,
 )
 
@@ -35,7 +34,9 @@ def factorise(gram: Floats) -> None:
     for g in range(p, len(gram)):
         gram[g, p] = gram[g, p] if gram[g, p] > 1e-200 else np.inf
         for j in range(p):
-            add(gram[j], -gram[g, j] / gram[g, p], gram[g][: j + 1])
+            share = gram[g, j] / gram[g, p]
+            for k in range(j + 1):
+                gram[j, k] -= share * gram[g, k]
     for j in range(p):
         for k in range(j + 1):
             rest = gram[j, k]
@@ -53,7 +54,9 @@ def substitute(factor: Floats, b: Floats) -> Floats:
     compact()
     z, p = b.copy(), factor.shape[1] - 1
     for g in range(p, z.size):
-        add(z, -z[g] / factor[g, p], factor[g][:p])
+        share = z[g] / factor[g, p]
+        for j in range(p):
+            z[j] -= share * factor[g, j]
     for j in range(p):
         for k in range(j):
             z[j] -= factor[j, k] * z[k]
@@ -63,7 +66,9 @@ def substitute(factor: Floats, b: Floats) -> Floats:
         for k in range(j):
             z[k] -= factor[j, k] * z[j]
     for g in range(p, z.size):
-        z[g] = (z[g] - dot(factor[g][:p], z)) / factor[g, p]
+        for j in range(p):
+            z[g] -= factor[g, j] * z[j]
+        z[g] /= factor[g, p]
     return z
 
 

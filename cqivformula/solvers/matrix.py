@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cqivformula.arrays import Floats, Ints
-from cqivformula.solvers.compiled import apart, compact, kernel, leaf, subkernel
+from cqivformula.solvers.compiled import ZERO, apart, compact, kernel, leaf, subkernel
 
 # Passes over the data go a block of rows at a time, which then stays in the cache.
 # Shorter blocks would read data that is larger than the cache more slowly.
@@ -31,6 +31,12 @@ class Matrix(NamedTuple):
         """Return some rows."""
         values, columns = self.values.take(rows, 1), self.columns.take(rows, 1)
         return self._replace(values=values, columns=columns, norms=self.norms[rows])
+
+
+@subkernel
+def without_levels(x: Matrix) -> Matrix:
+    """Return the columns before those of the levels."""
+    return Matrix(x.values[:-1], x.columns[:-1], x.norms, x.width - x.levels, ZERO)
 
 
 @leaf

@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from cqivformula.arrays import Floats, Mask
+from cqivformula.arrays import Floats, Ints, Mask
 from cqivformula.solvers.compiled import apart, kernel, leaf
 
 _BINS = 1024
+_FEW = 12
 
 
 @leaf
@@ -13,6 +14,17 @@ def scattered(k: int, n: int) -> int:
     """Return the k-th of a sequence of positions that spreads evenly over range(n)."""
     turn = 0.6180339887498949 * (k + 1)
     return int((turn - int(turn)) * n)
+
+
+@leaf
+def place_of(value: int, ordered: Ints) -> int:
+    """Return the place of a value in a rising list, or -1."""
+    apart()
+    low, size = 0, ordered.size
+    while size > 1:
+        half = size // 2
+        low, size = low + half * (ordered[low + half] <= value), size - half
+    return low if size and ordered[low] == value else -1
 
 
 @leaf
@@ -24,7 +36,7 @@ def first_beyond(keys: Floats, weights: Floats, budget: float) -> float:
     apart()
     n = keys.size
     answer = np.inf
-    while n > 0:
+    while n > _FEW:
         # Callers look near the low end, so a low pivot discards the most.
         pivot = keys[n // 2]
         for k in range(min(n // 8, 6)):
@@ -42,6 +54,12 @@ def first_beyond(keys: Floats, weights: Floats, budget: float) -> float:
             keys[kept], weights[kept] = key, weights[i]
             kept += sign * (key - pivot) > 0
         n = kept
+    # Comparing all pairs of a few keys has no branch to mispredict.
+    for j in range(n):
+        reached = 0.0
+        for i in range(n):
+            reached += weights[i] * (keys[i] <= keys[j])
+        answer = keys[j] if (reached > budget) & (keys[j] < answer) else answer
     return answer
 
 

@@ -2,7 +2,6 @@
 
 import logging
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy.special import ndtri
@@ -11,7 +10,7 @@ from cqivformula.arrays import Floats, Ints, Mask, packed
 from cqivformula.solvers import lp, warm, warm_with_levels
 from cqivformula.solvers.band import BLURRED, STUCK
 from cqivformula.solvers.coefficients import Coefficients
-from cqivformula.solvers.grid_bands import GridBands
+from cqivformula.solvers.grid_bands import NO_GRID, GridBands
 from cqivformula.solvers.matrix import Matrix
 from cqivformula.solvers.scaling import spread
 from cqivformula.solvers.screening import band_size
@@ -85,7 +84,7 @@ class QuantileRegression:
 
     def grid_bands(self, u: Floats, beta: Floats) -> GridBands | None:
         """Screen all rows round some fits, to restart from under other weights."""
-        size = band_size(self.x, u)
+        size = np.array([band_size(self.x, v) for v in u])
         if (
             self.x.levels
             or not np.isfinite(beta).all()
@@ -183,27 +182,28 @@ class QuantileRegression:
         """Re-optimise `fits` in place; return the LPs that are not proved optimal."""
         x, y, jittered = self.x, self.outcome.y, self.outcome.jittered
         failed: list[int] = []
-        reoptimise: Any = warm_with_levels.reoptimise if x.levels else warm.reoptimise
         # Short calls keep Ctrl-C prompt, and their tables of rows small.
         at_once = 1 + min(_CELLS, 2**30 // (x.width - x.levels + 1) ** 2) // y.size
-        bands: tuple[GridBands, ...] = ()
+        grid = NO_GRID
         if grid_bands is not None and todo.size == u.size:
-            at_once, bands = u.size, (grid_bands,)
+            at_once, grid = u.size, grid_bands
         for first in range(0, todo.size, at_once):
             left = todo[first : first + at_once]
             for share in (1.0, *_FINER):
                 moved = jittered if share == 1 else y + share * (jittered - y)
                 used = rows if len(rows) in (1, left.size) else rows[left]
-                some = fits.at(left)
-                status = reoptimise(
-                    x, y, moved, self.outcome.scale, self.w, u[left], used, tilt, *some,
-                    *bands,
-                )  # fmt: skip
-                fits.beta[left], fits.null[left] = some
-                if not status.any():
+                some = fits if left.size == u.size else fits.at(left)
+                lps = x, y, moved, self.outcome.scale, self.w, u[left], used, tilt
+                if x.levels:
+                    status = warm_with_levels.reoptimise(*lps, *some)
+                else:
+                    status = warm.reoptimise(*lps, *some, grid)
+                if some is not fits:
+                    fits.put(left, some)
+                if not np.count_nonzero(status):
                     break
                 failed += left[status == STUCK].tolist()
-                left, bands = left[status == BLURRED], ()
+                left, grid = left[status == BLURRED], NO_GRID
                 if not left.size:
                     break
             else:

@@ -5,12 +5,20 @@ band affects speed alone: an answer counts only once the rows outside are shown 
 have kept their sides.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from cqivformula.arrays import Floats, Ints, Mask
-from cqivformula.solvers.compiled import ZERO, apart, compact, kernel, subkernel
+from cqivformula.solvers.compiled import (
+    ZERO,
+    apart,
+    compact,
+    inlined,
+    kernel,
+    leaf,
+    subkernel,
+)
 from cqivformula.solvers.matrix import (
     BLOCK,
     Matrix,
@@ -51,83 +59,106 @@ class Bands(NamedTuple):
     loss: Floats
     flat: Floats
 
-    def objective(self, u: Floats) -> Floats:
-        """Return the objective at each centre, up to a constant."""
-        return self.loss - u * np.sum(self.total * self.centre, axis=1)
 
-
-def band_size(x: Matrix, u: Floats) -> Ints:
+@kernel
+def band_size(x: Matrix, u: float) -> int:
     """Return the number of rows that a bootstrap draw seldom moves a fit beyond."""
     n = x.norms.size
-    size = 10 * np.sqrt(n * x.width * u * (1 - u)) + 48 + 8 * x.width
+    size = 8 * np.sqrt(n * x.width * u * (1 - u)) + 48 + 8 * x.width
     # Half the rows or more would mean no band, and so no Newton steps.
-    return np.minimum(size, max(0.49 * n, 48)).astype(np.int64)
+    return int(min(size, max(0.49 * n, 48)))
 
 
-def level_slope(mean_weight: Any, length: Any) -> Any:
+@leaf
+def level_slope(mean_weight: float, length: float) -> float:
     """Return the rounding in a sum over all rows, given the sum of w_i |x_i|."""
     return 1e-10 * mean_weight + 1e-13 * length
 
 
+@subkernel
 def screen(
-    x: Matrix, y: Floats, w: Floats, rows: Mask, centre: Floats, size: Ints
+    x: Matrix, y: Floats, w: Floats, rows: Mask, centre: Floats, u: Floats, widen: int
 ) -> Bands:
-    """Keep about size[k] of rows[k] near centre[k], in one pass for all the LPs."""
-    count, n = len(centre), y.size
-    inside, sums = np.empty((count, n), bool), np.zeros((4, count))
-    vectors = np.zeros((2, count, x.width))
-    _screen(x, y, w, rows, centre, size, inside, vectors, sums)
-    cells = np.flatnonzero(inside)
-    starts = cells.searchsorted(np.arange(0, n * count + 1, n))
-    (total, below), (radius, mass, length, loss) = vectors, sums
-    flat = level_slope(mass / n, length)
+    """Keep those of rows[k] that are near centre[k], in one pass for all the LPs.
+
+    A band has about `widen` times its usual size.
+    """
+    apart()
+    n, p = y.size, x.width
+    inside = np.zeros((u.size, (n + 7) // 8 * 8), np.bool_)
+    vectors, sums = np.zeros((2, u.size, p)), np.zeros((4, u.size))
+    radius, mass, flat, loss = sums[0], sums[1], sums[2], sums[3]
+    for k in range(u.size):
+        size = widen * band_size(x, u[k])
+        count = _SAMPLED_IN_BAND * n // size * (2 * size < n)
+        distances, live = np.empty(count), np.empty(count)
+        for j in range(count):
+            i = scattered(j, n)
+            distances[j] = abs(y[i] - row_dot(x, i, centre[k])) / x.norms[i]
+            live[j] = (w[i] > 0) & rows[k % len(rows), i]
+        radius[k] = first_beyond(distances, live, float(_SAMPLED_IN_BAND))
+    starts, room = np.zeros(u.size + 1, np.int64), np.empty((2, min(n, BLOCK)))
+    _sum_up(x, y, w, rows, centre, inside, vectors, sums, starts[1:], room)
+    for k in range(u.size):
+        starts[k + 1] += starts[k]
+        flat[k] = level_slope(mass[k] / n, flat[k])
+    near = _places(inside, starts[-1])
     return Bands(
-        cells % n, starts, centre.copy(), radius, total, below, mass, loss, flat
+        near, starts, centre.copy(), radius, vectors[0], vectors[1], mass, loss, flat
     )
 
 
-@kernel
-def _screen(
+@inlined
+def _places(inside: Mask, count: int) -> Ints:
+    """List the true places in each row of a table, skipping eight false at a time."""
+    places, words, found = np.empty(count + 1, np.int64), inside.view(np.uint64), 0
+    for k in range(len(words)):
+        for word in range(words.shape[1]):
+            if words[k, word]:
+                for i in range(8):
+                    places[np.uint64(found)] = 8 * word + i
+                    found += inside[k, np.uint64(8 * word + i)]
+    return places[:count]
+
+
+@leaf
+def _sum_up(
     x: Matrix,
     y: Floats,
     w: Floats,
     rows: Mask,
     centre: Floats,
-    size: Ints,
     inside: Mask,
     vectors: Floats,
     sums: Floats,
+    counts: Ints,
+    room: Floats,
 ) -> None:
-    for k in range(len(centre)):
-        count = _SAMPLED_IN_BAND * y.size // size[k] * (2 * size[k] < y.size)
-        distances, live = np.empty(count), np.empty(count)
-        for j in range(count):
-            i = scattered(j, y.size)
-            distances[j] = abs(y[i] - row_dot(x, i, centre[k])) / x.norms[i]
-            live[j] = (w[i] > 0) & rows[k % len(rows), i]
-        sums[0, k] = first_beyond(distances, live, float(_SAMPLED_IN_BAND))
-    buffer, weights = np.empty(BLOCK), np.empty(BLOCK)
+    """Mark and count the rows within each radius, and add up what `Bands` holds."""
+    apart()
     for start in range(0, y.size, BLOCK):
         some = slice(start, start + BLOCK)
         outcome, weight, norm = y[some], w[some], x.norms[some]
-        work, own = buffer[: norm.size], weights[: norm.size]
+        work, own = room[0][: norm.size], room[1][: norm.size]
         for k in range(len(centre)):
             used, near, radius = rows[k % len(rows)][some], inside[k][some], sums[0, k]
             product(x, start, centre[k], work)
-            mass, length, loss = 0.0, 0.0, 0.0
+            mass, length, loss, count = 0.0, 0.0, 0.0, 0.0
             for i in range(work.size):
                 own[i] = weight[i] * used[i]
                 mass, length = mass + own[i], length + own[i] * norm[i]
             for i in range(work.size):
                 r, reach, w_i = outcome[i] - work[i], radius * norm[i], own[i]
                 work[i] = w_i * (r < -reach)
-                near[i] = (abs(r) <= reach) & (w_i > 0)
+                near[i] = is_near = (abs(r) <= reach) & (w_i > 0)
+                count += 1.0 if is_near else 0.0
                 loss -= w_i * min(r, 0.0)
             add_rows(vectors[0, k], own, x, start)
             add_rows(vectors[1, k], work, x, start)
             sums[1, k] += mass
             sums[2, k] += length
             sums[3, k] += loss
+            counts[k] += int(count)
 
 
 @subkernel

@@ -43,17 +43,29 @@ def simplex(problem: Problem, goal: Floats, flat: float, vertex: Vertex) -> bool
     A slope within `flat` of zero is a tie. Returns False if the problem is
     unbounded or the pivots run out.
     """
+    room = np.empty((5, problem.y.size)), np.empty((2, problem.x.width))
+    return _pivots(problem, goal, flat, vertex, *room)
+
+
+@leaf
+def _pivots(
+    problem: Problem,
+    goal: Floats,
+    flat: float,
+    vertex: Vertex,
+    by_row: Floats,
+    by_column: Floats,
+) -> bool:
     apart()
     x, y, w, pull = problem
     beta, basis, edges, side = vertex
-    residual, speed = y.copy(), np.empty(y.size)
-    keys, copies, weights = np.empty(y.size), np.empty(y.size), np.empty(y.size)
-    descent, lengths = pull.copy(), np.empty(x.width)
+    residual, speed, keys = by_row[0], by_row[1], by_row[2]
+    copies, weights, descent, lengths = by_row[3], by_row[4], by_column[0], by_column[1]
     for i in range(y.size):
         side[i] = -1 if y[i] < 0 else 1
-        speed[i] = -w[i] * (y[i] < 0)
+        residual[i], speed[i] = y[i], -w[i] * (y[i] < 0)
     for k in range(x.width):
-        lengths[k] = np.sqrt(dot(edges[k], edges[k]))
+        descent[k], lengths[k] = pull[k], np.sqrt(dot(edges[k], edges[k]))
         if basis[k] >= 0:
             side[basis[k]], speed[basis[k]], residual[basis[k]] = 0, 0.0, 0.0
     add_rows(descent, speed, x, ZERO)
@@ -120,10 +132,17 @@ def _nearest(keys: Floats) -> int:
     bits, lowest = keys.view(np.int64), _INFINITY
     for i in range(bits.size):
         lowest = min(lowest, bits[i])
-    for i in range(bits.size if lowest < _INFINITY else 0):
+    if lowest == _INFINITY:
+        return -1
+    # A sum vectorises too, and is the place unless several keys are lowest.
+    places, count = 0, 0
+    for i in range(bits.size):
+        places += i if bits[i] == lowest else 0
+        count += bits[i] == lowest
+    for i in range(bits.size if count > 1 else 0):
         if bits[i] == lowest:
             return i
-    return -1
+    return places
 
 
 @inlined

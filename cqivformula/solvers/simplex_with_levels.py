@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cqivformula.arrays import Floats, Ints
-from cqivformula.solvers.compiled import ZERO, subkernel
+from cqivformula.solvers.compiled import ZERO, leaf, subkernel
 from cqivformula.solvers.matrix import (
     Matrix,
     add,
@@ -26,6 +26,7 @@ from cqivformula.solvers.matrix import (
     dot,
     product,
     row_dot,
+    without_levels,
 )
 from cqivformula.solvers.order_statistics import first_beyond
 from cqivformula.solvers.simplex import simplex
@@ -54,7 +55,7 @@ def new_keys(x: Matrix) -> Keys:
     for i in range(level.size):
         members[starts[level[i] - inner + 1]] = i
         starts[level[i] - inner + 1] += 1
-    return Keys(np.empty(x.levels, np.int64), members, starts)
+    return Keys(np.full(x.levels, -1), members, starts)
 
 
 @subkernel
@@ -64,43 +65,56 @@ def rekey(problem: Problem, at: Vertex, keys: Keys, tie: Floats, r: Floats) -> b
     Fills `r` with the residuals, and says whether any key changed.
     """
     x, y, w, pull = problem
-    inner, changed = x.width - x.levels, False
-    held = np.zeros(x.levels, np.int64)
+    inner, level, changed = x.width - x.levels, x.columns[-1], False
+    product(x, ZERO, at.beta, r)
+    for i in range(r.size):
+        r[i] = y[i] - r[i]
+    # Most keys still serve, which one pass over the rows shows.
+    move, below = np.zeros(x.width), np.zeros(x.width)
+    for g in range(x.levels):
+        move[inner + g] = r[keys.row[g]]
+    for i in range(r.size):
+        j = np.uint64(level[i])
+        below[j] += w[i] * (r[i] < move[j])
     for i in at.basis:
         if i >= 0:
-            held[x.columns[-1, i] - inner] = 1
-    product(x, ZERO, at.beta, r)
-    for i in range(y.size):
-        r[i] = y[i] - r[i]
-    residuals, weights = np.empty(y.size), np.empty(y.size)
+            below[level[i]] = np.nan  # its key is held
+    room = np.empty((2, r.size))
     for g in range(x.levels):
-        rows, count, key = keys.members[keys.starts[g] : keys.starts[g + 1]], 0, -1
-        for i in rows:
-            residuals[count], weights[count] = r[i], w[i]
-            count += w[i] > 0
-        if held[g]:
-            key, move = keys.row[g], r[keys.row[g]]
-        else:
-            budget = pull[inner + g] - tie[g]
-            move = first_beyond(residuals[:count], weights[:count], budget)
-        if move < np.inf:
-            at.beta[inner + g] += move
-            for i in rows:
-                r[i] -= move
-                if r[i] == 0 and w[i] > 0 and not held[g]:
-                    key = i
-        changed |= key != keys.row[g]
-        keys.row[g] = key
+        key, rest = keys.row[g], pull[inner + g] - tie[g] - below[inner + g]
+        if (key < 0) | (rest < 0) | (rest >= w[key]) | (w[key] == 0):
+            keys.row[g] = _quantile_row(keys, g, r, w, pull[inner + g] - tie[g], room)
+            move[inner + g] = r[keys.row[g]] if keys.row[g] >= 0 else 0.0
+            changed |= key != keys.row[g]
+    add(at.beta, 1.0, move)
+    for i in range(r.size):
+        r[i] -= move[np.uint64(level[i])]
     return changed
+
+
+@leaf
+def _quantile_row(
+    keys: Keys, g: int, r: Floats, w: Floats, budget: float, room: Floats
+) -> int:
+    """Return the row of level g at which the weight so far exceeds `budget`, or -1."""
+    rows, count, key = keys.members[keys.starts[g] : keys.starts[g + 1]], 0, -1
+    for i in rows:
+        room[0, count], room[1, count] = r[i], w[i]
+        count += w[i] > 0
+    quantile = first_beyond(room[0][:count], room[1][:count], budget)
+    for i in rows:
+        key = i if (r[i] == quantile) & (w[i] > 0) else key
+    return key
 
 
 @subkernel
 def without_effects(v: Floats, x: Matrix, keys: Keys) -> Floats:
     """Return v'beta as a function of the slopes, with the effects following them."""
-    v, inner = v.copy(), x.width - x.levels
+    v, inner, a = v.copy(), x.width - x.levels, np.zeros(x.norms.size)
     for g in range(x.levels):
         if keys.row[g] >= 0:
-            add_row(v, -v[inner + g], x, keys.row[g])
+            a[keys.row[g]], v[inner + g] = -v[inner + g], 0.0
+    add_rows(v, a, without_levels(x), ZERO)
     return v
 
 
@@ -200,8 +214,10 @@ def rounds(
 
 @subkernel
 def pass_through_keys(x: Matrix, y: Floats, at: Vertex, keys: Keys) -> None:
-    """Move beta onto the keys and the basic rows, twice over for rounding."""
-    inner = x.width - x.levels
+    """Move beta onto the basic rows, twice over for rounding, and onto the keys."""
+    inner, fits = x.width - x.levels, np.empty(y.size)
+    for g in range(x.levels):
+        at.beta[inner + g] *= keys.row[g] < 0
     for _ in range(2):
         for k in range(inner):
             i = at.basis[k]
@@ -209,10 +225,10 @@ def pass_through_keys(x: Matrix, y: Floats, at: Vertex, keys: Keys) -> None:
                 key = keys.row[x.columns[-1, i] - inner]
                 gap = y[i] - y[key] - row_dot(x, i, at.beta) + row_dot(x, key, at.beta)
                 add(at.beta, gap, at.edges[k])
-        for g in range(x.levels):
-            row = keys.row[g]
-            if row >= 0:
-                at.beta[inner + g] += y[row] - row_dot(x, row, at.beta)
+    product(without_levels(x), ZERO, at.beta, fits)
+    for g in range(x.levels):
+        if keys.row[g] >= 0:
+            at.beta[inner + g] = y[keys.row[g]] - fits[keys.row[g]]
 
 
 @subkernel
@@ -220,9 +236,12 @@ def null_with_levels(x: Matrix, at: Vertex, keys: Keys) -> Floats:
     """Mix the directions in which no row moves, with the levels that have no rows."""
     null, inner = np.zeros(x.width), x.width - x.levels
     add(null, 1.0, null_direction(at))
+    moves = dot(null, null) > 0
     for g in range(x.levels):
-        key = keys.row[g]
-        null[inner + g] = 2 + np.cos(g + 1.0) if key < 0 else -row_dot(x, key, null)
+        if keys.row[g] < 0:
+            null[inner + g] = 2 + np.cos(g + 1.0)
+        elif moves:
+            null[inner + g] = -row_dot(x, keys.row[g], null)
     return null
 
 
@@ -235,26 +254,29 @@ def violation_with_levels(
     inner = x.width - x.levels
     wrong, rest = unbalanced(problem, at, null_with_levels(x, at, keys), close)
     # The multipliers of the basic rows, then of the keys, and the rounding in each.
-    a, slack = np.zeros(x.width), np.zeros(x.width)
-    for _ in range(3):
-        for k in range(x.width):
-            i = at.basis[k] if k < inner else keys.row[k - inner]
+    a, slack, fits = rest, np.zeros(x.width), np.empty(y.size)
+    rest = without_effects(rest, x, keys)
+    for k in range(inner):
+        a[k] = 0.0
+    for _ in range(2):
+        for k in range(inner):
+            i = at.basis[k]
             if i >= 0:
-                change = dot(at.edges[k], rest) if k < inner else rest[k]
+                change = dot(at.edges[k], rest)
                 a[k] += change
+                a[x.columns[-1, i]] -= change
                 add_row(rest, -change, x, i)
-                if k < inner:
-                    a[x.columns[-1, i]] -= change
-                    add_row(rest, change, x, keys.row[x.columns[-1, i] - inner])
+                add_row(rest, change, x, keys.row[x.columns[-1, i] - inner])
+    for k in range(inner):
+        if at.basis[k] >= 0:
+            slack[k] = flat * np.sqrt(dot(at.edges[k], at.edges[k]))
+            slack[x.columns[-1, at.basis[k]]] += slack[k]
+    product(x, ZERO, at.beta, fits)
     for k in range(x.width):
         i = at.basis[k] if k < inner else keys.row[k - inner]
         if i >= 0:
-            slack[k] += flat * (
-                np.sqrt(dot(at.edges[k], at.edges[k])) if k < inner else 1
-            )
-            if k < inner:
-                slack[x.columns[-1, i]] += slack[k]
-            wrong += max(abs(y[i] - row_dot(x, i, at.beta)) - close * x.norms[i], 0)
-            if not -slack[k] <= a[k] <= w[i] + slack[k]:
+            room = slack[k] + flat * (k >= inner)
+            wrong += max(abs(y[i] - fits[i]) - close * x.norms[i], 0)
+            if not -room <= a[k] <= w[i] + room:
                 return np.inf
     return wrong if np.sqrt(dot(rest, rest)) <= flat else np.inf

@@ -5,8 +5,6 @@ If the rows outside have not kept their sides, the band moves or widens, in the 
 all rows.
 """
 
-from itertools import count
-
 import numpy as np
 
 from cqivformula.arrays import Floats, Ints, Mask
@@ -16,18 +14,22 @@ from cqivformula.solvers.band import (
     OPTIMAL,
     STUCK,
     UNPROVED,
-    solve_bands,
+    solve_band,
 )
-from cqivformula.solvers.grid_bands import GridBands
-from cqivformula.solvers.matrix import Matrix, fitted_values
-from cqivformula.solvers.screening import band_size, screen
-from cqivformula.solvers.vertex import STILL
+from cqivformula.solvers.compiled import ZERO, inlined, kernel
+from cqivformula.solvers.grid_bands import Copies, GridBands, reweighted
+from cqivformula.solvers.matrix import BLOCK, Matrix, dot, gather, product, take
+from cqivformula.solvers.order_statistics import place_of
+from cqivformula.solvers.screening import Bands, screen
+from cqivformula.solvers.vertex import STILL, Problem, Vertex, on_fit
 
 _GROWTH = 3
 _MAX_LEAPS = 8
-_ROWS_AT_ONCE = 2**14
+# For each coefficient.
+_ROWS_BETWEEN = 4
 
 
+@kernel
 def reoptimise(
     x: Matrix,
     y: Floats,
@@ -39,63 +41,131 @@ def reoptimise(
     tilt: float,
     beta: Floats,
     null: Floats,
-    grid_bands: GridBands | None = None,
+    grid: GridBands,
 ) -> Ints:
-    """Solve LP k, at quantile u[k] on rows[k], from beta[k] or in `grid_bands`.
+    """Solve LP k, at quantile u[k] on rows[k], from beta[k] or in the bands of `grid`.
 
     One row of `rows` serves them all. Overwrites `beta` and `null`, and returns how
-    each LP ended.
+    each LP ended. Of tied optima the lowest mean fitted value wins, and then the
+    lowest along a fixed direction, whose sign is `tilt`.
     """
-    if grid_bands is None:
-        bands = screen(x, jittered, w, rows, beta, band_size(x, u))
-        status = solve_bands(x, y, jittered, scale, w, u, bands, tilt, True, beta, null)
+    p, on_grid, one = x.width, grid.radius.size > 0, ZERO + 1
+    status, goal = np.empty(u.size, np.int64), np.empty(p)
+    basis, edges = np.empty(p, np.int64), np.empty((p, p))
+    if on_grid:
+        first = reweighted(grid, x, w)
     else:
-        bands, status = grid_bands.solve(x, scale, w, u, tilt, beta, null)
-    if not status.any():
-        return status
-
-    size, best, last = band_size(x, u), bands.objective(u), bands.centre.copy()
-    todo = np.arange(u.size)
-    for attempt in count(1):
-        for place in np.flatnonzero(status[todo] == UNPROVED):
-            k = todo[place]
-            outside = rows[k % len(rows)] & (w > 0)
-            outside[bands.rows[bands.starts[place] : bands.starts[place + 1]]] = False
-            three = np.array([last[k], beta[k], null[k]])
-            status[k] = _outside(x, y, jittered, scale, outside, three)
-        stuck = (status[todo] == STUCK) & (bands.radius < np.inf)
-        size[todo[stuck]] *= _GROWTH
-        todo = todo[stuck | (status[todo] == LEFT)]
-        if not todo.size:
-            break
-        used, v = rows if len(rows) == 1 else rows[todo], u[todo]
-        for halving in range(_MAX_LEAPS + 1):
-            bands = screen(x, jittered, w, used, beta[todo], size[todo])
-            worse = todo[~(bands.objective(v) <= best[todo])]
-            if not worse.size or halving == _MAX_LEAPS:
+        first = screen(x, jittered, w, rows, beta, u, one)
+    for k in range(u.size):
+        bands, b, widen, attempt = first, k, one, 0
+        own, fit = rows[k % len(rows) :][:1], beta[k]
+        # Where few rows lie between two fits, the last vertex is the better start.
+        is_next = on_grid and k > 0 and status[k - 1] == OPTIMAL
+        is_next = is_next and (u[k] - u[k - 1]) * y.size < _ROWS_BETWEEN * p
+        while True:
+            near = bands.rows[bands.starts[b] : bands.starts[b + 1]]
+            is_copied = on_grid and attempt == 0
+            band, exact = _band(
+                x, y, jittered, w, u[k], bands, b, grid.copies, is_copied
+            )
+            for j in range(p):
+                lean = 1e-9 * tilt * (2 + np.cos(j + 1.0))
+                goal[j] = bands.total[b, j] / bands.mass[b] + lean
+                fit[j] = beta[k - 1, j]
+                basis[j] = place_of(basis[j], near) if is_next and not attempt else -1
+            at = Vertex(fit, basis, edges, np.empty(near.size, np.int8))
+            status[k] = solve_band(
+                band, exact, bands.radius[b], goal, scale, bands.flat[b],
+                attempt < _MAX_LEAPS, bands.centre[b], at, null[k],
+            )  # fmt: skip
+            for j in range(p):
+                basis[j] = near[basis[j]] if basis[j] >= 0 else -1
+            if status[k] == UNPROVED:
+                outside = own[0].copy()
+                for i in near:
+                    outside[i] = False
+                status[k] = _check_outside(
+                    x, y, jittered, scale, w, outside, bands.centre[b], fit, null[k]
+                )
+            if status[k] == STUCK and bands.radius[b] < np.inf:
+                widen *= _GROWTH
+            elif status[k] != LEFT:
                 break
-            # The last move overshot: take back half, and in the end all of it.
-            share = 0.5 * (halving < _MAX_LEAPS - 1)
-            beta[worse] = last[worse] + share * np.nan_to_num(beta[worse] - last[worse])
-        best[todo], last[todo] = bands.objective(v), bands.centre
-        fits, may_leave = (beta[todo], null[todo]), attempt < _MAX_LEAPS
-        status[todo] = solve_bands(
-            x, y, jittered, scale, w, v, bands, tilt, may_leave, *fits
-        )
-        beta[todo], null[todo] = fits
+            best, last = _objective(bands, b, u[k]), bands.centre[b]
+            for halving in range(_MAX_LEAPS + 1):
+                bands = screen(x, jittered, w, own, beta[k:][:1], u[k:][:1], widen)
+                if _objective(bands, 0, u[k]) <= best or halving == _MAX_LEAPS:
+                    break
+                # The last move overshot: take back half, and in the end all of it.
+                for j in range(p):
+                    is_kept = halving < _MAX_LEAPS - 1 and abs(fit[j]) < np.inf
+                    fit[j] = (last[j] + fit[j]) / 2 if is_kept else last[j]
+            b, attempt = 0, attempt + 1
     return status
 
 
-def _outside(
-    x: Matrix, y: Floats, jittered: Floats, scale: float, rows: Mask, three: Floats
+@inlined
+def _band(
+    x: Matrix,
+    y: Floats,
+    jittered: Floats,
+    w: Floats,
+    u: float,
+    bands: Bands,
+    b: int,
+    copies: Copies,
+    is_copied: bool,
+) -> tuple[Problem, Floats]:
+    """Return the LP of band b, and its true outcome."""
+    start, end = bands.starts[b], bands.starts[b + 1]
+    rows, m = bands.rows[start:end], end - start
+    weights, pull = np.empty(m), np.empty(x.width)
+    gather(w, rows, weights)
+    for j in range(x.width):
+        pull[j] = u * bands.total[b, j] - bands.below[b, j]
+    if is_copied:
+        height, slots = len(x.values), len(x.columns)
+        values = copies.values[height * start : height * end].reshape((height, m))
+        columns = copies.columns[slots * start : slots * end].reshape((slots, m))
+        part = Matrix(values, columns, copies.norms[start:end], x.width, x.levels)
+        exact, blurred = copies.y[start:end], copies.jittered[start:end]
+    else:
+        part, exact, blurred = take(x, rows), np.empty(m), np.empty(m)
+        gather(y, rows, exact)
+        gather(jittered, rows, blurred)
+    return Problem(part, blurred, weights, pull), exact
+
+
+@inlined
+def _objective(bands: Bands, b: int, u: float) -> float:
+    """Return the objective at a band's centre, up to a constant."""
+    return bands.loss[b] - u * dot(bands.total[b], bands.centre[b])
+
+
+@inlined
+def _check_outside(
+    x: Matrix,
+    y: Floats,
+    jittered: Floats,
+    scale: float,
+    w: Floats,
+    outside: Mask,
+    centre: Floats,
+    beta: Floats,
+    null: Floats,
 ) -> int:
-    """Check the rows outside a band, given its centre, fit and null direction."""
-    close, wrong = 1e-11 * scale + 1e-14 * np.linalg.norm(three[1]), 0.0
-    for start in range(0, y.size, _ROWS_AT_ONCE):
-        some = slice(start, start + _ROWS_AT_ONCE)
-        (centre, fit, drift), norms = fitted_values(x, three, some), x.norms[some]
-        excess = (y[some] - fit) * np.sign(centre - jittered[some]) - close * norms
-        wrong += excess[rows[some] & (excess > 0)].sum()
-        if three[2].any() and (rows[some] & (abs(drift) > 100 * STILL * norms)).any():
-            return STUCK
-    return STUCK if wrong > 1e4 * close else BLURRED if wrong else OPTIMAL
+    """Check that the rows outside a band lie on the same side of the fit as before."""
+    close, wrong, room = on_fit(scale, beta), 0.0, np.empty((3, min(y.size, BLOCK)))
+    for start in range(0, y.size, BLOCK):
+        m = min(y.size - start, BLOCK)
+        before, after, drift = room[0][:m], room[1][:m], room[2][:m]
+        product(x, start, centre, before)
+        product(x, start, beta, after)
+        product(x, start, null, drift)
+        for j in range(m):
+            i = np.uint64(start + j)
+            gap = y[i] - after[j] if before[j] > jittered[i] else after[j] - y[i]
+            excess = max(gap - close * x.norms[i], 0.0)
+            excess = np.inf if abs(drift[j]) > 100 * STILL * x.norms[i] else excess
+            wrong += excess if outside[i] & (w[i] > 0) else 0.0
+    return OPTIMAL if wrong == 0 else BLURRED if wrong <= 1e4 * close else STUCK

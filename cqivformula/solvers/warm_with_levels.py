@@ -2,16 +2,33 @@
 
 Given the slopes, each effect is a quantile of its level's residuals. Newton steps on
 the slopes come close to the optimum, and the simplex finishes on the nearest rows.
+A level whose key is its only near row just follows the slopes, and is left out of both.
+In a short panel that is nearly every level.
 """
 
 import numpy as np
 
 from cqivformula.arrays import Floats, Ints, Mask
 from cqivformula.solvers.band import BLURRED, OPTIMAL, STUCK
-from cqivformula.solvers.compiled import ZERO, inlined, kernel, subkernel
+from cqivformula.solvers.compiled import (
+    ZERO,
+    apart,
+    compact,
+    inlined,
+    kernel,
+    subkernel,
+)
 from cqivformula.solvers.least_squares import factorise, new_gram, substitute
-from cqivformula.solvers.matrix import Matrix, add, add_gram, add_rows, dot
-from cqivformula.solvers.screening import narrowed, radius_of
+from cqivformula.solvers.matrix import (
+    Matrix,
+    add,
+    add_gram,
+    add_rows,
+    dot,
+    gather,
+    take,
+)
+from cqivformula.solvers.screening import radius_of
 from cqivformula.solvers.simplex import clear_basis
 from cqivformula.solvers.simplex_with_levels import (
     Keys,
@@ -39,6 +56,63 @@ def _profile(problem: Problem, at: Vertex, keys: Keys, tie: Floats, r: Floats) -
     return objective
 
 
+@subkernel
+def _near(problem: Problem, r: Floats, radius: float) -> tuple[Matrix, Ints, Ints]:
+    """Return the near rows of the levels that have several, and those rows and levels.
+
+    The matrix numbers its levels afresh.
+    """
+    apart()
+    x, w, level = problem.x, problem.w, problem.x.columns[-1]
+    near, counts, size = np.empty(r.size, np.int64), np.zeros(x.width, np.int64), ZERO
+    for i in range(r.size):
+        near[np.uint64(size)] = i
+        size += (abs(r[i]) <= radius * x.norms[i]) & (w[i] > 0)
+    for j in range(size):
+        counts[np.uint64(level[np.uint64(near[j])])] += 1
+    inner, levels, kept, count = x.width - x.levels, np.empty_like(counts), ZERO, ZERO
+    for j in range(size):
+        near[np.uint64(count)] = i = near[j]
+        count += counts[np.uint64(level[np.uint64(i)])] > 1
+    for g in range(inner, x.width):
+        levels[kept], is_kept, counts[g] = g - inner, counts[g] > 1, inner + kept
+        kept += is_kept
+    values, columns, norms, _, _ = take(x, near[:count])
+    for j in range(count):
+        columns[-1, j] = counts[columns[-1, j]]
+    return (
+        Matrix(values, columns, norms, inner + kept, kept),
+        near[:count],
+        levels[:kept],
+    )
+
+
+@subkernel
+def _on_levels(v: Floats, x: Matrix, keys: Keys, levels: Ints) -> Floats:
+    """Return v'beta as a function of the slopes and of some levels' effects."""
+    compact()
+    inner, others = x.width - x.levels, keys.row.copy()
+    for g in levels:
+        others[g] = -1
+    v = without_effects(v, x, Keys(others, keys.members, keys.starts))
+    for j in range(levels.size):
+        v[inner + j] = v[inner + levels[j]]
+    return v[: inner + levels.size]
+
+
+@subkernel
+def _pull(problem: Problem, r: Floats, near: Ints) -> Floats:
+    """Return the pull once the rows below the fit, except some near ones, are out."""
+    apart()
+    pull, below = problem.pull.copy(), np.empty(r.size)
+    for i in range(r.size):
+        below[i] = -problem.w[i] * (r[i] < 0)
+    for i in near:
+        below[i] = 0.0
+    add_rows(pull, below, problem.x, ZERO)
+    return pull
+
+
 @inlined
 def _approach(
     problem: Problem, at: Vertex, keys: Keys, tie: Floats, r: Floats, size: int
@@ -52,12 +126,8 @@ def _approach(
         radius = radius_of(problem, r, min(wide, max(r.size // 4, 1)))
         if not 0 < radius < np.inf:
             return
-        band, _ = narrowed(problem, r, radius)
-        work = np.empty(band.y.size)
-        for i in range(work.size):
-            work[i] = -band.w[i] * (band.y[i] < 0)
-        add_rows(band.pull, work, band.x, ZERO)
-        descent = without_effects(band.pull, x, keys)
+        band, rows, _ = _near(problem, r, radius)
+        descent = without_effects(_pull(problem, r, rows[:0]), x, keys)[: band.width]
         if best < np.inf:
             # The band misjudges the curvature where a level has few rows beyond u.
             fall = max(1 - dot(step, descent) / slope, 0.25)
@@ -68,10 +138,10 @@ def _approach(
                 stretch, slope = stretch / fall, slope / fall
                 continue
             stretch /= fall
-        for i in range(work.size):
-            work[i] = band.w[i] / (2 * radius * band.x.norms[i] * stretch)
-        hessian = new_gram(x)
-        add_gram(hessian, work, band.x, ZERO)
+        hessian, work = new_gram(band), np.empty(rows.size)
+        for j in range(rows.size):
+            work[j] = problem.w[rows[j]] / (2 * radius * band.norms[j] * stretch)
+        add_gram(hessian, work, band, ZERO)
         factorise(hessian)
         best, step = objective, substitute(hessian, descent)[:inner]
         slope = dot(step, descent)
@@ -105,21 +175,30 @@ def _finish(
             best = np.inf
             continue
         centre, best, radius = at.beta.copy(), objective, radius_of(jittered, r, size)
-        band, rows = narrowed(jittered, r, radius)
-        move = Vertex(
-            np.zeros(x.width), at.basis, at.edges, np.empty(rows.size, np.int8)
+        band, rows, levels = _near(jittered, r, radius)
+        m, near = rows.size, new_keys(band)
+        pull = _on_levels(_pull(jittered, r, rows), x, keys, levels)
+        small, ties = (
+            Problem(band, np.empty(m), np.empty(m), pull),
+            np.empty(band.levels),
         )
-        near = new_keys(band.x)
-        if rounds(band, goal, flat, tie, move, near):
-            add(at.beta, 1.0, move.beta)
+        gather(r, rows, small.y)
+        gather(jittered.w, rows, small.w)
+        gather(tie, levels, ties)
+        move = Vertex(np.zeros(band.width), at.basis, at.edges, np.empty(m, np.int8))
+        if rounds(small, _on_levels(goal, x, keys, levels), flat, ties, move, near):
+            add(at.beta, 1.0, move.beta[:inner])
             for i in range(y.size):
                 at.side[i] = 1 - 2 * (r[i] < 0)
-            for k in range(rows.size):
+            for k in range(m):
                 at.side[rows[k]] = move.side[k]
             for k in range(inner):
                 at.basis[k] = rows[at.basis[k]] if at.basis[k] >= 0 else -1
-            for g in range(x.levels):
-                keys.row[g] = rows[near.row[g]] if near.row[g] >= 0 else -1
+            for g in range(levels.size):
+                keys.row[levels[g]] = rows[near.row[g]] if near.row[g] >= 0 else -1
+            for i in keys.row:
+                if i >= 0:
+                    at.side[i] = 0
             pass_through_keys(x, y, at, keys)
             close = on_fit(scale, at.beta)
             wrong = violation_with_levels(exact, at, keys, close, 100 * flat)

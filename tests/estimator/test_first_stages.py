@@ -4,7 +4,7 @@ import pytest
 from scipy.stats import norm
 
 from cqivformula import CQIVError, CQIVWarning, cqiv, datasets
-from cqivformula.estimator.first_stages import FIRST_STAGES, normal_ranks
+from cqivformula.estimator.first_stages import FIRST_STAGES
 from cqivformula.options import Options
 from tests.estimator import plain
 from tests.oracles import quantile_regression
@@ -51,18 +51,6 @@ def test_the_tails_grow_while_ten_rows_for_each_column_lie_beyond(rows, added):
     tail = [0.2 / 16, 0.2 / 4][2 - added :]
     expected = [*tail, 0.2, 0.4, 0.6, 0.8, *(1 - v for v in tail[::-1])]
     assert list(fit.first_stage.coef()) == pytest.approx(expected)
-
-
-def test_mid_ranks_by_hand():
-    scores, w = np.array([3, 1, 1 + 1e-10, 2, 9, 0.0]), np.array([2, 1, 3, 0, 4, 0.0])
-    low, middle, high = norm.ppf([0.2, 0.5, 0.8])
-    expected = [middle, low, low, (low + middle) / 2, high, low]
-    assert normal_ranks(scores, w) == pytest.approx(expected)
-
-
-def test_a_tiny_weight_at_the_top_has_a_finite_rank():
-    found = normal_ranks(np.arange(3.0), np.array([1e-30, 1, 1e-30]))
-    assert found == pytest.approx(norm.ppf(5e-31) * np.array([1, 0, -1]))
 
 
 @pytest.mark.parametrize("link", ["probit", "logit"])

@@ -190,3 +190,21 @@ def test_kept_bands_give_the_optimum_under_other_weights(kind, weights, fallback
     for u, beta in zip(U, scaling.restore(fits.beta), strict=True):
         assert oracles.subgradient_gap(x, y, w * other, u, beta) < 1e-8
     assert not fallbacks()
+
+
+@pytest.mark.parametrize("kind", ["smooth", "whole numbers", "cauchy"])
+@pytest.mark.parametrize("counts", [False, True])
+def test_a_fine_grid_that_starts_from_each_last_vertex_is_optimal(
+    kind, counts, fallbacks
+):
+    x, y, w = (values[:400] for values in hard_data(kind))
+    rng, u = np.random.default_rng(2), np.arange(1, 100) / 100
+    scaling, first = regression(x, y, w)
+    start = first.solve(u).beta
+    w = w * (rng.poisson(1, 400) if counts else rng.exponential(size=400))
+    again = QuantileRegression(first.x, first.outcome, w)
+    fits = again.solve(u, None, start, first.grid_bands(u, start))
+    for v, beta in zip(u, scaling.restore(fits.beta), strict=True):
+        assert oracles.subgradient_gap(x, y, w, v, beta) < 1e-8
+    assert fits.beta == pytest.approx(again.solve(u).beta, abs=1e-9)
+    assert not fallbacks()

@@ -1,0 +1,85 @@
+"""Where each value lies among its conditional quantiles, and among other values."""
+
+import numpy as np
+from scipy.special import ndtri
+
+from cqivformula.arrays import Floats, Ints
+from cqivformula.solvers.compiled import kernel
+from cqivformula.solvers.matrix import Matrix, bracket, row_dot
+
+
+def interpolated_scores(
+    x: Matrix, betas: Floats, z: Floats, y: Floats, tie: float, slope: float
+) -> Floats:
+    """Read each y_i off the line that joins its sorted fits x_i'beta_k to the scores z.
+
+    A tail's line passes through the middle fit, or has the given `slope` if that is
+    level with the last. A value on some fits has the middle of their scores.
+    """
+    return _interpolate(bracket(x, betas, y, tie), x, betas, z, y, tie, slope)
+
+
+@kernel
+def _interpolate(
+    found: Floats,
+    x: Matrix,
+    betas: Floats,
+    z: Floats,
+    y: Floats,
+    tie: float,
+    slope: float,
+) -> Floats:
+    scores, last = np.empty(y.size), z.size - 1
+    for i in range(y.size):
+        below, above = int(found[0, i]), int(found[1, i])
+        low, high = found[2, i], found[3, i]
+        if below + above <= last:
+            scores[i] = (z[below] + z[last - above]) / 2
+        elif below and above:
+            rise = z[below] - z[below - 1]
+            scores[i] = z[below - 1] + rise * (y[i] - low) / (high - low)
+        else:
+            end, k, middle = (low, last, last // 2) if below else (high, 0, z.size // 2)
+            run = end - row_dot(x, i, betas[middle])
+            tail = (z[k] - z[middle]) / run if abs(run) > tie else slope
+            scores[i] = z[k] + tail * (y[i] - end)
+    return scores
+
+
+def normal_ranks(scores: Floats, w: Floats, tie: float) -> Floats:
+    """Return the normal quantile of each score's weighted mid-rank.
+
+    A row of weight zero has no say, and takes its value from its neighbours.
+    """
+    order = np.argsort(scores)
+    ranked = order if w.all() else order[w[order] > 0]
+    tail, sign = _mid_ranks(scores, w, ranked, tie)
+    z = np.copysign(ndtri(tail), sign)
+    if ranked is not order:
+        z[order] = np.interp(scores[order], scores[ranked], z[ranked])
+    return z
+
+
+@kernel
+def _mid_ranks(
+    scores: Floats, w: Floats, order: Ints, tie: float
+) -> tuple[Floats, Floats]:
+    """Return each row's share of the weight in its nearer tail, and which that is."""
+    group, mass = np.empty(order.size, np.int64), np.zeros(order.size)
+    count, previous = 0, -np.inf
+    for j in range(order.size):
+        count += scores[order[j]] - previous > tie or j == 0
+        group[j], previous = count - 1, scores[order[j]]
+        mass[count - 1] += w[order[j]]
+    # Each tail is summed from its own end, so that no rank rounds to 0 or 1.
+    below, above, total, rest = np.empty(count), np.empty(count), 0.0, 0.0
+    for g in range(count):
+        h = count - 1 - g
+        below[g], above[h] = total + mass[g] / 2, rest + mass[h] / 2
+        total, rest = total + mass[g], rest + mass[h]
+    tail, sign = np.zeros(w.size), np.zeros(w.size)
+    for j in range(order.size):
+        g = group[j]
+        tail[order[j]] = min(below[g], above[g]) / total
+        sign[order[j]] = below[g] - above[g]
+    return tail, sign
