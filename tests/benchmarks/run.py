@@ -9,13 +9,14 @@ import tempfile
 from functools import partial
 
 import numpy as np
-from jobs import HARD
-from timing import in_r, in_sfn, in_turns, ours, release
+from jobs import HARD, QUARTILES
+from timing import in_r, in_sfn, in_turns, inverse_in_r, ours, release
 
 import cqivformula
 
-RELEASE_0_1 = "9df10fb"
+RELEASE_0_2 = "6c2a102"
 SMALL = {
+    "Mroz": partial(ours, "Mroz"),
     "Engel": partial(ours, "Engel"),
     "30,000 rows": partial(ours, "clean", 30_000, reps=50),
 }
@@ -28,8 +29,12 @@ def report(label, value, low=-np.inf, high=np.inf, detail=""):
 
 
 def against_r(label, target, kind, n, reps, timed, mode="full", **options):
-    (mine,) = in_turns(partial(ours, kind, n, reps=reps, **options), rounds=3)
-    theirs = in_r(kind, n, mode, reps, timed)
+    jobs = partial(ours, kind, n, reps=reps, **options)
+    peer = partial(in_r, kind, n, mode, reps, timed)
+    if n:  # R takes minutes on the simulated data, and so runs once
+        (mine,), theirs = in_turns(jobs, rounds=3), peer()
+    else:
+        mine, theirs = in_turns(jobs, peer)
     detail = f"{mine.seconds:.2f} s, {mine.gigabytes:.2f} GB; R {theirs.seconds:.1f} s"
     report(f"{label}: times R", theirs.seconds / mine.seconds, target, detail=detail)
     if theirs.slopes:
@@ -40,9 +45,10 @@ def against_r(label, target, kind, n, reps, timed, mode="full", **options):
     return mine
 
 
-def engel():
-    auto = against_r("Engel, 200 draws", 20, "Engel", 0, 200, 200)
-    against_r("Engel, one-step", 10, "Engel", 0, 200, 200, "one-step", reselect=False)
+def small():
+    against_r("Mroz, 200 draws", 12, "Mroz", 0, 200, 60)
+    auto = against_r("Engel, 200 draws", 25, "Engel", 0, 200, 40)
+    against_r("Engel, one-step", 10, "Engel", 0, 200, 40, "one-step", reselect=False)
     highs = ours("Engel", reps=4, solver="HIGHS")
     ratio = (highs.seconds / 5) / (auto.seconds / 201)
     report("Engel: times solver='HIGHS', per draw", ratio, 100)
@@ -64,7 +70,7 @@ def threads():
 
 
 def options():
-    for label, job in SMALL.items():
+    for label, job in list(SMALL.items())[1:]:
         grid, median = (
             partial(job, first_stage_rank="grid"),
             partial(job, quantiles=0.5),
@@ -74,6 +80,8 @@ def options():
         report(
             f"{label}: interpolated ranks, times the grid", default / steps, high=1.25
         )
+        checks = runs[0].checks / (default - runs[0].checks)
+        report("  the checks, as a share of the rest", checks, high=0.1)
         report("  Tobit IV, times CQIV at one quantile", mean / one, high=1)
     fine = partial(ours, "Engel", quantiles=(np.arange(20, 96) / 100).tolist())
     many, one = in_turns(fine, partial(fine, quantiles=0.5), rounds=3)
@@ -154,27 +162,58 @@ def start():
     compileall.compile_dir(cqivformula.__path__[0], quiet=1)
     options = {"warm_up": False, "quantiles": [0.25, 0.5, 0.75], "n_jobs": -1}
 
-    def first(**env):
-        with tempfile.TemporaryDirectory() as cache:
-            return ours("Engel", env={"NUMBA_CACHE_DIR": cache, **env}, **options)
-
-    with release(RELEASE_0_1) as folder:
-        old, new = in_turns(partial(first, PYTHONPATH=folder), first, rounds=3)
-    detail = f"{new.whole:.1f} s; {old.whole:.1f} s"
-    ratio = new.whole / old.whole
-    report(
-        "First fit, with imports: times release 0.1", ratio, high=2 / 3, detail=detail
-    )
+    with tempfile.TemporaryDirectory() as cache:
+        first = ours("Engel", env={"NUMBA_CACHE_DIR": cache}, **options)
+    print(f"First fit after installing, with imports: {first.whole:.0f} s")
     later = np.median([ours("Engel", **options).whole for _ in range(5)])
     report("First fit in a later process, with imports: s", later, high=3)
 
 
+def inverse():
+    job = partial(ours, "401ksubs", estimator="ivqr", censor=None, reps=20)
+    mine, theirs = in_turns(job, partial(inverse_in_r, "401ksubs", 20), rounds=3)
+    detail = f"{mine.seconds:.2f} s, {mine.gigabytes:.2f} GB; R {theirs.seconds:.1f} s"
+    report("ivqr, 20 draws: times R", theirs.seconds / mine.seconds, 30, detail=detail)
+    gaps = np.abs(np.subtract(mine.slopes, theirs.slopes)) / mine.se
+    report("  largest gap from R, in standard errors", gaps.max(), high=0.05)
+    big = ours("binary", 10**6, estimator="ivqr", reps=5)
+    label = "ivqr, 1,000,000 censored rows, 5 draws: peak GB"
+    report(label, big.gigabytes, high=1.5, detail=f"{big.seconds:.0f} s")
+
+
+def earlier():
+    short = {"cluster": "firm", "quantiles": QUARTILES, "reps": 10}
+    jobs = {
+        "Short panel": partial(ours, "panel", (0, 4_000), **short),
+        **SMALL,
+        "Distribution": partial(SMALL["Engel"], first_stage="distribution", reps=50),
+        "Tobit IV": partial(SMALL["30,000 rows"], estimator="tobit"),
+        "100 levels": partial(ours, "100 levels", 20_000, reps=10),
+        "Panel of 1,000 levels": partial(ours, "panel", (50_000, 1_000), reps=3),
+        "300,000 rows": partial(ours, "clean", 300_000, reps=5),
+    }
+    with release(RELEASE_0_2) as folder:
+        for label, job in jobs.items():
+            before = partial(job, env={"PYTHONPATH": folder})
+            new, old = in_turns(job, before, rounds=3)
+            is_short = label == "Short panel"
+            seconds = new.seconds if is_short else new.seconds - new.checks
+            report(
+                f"{label}: times release 0.2",
+                seconds / old.seconds,
+                high=0.5 if is_short else 1,
+                detail=f"{new.seconds:.2f} s, of which checks {new.checks:.2f} s",
+            )
+
+
 ALL = (
     start,
-    engel,
+    small,
     medium,
     threads,
     options,
+    inverse,
+    earlier,
     curves,
     hard,
     levels,

@@ -52,6 +52,18 @@ def in_r(kind, n, mode, reps, timed):
     return SimpleNamespace(seconds=once + reps * np.mean(draws), slopes=slopes)
 
 
+def inverse_in_r(kind, reps):
+    """Time uncensored inverse quantile regression in R."""
+    data, controls, quantiles = sample(kind, 0)
+    with tempfile.NamedTemporaryFile() as file:
+        data[["y", "d", "z", *controls]].to_numpy(float).ravel("F").tofile(file.name)
+        arguments = map(str, (file.name, len(data), reps, *quantiles))
+        command = ["Rscript", HERE / "inverse.R", *arguments]
+        printed = subprocess.check_output(command, env=os.environ | ONE_THREAD)
+    seconds, *slopes = map(float, printed.split())
+    return SimpleNamespace(seconds=seconds, slopes=slopes)
+
+
 def in_sfn(n):
     """Time rq.fit.sfn on one draw's LPs: a few of the 50 of the grid, and two more."""
     data, controls, _ = panel(*n)
