@@ -48,11 +48,12 @@ def fit_binary(
     clipped index does not depend on where the search began. The answer is NaN
     if the search fails.
     """
-    beta = np.zeros(x.width) if start is None else start.copy()
-    leap = _LEAP if saturate else 0.0
-    if not _maximise(x, event, w, _series(link), link == "probit", leap, beta):
-        beta[:] = np.nan
-    return beta
+    series, leap = _series(link), _LEAP if saturate else 0.0
+    # A start that separation has put far out can stall the search, so try zero next.
+    for beta in [*([] if start is None else [start.copy()]), np.zeros(x.width)]:
+        if _maximise(x, event, w, series, link == "probit", leap, beta):
+            return beta
+    return np.full(x.width, np.nan)
 
 
 @cache
