@@ -112,8 +112,8 @@ class Estimator(ABC):
         way = "more central" if len(sample.limits) > 1 else way
         return (
             f"With {share:.0%} of the sample censored, too few rows are predicted to "
-            f"be uncensored there. Use {way} quantiles, or fewer terms."
-            + self.conventions.advice_on_trimming
+            f"be uncensored there. Use {way} quantiles, or fewer terms or fixed "
+            "effects." + self.conventions.advice_on_trimming
         )
 
     def alternatives(self, sample: Sample) -> Iterator[tuple[str, dict[str, Any]]]:

@@ -275,8 +275,8 @@ class _Selection(Selection):
         remedy = (
             "The first selection ignores the endogeneity, so some move is expected. A "
             "large one can also mean that the effect differs among rows, and the "
-            "estimate then describes only those selected. Fit groups apart to see, or "
-            "report both."
+            "estimate then describes only those selected. To check, fit separate "
+            "groups of rows. Or report both estimates."
         )
         beta = data.setup.restore(self.first)
         return [OtherSelection(beta, self.pct_j0, "the first selection keeps", remedy)]

@@ -72,9 +72,8 @@ def unidentified_terms(fitted: FittedModel, notes: Notes) -> None:
         text = (
             f"At {QUANTILES}, the rows selected as uncensored do not identify "
             f"{terms_among(fitted, missing[k])}. Such coefficients are NaN, and the "
-            f"others stand. This leaves {_up_to(rows[k])}{count(rows[k].max())} with "
-            "no fitted value: they are out of the objective, and their predictions are "
-            "NaN."
+            f"others are still valid. This leaves {_up_to(rows[k])}"
+            f"{count(rows[k].max())} with no fitted value, and so with no prediction."
         )
         if has_base and missing[k, 0].any():
             text += " If a category's base level is at fault, choose another base."
@@ -101,8 +100,8 @@ def unidentified_levels(fitted: FittedModel, notes: Notes) -> None:
             f"At {QUANTILES}, the uncensored rows do not identify {_up_to(gaps[k])}"
             f"{gaps[k].max():,} of the {count(len(table), 'level')} of "
             f"{listing(names)}. Those are NaN in fixed_effects(), and "
-            f"{_up_to(rows[k])}{count(rows[k].max())} have no fitted value, so they "
-            "are out of the objective, and their predictions are NaN."
+            f"{_up_to(rows[k])}{count(rows[k].max())} have no fitted value, and so "
+            "no prediction. The coefficients are still valid."
         ),
     )
 

@@ -132,8 +132,9 @@ def _causes(fitted: FittedModel, is_low: Mask, is_noisy: Mask) -> str:
             for d, s in compress(zip(names, fitted.strengths, strict=True), is_low)
         )
         causes.append(
-            f"The instruments' share is {shares}: the rest of the variation that the "
-            "estimate uses leans on the shape of the control term."
+            f"The instruments' share is {shares}: that is the part of the regressor's "
+            "variation, given the other terms, that comes from the instruments. The "
+            "rest is valid only if the outcome is exactly linear in the control term."
         )
     if is_noisy.any():
         causes.append(

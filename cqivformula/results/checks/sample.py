@@ -28,9 +28,9 @@ def discrete_outcome(fitted: FittedModel, notes: Notes) -> None:
     if size := _few_values(fitted.model.sample.y, _FEW_OUTCOMES):
         notes.warn(
             f"The outcome {fitted.model.spec.outcome.text} takes only {size} values. "
-            "The method is for a continuous outcome: the quantiles of such a one are "
-            "not what it estimates, and its p-values mean nothing. Use a model for "
-            "discrete outcomes.",
+            "The method is for a continuous outcome: it does not estimate the "
+            "quantiles of a discrete one, and its p-values mean nothing. Use a model "
+            "for discrete outcomes.",
             Gravity.INVALID,
             f"The outcome takes only {size} values.",
         )
@@ -132,7 +132,7 @@ def dummies_within_clusters(fitted: FittedModel, notes: Notes) -> None:
                 notes.add(
                     f"Each level of {e.text} lies in one cluster, so the standard "
                     "errors of its dummies and of the intercept mean nothing. The "
-                    "others stand."
+                    "other standard errors are valid."
                 )
 
 

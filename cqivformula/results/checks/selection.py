@@ -50,7 +50,7 @@ def on_a_limit(fitted: FittedModel, rows: Ints, notes: Notes) -> None:
         lambda k: (
             f"At {QUANTILES}, the estimate lies on a censoring point in up to "
             f"{rows[k].max():,} distinct rows that it was fitted to. For those rows it "
-            "only restates the limit, and a slope can be exactly 0. Use quantiles "
+            "just reproduces the limit, and a slope can be exactly 0. Use quantiles "
             "further from that limit."
         ),
         Gravity.BIAS,
