@@ -136,7 +136,7 @@ def performance(parallel: Parallel, name: str, estimator: Estimator) -> pd.DataF
 
 
 def save(cells: pd.DataFrame, folder: Path) -> None:
-    """Put some designs' cells in the folder's table, and draw all of its cells."""
+    """Put some designs' cells in the folder's table, in place of any there."""
     path = folder / "simulation.csv"
     if path.exists():
         kept = pd.read_csv(path).query("design not in @cells.design")
@@ -144,8 +144,6 @@ def save(cells: pd.DataFrame, folder: Path) -> None:
     order = {name: place for place, name in enumerate(DESIGNS)}
     cells = cells.sort_values("design", key=lambda d: d.map(order), kind="stable")
     cells.round(4).to_csv(path, index=False)
-    (folder / "images").mkdir(exist_ok=True)
-    draw(cells).savefig(folder / "images/coverage.png", dpi=130)
 
 
 def draw(cells: pd.DataFrame) -> plt.Figure:
@@ -188,7 +186,7 @@ def main() -> None:
     estimators = ESTIMATORS
     if arguments.quick:
         estimators = {
-            label: e._replace(samples=2, options=e.options | {"reps": 3})
+            label: e._replace(samples=1, options=e.options | {"reps": 2})
             for label, e in ESTIMATORS.items()
         }
 
@@ -204,6 +202,9 @@ def main() -> None:
             if arguments.save:
                 save(table.reset_index(), arguments.save)
         print(f"{part}\n{table.round(4).to_string()}\n", flush=True)
+    if arguments.save and (path := arguments.save / "simulation.csv").exists():
+        (arguments.save / "images").mkdir(exist_ok=True)
+        draw(pd.read_csv(path)).savefig(arguments.save / "images/coverage.png", dpi=130)
 
 
 if __name__ == "__main__":

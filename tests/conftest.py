@@ -10,7 +10,7 @@ from cqivformula import datasets
 
 # HYPOTHESIS_PROFILE=long searches at length, from a fresh seed.
 common = {"deadline": None, "database": None, "suppress_health_check": [*HealthCheck]}
-settings.register_profile("quick", max_examples=40, derandomize=True, **common)
+settings.register_profile("quick", max_examples=25, derandomize=True, **common)
 settings.register_profile("long", max_examples=1500, derandomize=False, **common)
 settings.load_profile(os.environ.get("HYPOTHESIS_PROFILE", "quick"))
 

@@ -3,6 +3,7 @@ import runpy
 from pathlib import Path
 
 import matplotlib
+import numpy as np
 import pandas as pd
 import pytest
 from joblib import Parallel
@@ -52,7 +53,9 @@ def test_the_quick_simulation_reports_every_cell(run, tmp_path):
 def test_cqiv_removes_the_bias_that_cqr_and_qiv_each_keep(run):
     names, _ = run("simulation.py", "--quick", "homoskedastic")
     for label, biased in ("default", False), ("CQR", True), ("QIV", True):
-        estimator = names["ESTIMATORS"][label]._replace(samples=20, reps=2)
+        estimator = names["ESTIMATORS"][label]
+        options = estimator.options | {"reps": 2}
+        estimator = estimator._replace(samples=20, options=options)
         bias = names["performance"](Parallel(1), "homoskedastic", estimator)["bias"]
         assert (bias.abs() > 0.2).all() if biased else (bias.abs() < 0.03).all()
 
@@ -76,3 +79,17 @@ def test_the_engel_example_has_four_estimators(run, engel, tmp_path, monkeypatch
     table = (tmp_path / "engel_table.tex").read_text(encoding="utf-8")
     assert all(name in table for name in ("{CQIV}", "{QIV}", "{CQR}", "Tobit IV"))
     assert pyplot.imread(tmp_path / "engel_curves.png").std() > 0
+
+
+def test_the_third_child_example_has_three_estimators(run):
+    names, printed = run("third_child.py", "--quick")
+    data, found = names["mothers"], names["models"].tidy().query("term == 'morekids'")
+    assert found.notna().all(axis=None) and len(found) == 7
+    # 2SLS by hand.
+    x, z = (
+        data[[first, *names["CONTROLS"]]].assign(one=1.0).to_numpy(float)
+        for first in ("morekids", "samesex")
+    )
+    slope = np.linalg.solve(z.T @ x, z.T @ data["labinc"])[0]
+    assert found["estimate"].iloc[-1] == pytest.approx(slope)
+    assert "31,857" in printed

@@ -129,13 +129,13 @@ class Trial:
 
 
 @pytest.mark.parametrize("call", CALLS)
-@settings(max_examples=settings().max_examples // 8, phases=[Phase.generate])
+@settings(max_examples=settings().max_examples // 5, phases=[Phase.generate])
 @given(seeds)
 def test_each_number_is_near_the_truth(call, seed):
     near_the_truth(call, 5 * seed + CALLS.index(call))
 
 
-@settings(max_examples=settings().max_examples // 3, phases=[Phase.generate])
+@settings(max_examples=settings().max_examples // 2, phases=[Phase.generate])
 @given(seeds.filter(lambda seed: economy(seed).unidentified))
 def test_what_is_not_identified_is_refused(seed):
     trial = Trial(seed, bootstrap=None)

@@ -10,16 +10,20 @@ import pytest
 import cqivformula
 from cqivformula.solvers.compiled import announcing_compiles, kernel
 
-# The mean of 1, 2 and 6, by a kernel that calls others in matrix.py.
-MEAN = """
+# The value 4, on a line through (0, 0) and (2, 1.5), by a small kernel that reads the
+# first of those points through another file, matrix.py.
+SCORE = """
 import numpy as np
-from cqivformula.solvers.least_squares import least_squares as f, solve_normal
 from cqivformula.solvers.matrix import Matrix
+from cqivformula.solvers.ranks import _interpolate as f
 {}
-x = Matrix(np.ones((1, 3)), np.empty((0, 3), np.int64), np.ones(3), 1)
-print(round(f(x, np.array([1.0, 2, 6]), np.ones(3))[0], 9))
-print(len(solve_normal.stats.cache_hits))
+x = Matrix(np.ones((1, 1)), np.empty((0, 1), np.int64), np.ones(1), 1)
+found, betas = np.array([[2.0], [0], [2], [np.inf]]), np.array([[0.0], [2]])
+print(round(f(found, x, betas, np.array([0, 1.5]), np.array([4.0]), 0.0, 0.0)[0], 9))
+print(len(f.stats.cache_hits))
 """
+# Makes the first point (1, 0).
+CHANGE = "total += x.values[j, i] * beta[j]", "total += 1.0"
 FULL_DISK = """
 import resource, signal
 signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
@@ -29,38 +33,38 @@ resource.setrlimit(resource.RLIMIT_FSIZE, (10, 10))
 
 @pytest.fixture
 def copy(tmp_path):
-    ignore = shutil.ignore_patterns("__pycache__")
+    ignore = shutil.ignore_patterns("*.nb[ic]", "matrix.*.pyc")
     shutil.copytree(cqivformula.__path__[0], tmp_path / "cqivformula", ignore=ignore)
     return tmp_path / "cqivformula/solvers"
 
 
-def mean(solvers: Path, first=""):
+def score(solvers: Path, first=""):
     """Return the answer from a new process, and whether it came from the cache."""
     env = {k: v for k, v in os.environ.items() if k != "NUMBA_CACHE_DIR"}
-    command = [sys.executable, "-B", "-c", MEAN.format(first)]
+    command = [sys.executable, "-B", "-c", SCORE.format(first)]
     printed = subprocess.check_output(command, cwd=solvers.parents[1], env=env)
     return tuple(map(float, printed.split()))
 
 
 def test_a_change_to_any_solver_file_is_run(copy):
-    assert [mean(copy), mean(copy)] == [(3, False), (3, True)]
+    assert [score(copy), score(copy)] == [(3, False), (3, True)]
     source = (copy / "matrix.py").read_text()
-    (copy / "matrix.py").write_text(source.replace("+= scale * a[j]", "= -7.0"))
-    assert mean(copy) == (-7, False)
+    (copy / "matrix.py").write_text(source.replace(*CHANGE))
+    assert score(copy) == (4.5, False)
     assert len(list(copy.glob("__pycache__/*.nbi"))) == 1
 
 
 @pytest.mark.parametrize("suffix", ["nbi", "nbc"])
 def test_an_empty_cache_file_is_replaced(copy, suffix):
-    mean(copy)
+    score(copy)
     (file,) = copy.glob(f"__pycache__/*.{suffix}")
     file.write_bytes(b"")
-    assert [mean(copy), mean(copy)] == [(3, False), (3, True)]
+    assert [score(copy), score(copy)] == [(3, False), (3, True)]
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs a limit on file sizes")
 def test_a_full_disk_only_costs_the_cache(copy):
-    assert mean(copy, FULL_DISK) == (3, False)
+    assert score(copy, FULL_DISK) == (3, False)
     assert not list(copy.glob("__pycache__/*.nbc"))
 
 
@@ -75,15 +79,20 @@ def test_a_change_inside_a_zip_file_is_run(copy, tmp_path):
     def zipped():
         archive = shutil.make_archive(tmp_path / "lib", "zip", tmp_path, "cqivformula")
         env = os.environ | {"PYTHONPATH": archive, "XDG_CACHE_HOME": str(tmp_path)}
-        command = [sys.executable, "-P", "-c", MEAN.format("") + "print(f.__code__)"]
+        command = [
+            sys.executable,
+            "-P",
+            "-c",
+            SCORE.format("") + "print(f.py_func.__code__)",
+        ]
         printed = subprocess.check_output(command, env=env, text=True)
         assert "lib.zip" in printed
         return float(printed.split()[0])
 
     assert zipped() == 3
     source = (copy / "matrix.py").read_text()
-    (copy / "matrix.py").write_text(source.replace("+= scale * a[j]", "= -7.0"))
-    assert zipped() == -7
+    (copy / "matrix.py").write_text(source.replace(*CHANGE))
+    assert zipped() == 4.5
 
 
 FITS = """
@@ -126,3 +135,33 @@ def test_only_our_own_compiling_is_announced_and_only_once(capsys):
         compile_in("cqivformula.solvers.one")
         compile_in("cqivformula.solvers.two")
     assert capsys.readouterr().err.count("compiling its solver") == 1
+
+
+INTERRUPTED = """
+import os, signal, threading
+from numba.core import event
+from cqivformula import cqiv, datasets
+from cqivformula.solvers.warm import reoptimise
+
+class Interrupter(event.Listener):
+    def on_start(self, compiling):
+        if compiling.data["dispatcher"] is reoptimise:
+            threading.Timer(0.2, os.kill, (os.getpid(), signal.SIGINT)).start()
+
+    def on_end(self, compiling):
+        pass
+
+signal.signal(signal.SIGINT, signal.default_int_handler)
+event.register("numba:compile", Interrupter())
+try:
+    cqiv("y ~ d", datasets.simulate(100), censor=None, bootstrap=None)
+except KeyboardInterrupt:
+    print("stopped with", len(reoptimise.signatures), "compiled")
+"""
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="sends itself a signal")
+def test_ctrl_c_does_not_wait_for_the_first_compile(tmp_path):
+    env = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    printed = subprocess.check_output([sys.executable, "-c", INTERRUPTED], env=env)
+    assert printed.strip() == b"stopped with 0 compiled"
