@@ -302,8 +302,9 @@ def _with_gaps_counted(
             record.quantiles,
             gaps,
             lambda k: (
-                f"At {QUANTILES}, the selection kept none of the kind of "
-                f"{how_many(gaps[k])}, which have no fitted value. They {fate}."
+                f"At {QUANTILES}, there is no fitted value for {how_many(gaps[k])}, "
+                "because no row like them, such as one of the same category, was "
+                f"selected as uncensored. They {fate}."
             ),
             caveat=f"At {QUANTILES}, {how_many(gaps[gaps > 0])} with no fitted value "
             f"{fate}.",
@@ -315,8 +316,9 @@ def _with_gaps_counted(
         moved * (not is_latent),
         lambda k: (
             f"At {QUANTILES}, the values that are set move {how_many(moved[k])} into a "
-            "kind of which the selection kept none. Counting them on the limit "
-            "assumes that they would be censored too, which the fit cannot show."
+            "group in which no row was selected as uncensored. They count as lying on "
+            "the limit, which assumes that they would be censored too. The fit cannot "
+            "show that."
         ),
         Gravity.BIAS,
     )

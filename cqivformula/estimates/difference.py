@@ -171,7 +171,7 @@ def _for_shared_clusters(a: Origin, b: Origin) -> str:
         )
     if formula:
         remedies.append(
-            "fit both samples at once, with a column second that is 1 in one of them: "
+            "fit both samples at once, with a 0/1 column named second that marks one: "
             f'"{formula}"'
         )
     return ". Or ".join(remedies)

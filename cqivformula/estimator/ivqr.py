@@ -193,7 +193,7 @@ class IVQR(Estimator):
             if np.unique(sample.d).size > 2:
                 advice.append(
                     "A row counts only if it is uncensored over the regressor's whole "
-                    "range. For a continuous regressor, cqiv() asks less."
+                    "range. For a continuous regressor, cqiv() keeps more rows."
                 )
         return " ".join(advice)
 
@@ -276,7 +276,7 @@ class _Selection(Selection):
             "The first selection ignores the endogeneity, so some move is expected. A "
             "large one can also mean that the effect differs among rows, and the "
             "estimate then describes only those selected. To check, fit separate "
-            "groups of rows. Or report both estimates."
+            "groups of rows, or report both estimates."
         )
         beta = data.setup.restore(self.first)
         return [OtherSelection(beta, self.pct_j0, "the first selection keeps", remedy)]

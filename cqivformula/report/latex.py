@@ -22,7 +22,8 @@ class _Style(NamedTuple):
     command: str
     ems: float
     lines: float
-    on_points: bool = True  # otherwise, numbers line up on their last digits
+    clear: float  # ems between a star and the next column's number
+    on_points: bool  # otherwise, numbers line up on their last digits
 
     @property
     def is_smallest(self) -> bool:
@@ -30,17 +31,18 @@ class _Style(NamedTuple):
 
 
 _SIZES = (
-    _Style(r"\small", 35.1, 40),
-    _Style(r"\footnotesize", 38.4, 45.5),
-    _Style(r"\scriptsize", 41.8, 56.5),
+    (r"\small", 35.1, 40.0),
+    (r"\footnotesize", 38.4, 45.5),
+    (r"\scriptsize", 41.8, 56.5),
 )
 # From the best looking to the most compact.
-_FLOATING = (*_SIZES, *(size._replace(on_points=False) for size in _SIZES))
-_BARE = (_Style("", 33.0, math.inf), _Style("", 33.0, math.inf, False))
+_SPACINGS = (0.9, True), (0.6, True), (0.6, False)
+_FLOATING = [_Style(*size, *spacing) for spacing in _SPACINGS for size in _SIZES]
+_BARE = [_Style("", 33.0, math.inf, *spacing) for spacing in _SPACINGS]
 _MOST_COLUMNS = 10
 # In ems: a label gets at least this much if it needs it, and then wraps.
 _LABEL = 8.0
-_FOOT_LABEL = 10.0  # where models are in rows, a longer label in the foot wraps
+_FOOT_LABEL = 13.0  # where models are in rows, a longer label in the foot wraps
 _NARROWEST, _LEAD = 20.0, 0.5
 _DIGIT, _POINT, _MINUS, _PAREN, _STAR = 0.5, 0.28, 0.78, 0.39, 0.43
 # LaTeX holds only so many floats that are waiting for a page.
@@ -296,7 +298,7 @@ class _Plan:
         spare = [
             c.spare(cell.text) for c, cell in zip(self.columns, cells, strict=False)
         ]
-        return max([0.7, *(0.6 - a[1] - b[0] for a, b in pairwise(spare))])
+        return max([0.7, *(self.style.clear - a[1] - b[0] for a, b in pairwise(spare))])
 
     def _cells(self, line: Line) -> list[Cell]:
         inset = self.indent and line.kind == "body"

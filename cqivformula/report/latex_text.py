@@ -50,6 +50,8 @@ def text(words: str, room: float = math.inf) -> str:
     """Escape text and keep a label's maths. A word wider than `room` ems can break."""
 
     def escape(plain: str) -> str:
+        if re.fullmatch(r"-\d[\d,.]*", plain):
+            return f"$-${plain[1:]}"
         plain = unicodedata.normalize("NFC", plain)
         signs = [_sign(sign) for sign in plain]
         for word in re.finditer(r"\S+", plain):
@@ -60,8 +62,6 @@ def text(words: str, room: float = math.inf) -> str:
         tied = "".join(signs).replace(r"* p\textless", r"*~p\textless")
         return re.sub("-(?=-)", "-{}", tied)
 
-    if re.fullmatch(r"-\d[\d,.]*", words):
-        return f"$-${words[1:]}"
     latex = render(words, escape, lambda maths: f"${maths}$")
     # At the start of a row, these would be read as options of the \\ before it.
     return ("{}" if latex.lstrip().startswith(("[", "*")) else "") + latex

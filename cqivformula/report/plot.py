@@ -397,7 +397,7 @@ def _text(words: str, letters: int = 60) -> dict[str, Any]:
     marked = render(words, lambda plain: plain.replace("$", r"\$"), "${}$".format)
     if not is_math_text(marked):
         plain = render(words, str, str)
-        wrapped = textwrap.fill(plain, letters) if len(plain) > letters else plain
+        wrapped = _balanced(plain, letters) if len(plain) > letters else plain
         return {"text": wrapped, "parse_math": False}
     try:
         MathTextParser("path").parse(marked)
@@ -407,3 +407,12 @@ def _text(words: str, letters: int = 60) -> dict[str, Any]:
             r"it, or write \$ for a dollar sign."
         ) from None
     return {"text": marked, "parse_math": True}
+
+
+def _balanced(words: str, letters: int) -> str:
+    """Wrap text into the fewest lines, with lengths as equal as they can be."""
+    lines = textwrap.wrap(words, letters)
+    for narrower in range(letters - 1, max(map(len, words.split()), default=0), -1):
+        if len(others := textwrap.wrap(words, narrower)) == len(lines):
+            lines = others
+    return "\n".join(lines)

@@ -100,6 +100,16 @@ def test_residual_is_the_ols_control_term_less_its_projection(data):
     assert fit.predict(control=0.8)[0.5].to_numpy() == pytest.approx(fixed)
 
 
+def test_residual_gives_the_slope_of_both_of_the_papers_control_terms(data):
+    fit = cqiv(RESIDUAL, data, **COMMON)
+    both = {
+        name: cqiv(FORMULA, data, first_stage=name, **COMMON).first_stage.control
+        for name in ("quantile", "ols")
+    }
+    plain_fit = cqiv("y ~ d + w + quantile + ols", data.assign(**both), **COMMON)
+    assert fit.coef()[0.5]["d"] == pytest.approx(plain_fit.coef()[0.5]["d"])
+
+
 def test_residual_counts_in_the_exogeneity_test_and_is_fixed_in_effects(data):
     fit = cqiv(RESIDUAL, data, censor="c", reps=20)
     assert fit.test(hypothesis="exogeneity").terms == ("control(d)", "residual(d)")
