@@ -62,6 +62,7 @@ WARNINGS = {
     "weak": "instruments are weak",
     "too_many": "too many instruments",
     "not_instruments_alone": "instruments alone",
+    "not_pinned_down": "do not pin down",
     "selection": "which rows are selected",
 }
 

@@ -6,7 +6,7 @@ clear of the limits at every D, so each row is scored at its least favourable D.
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +29,7 @@ from cqivformula.solvers.matrix import Matrix, fitted_values
 from cqivformula.solvers.scaling import Scaling, spread
 
 _MAX_UPDATES = 10
+_FAR = 4  # standard errors: twice the reach of a 95% interval
 _NO_ROOT = "no coefficient meets the moment condition, as happens with weak instruments"
 
 
@@ -112,6 +113,33 @@ def follow(
         seen.append(key)
         j, last = rows, fit(rows, last.beta[0])
     return Path(j0, first, j, last, len(seen) - 1)
+
+
+def score(
+    data: WeightedSample,
+    treatment: Treatment,
+    inverse: InverseRegression,
+    u: float,
+    a: float,
+    start: Floats,
+) -> float:
+    """Return the z statistic of the moment condition, if D's coefficient were a.
+
+    It is the instruments' covariance with the signs of the residuals of Y - a D on W.
+    It needs no standard error and no strong instruments, and ignores any clusters.
+    """
+    setup, w, position = data.setup, inverse.w, treatment.position
+    x = setup.x_scaling.replacing(setup.x.matrix, [position], np.zeros((w.size, 1)))
+    regression = replace(inverse.regression(a), x=x)
+    fit = regression.solve(np.array([u]), None, start[None])
+    residual = regression.outcome.y - fitted_values(x, fit.beta)[0]
+    phi = fitted_values(inverse.x, treatment.direction[None])[0]
+    phi -= fitted_values(x, least_squares(x, phi, w)[None])[0]
+    signs = u - (residual < 0)
+    # Rows on the fit share the value that makes the signs sum to zero.
+    if (tied := (np.abs(residual) <= 1e-9 * regression.outcome.scale) & (w > 0)).any():
+        signs[tied] = -(w * signs)[~tied].sum() / w[tied].sum()
+    return float(w * phi @ signs / np.sqrt(u * (1 - u) * np.sum((w * phi) ** 2)))
 
 
 def _to_worst(data: WeightedSample, d: Floats, slope: float) -> Floats:
@@ -269,6 +297,21 @@ class _Selection(Selection):
         d, position, _, r, _ = self.treatment
         x[:, position] = fitted_values(r, least_squares(r, d, data.w * j)[None])[0, j]
         return x, y - data.setup.restore(self.coefficients)[k, position] * d[j]
+
+    def rivals(self, data: WeightedSample, se: Floats | None) -> Floats:
+        """Look for another root, or a distant value that passes the score test."""
+        setup, treatment = data.setup, self.treatment
+        found = np.full(self.coefficients.beta.shape[0], np.nan)
+        for k in np.flatnonzero(self.coefficients.solved).tolist():
+            u, beta = setup.u[k], self.coefficients.beta[k]
+            inverse = inverse_regression(data, treatment, self.rows(data, k))
+            found[k] = inverse.other_root(u, beta)
+            if se is None or not np.isfinite(se[k]):
+                continue
+            for a in inverse.read(beta) + _FAR * se[k] * np.array([-1, 1]):
+                if abs(score(data, treatment, inverse, u, a, beta)) < 1.96:
+                    found[k] = a
+        return setup.sign * found
 
     def others(self, data: WeightedSample) -> list[OtherSelection]:
         """Return the fit on J0."""

@@ -4,6 +4,7 @@ Let gamma(a) be Phi's coefficient in the quantile regression of Y - a D on W and
 is piecewise linear and mostly falling, with a slope near -1, and it can jump.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,6 +17,7 @@ from cqivformula.solvers.quantile import Outcome, QuantileRegression
 
 # In units of s_Y / s_D: how closely a root is found, and the gamma that counts as 0.
 _TOLERANCE, _ZERO = 1e-9, 1e-11
+_SMALL = 0.01  # roots that are closer than this count as one
 # A first step goes a little past where a slope of -1 would put the root.
 _OVERSHOOT, _GROWTH = 1.3, 3.0
 # No effect is sought beyond this many times the outcome's range, for a spread of D.
@@ -79,6 +81,15 @@ class InverseRegression:
             return False
         regression = self.regression(root)
         return bool(regression.unique(np.array([u]), None, gamma.fits[root])[0])
+
+    def other_root(self, u: float, beta: Floats) -> float:
+        """Return a point far along any flat stretch of roots round a fit; else NaN."""
+        root, gamma, farthest = self.read(beta), _Gamma(self, u, beta), 0.0
+        for step in _SMALL * self.unit * np.array([-1, 1]):
+            with suppress(_NoFit):
+                while abs(step) < 3 * self.unit and not gamma(root + step):
+                    farthest, step = max(farthest, step, key=abs), 2 * step
+        return root + farthest if farthest else np.nan
 
     def read(self, beta: Floats) -> float:
         """Return the coefficient in Phi's place."""

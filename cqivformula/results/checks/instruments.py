@@ -9,8 +9,9 @@ from cqivformula.effects.fitted_model import FittedModel
 from cqivformula.errors import CQIVError, listing
 from cqivformula.estimator.control import stacked
 from cqivformula.estimator.estimation import estimate
+from cqivformula.estimator.selection import Selection
 from cqivformula.formula import Model, second_stage
-from cqivformula.notes import Gravity, Notes
+from cqivformula.notes import QUANTILES, Gravity, Notes
 from cqivformula.results.checks.draws import yardstick
 
 # By endogenous regressor, its coefficient at each quantile with residual(d) added.
@@ -69,6 +70,28 @@ def many_instruments(fitted: FittedModel, notes: Notes) -> None:
             Gravity.IDENTIFICATION,
             "There are too many instruments for their strength.",
         )
+
+
+def rival_coefficients(fitted: FittedModel, selected: Selection, notes: Notes) -> None:
+    """Warn if a moment condition is met far from the estimate as well as at it."""
+    (d,), se = fitted.model.endogenous, yardstick(fitted)
+    j, quantiles = fitted.stage.terms.index(d), fitted.options.quantiles
+    rivals = selected.rivals(fitted.estimation.data(), None if se is None else se[:, j])
+    notes.add_at(
+        quantiles,
+        ~np.isnan(rivals),
+        lambda k: (
+            f"At {QUANTILES}, the instruments do not pin down the coefficient of {d}. "
+            f"At {quantiles[k[0]]:g} the estimate is "
+            f"{fitted.estimation.beta[k[0], j]:.4g}, but the data cannot reject "
+            f"{rivals[k[0]]:.4g} either, so do not rely on it or on its interval. This "
+            "happens when the outcome has many ties, as a count does, or when the "
+            "instruments move few rows near that quantile. Use other quantiles, or fit "
+            "the mean with tobit(censor=None)."
+        ),
+        Gravity.IDENTIFICATION,
+        f"The instruments do not pin down the estimate at {QUANTILES}.",
+    )
 
 
 def reliance_on_control_term(fitted: FittedModel, notes: Notes) -> WithResidual:
