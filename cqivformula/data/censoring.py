@@ -176,8 +176,8 @@ def _apply_limit(
         raise CQIVError(
             f"{name} is {'below' if sign > 0 else 'above'} {point} in "
             f"{count(int(beyond.sum()))}, as far as {extreme:.8g}, which cannot happen "
-            f"under {side} censoring. {_clipping(name, points)} Otherwise set censor= "
-            f"to the true limit, or pass censor=None if {name} is not censored."
+            f"under {side} censoring. Check censor= and censor_side=, or pass "
+            f"censor=None if {name} is not censored. {_clipping(name, points)}"
             + (_pile(y, name, "Note that") if len(points) == 1 else "")
         )
     if at.all():

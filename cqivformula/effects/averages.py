@@ -346,6 +346,14 @@ class Slopes:
                 slopes[rows.k] = np.where(level == 0, np.nan, slope / level)
         return slopes
 
+    def bases(self, data: WeightedSample, draw: Parameters) -> Floats:
+        """Give each group's average of m, by which an elasticity is divided."""
+        bases = np.full((len(draw.coefficients.beta), self.groups.size), np.nan)
+        for rows in _in_batches(data, draw):
+            m = rows.outcome(self.scenario)
+            bases[rows.k] = self.groups.mean(m, _level_weights(m, self.scenario, data))
+        return bases
+
 
 @dataclass(frozen=True)
 class StructuralQuantiles:

@@ -1,6 +1,5 @@
 """Marginal effects, average predictions and structural quantiles, with their draws."""
 
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import product
@@ -27,6 +26,7 @@ from cqivformula.effects.averages import (
     with_draws,
 )
 from cqivformula.effects.derivatives import Derivative
+from cqivformula.effects.elasticities import warn_of_logarithms, warn_of_negative_bases
 from cqivformula.effects.fitted_model import FittedModel, largest, without_rounding
 from cqivformula.effects.labelling import term_of
 from cqivformula.effects.prediction import fixed_control
@@ -80,7 +80,8 @@ def marginal_effects(
     sizes = [len(v.levels) - 1 if v.levels and change is None else 1 for v in variables]
     _check_size(record, sum(sizes) * len(grid.points) * len(cells))
 
-    foot = {"Effect on": _kind(fitted, latent).capitalize() or "Outcome"}
+    label = "Elasticity of" if elasticity else "Effect on"
+    foot = {label: _kind(fitted, latent).capitalize() or "Outcome"}
     averages: list[Average] = []
     scenarios: list[Scenario] = []
     terms: list[ReportedTerm] = []
@@ -92,6 +93,8 @@ def marginal_effects(
             slopes = _slopes(fitted, v, grid, latent, elasticity, Groups(codes), notes)
             averages += slopes
             scenarios += [slope.scenario for slope in slopes]
+            if elasticity:
+                warn_of_negative_bases(fitted, slopes, notes)
             noise = 1e-12 if elasticity else _rounding_of_slope(fitted, slopes[0].dx)
         else:
             _refuse_idle_options(v, grid, elasticity)
@@ -208,7 +211,7 @@ def _slopes(
     for other in grid.variables:
         refuse_half_moves(other, [e])
     if elasticity:
-        _warn_of_logarithms(fitted, variable, notes)
+        warn_of_logarithms(fitted, variable, notes)
     moves_limit = [is_the_limit(variable, point) for point in setting.points]
     slopes = []
     for point in grid.points:
@@ -245,28 +248,14 @@ def _refuse_idle_options(variable: Variable, grid: "Grid", elasticity: bool) -> 
     if elasticity:
         raise CQIVError(
             f"An elasticity needs a derivative, but the effect of {variable.name} here "
-            "is a change between two values. Leave out elasticity=True or, for a "
-            "continuous variable, change=."
+            "is a change between two values. Leave out elasticity=True. If the "
+            "variable is continuous, you can leave out change= instead."
         )
     if any(other.expression == variable.expression for other in grid.variables):
         raise CQIVError(
             f"The effect of {variable.name} is a change between two of its values, so "
             "at= cannot set it too. Leave it out of at."
         )
-
-
-def _warn_of_logarithms(fitted: FittedModel, variable: Variable, notes: Notes) -> None:
-    for e in variable.expression, fitted.model.spec.outcome:
-        if re.match(r"(np\.|math\.)?log(2|10|1p)?\(", e.name):
-            remedy = f"For a rise of 1% in {e.columns[0]}, name {e.columns[0]!r}."
-            if e != variable.expression:
-                remedy = "Its slope is a proportional change already."
-            notes.warn(
-                f"This elasticity takes percentages of {e.name} itself, which is a "
-                f"logarithm. {remedy}",
-                Gravity.BIAS,
-                f"Percentages are of {e.name} itself.",
-            )
 
 
 def _bounds(scenarios: Sequence[Scenario], w: Floats | None) -> tuple[float, float]:
@@ -338,9 +327,9 @@ def _averaged(
     )
     title = f"{new.title} ({source.glance['estimator']})"
     new = replace(new, values=values, draws=draws, title=title, diagnostics={})
-    reason = "has no rows with a fit, or rests on coefficients that are not identified"
+    reason = "needs coefficients that the selected rows do not identify"
     if new.measure == "Elasticity":
-        reason = f"divides by an average of 0, {reason}"
+        reason = f"divides by an average outcome of 0, or {reason}"
     return with_gaps_noted(new, source, reason)
 
 

@@ -372,7 +372,8 @@ def _refuse_binary(model: Model) -> None:
         if ((d == d.min()) | (d == d.max())).all():
             raise CQIVError(
                 f"The endogenous regressor {e.text} is binary in the sample, so its "
-                f"control variable is not identified. {model.ivqr_advice(e)}"
+                f"control variable is not identified. For the effect on the mean by "
+                f"2SLS, call tobit() with censor=None. {model.ivqr_advice(e)}"
             )
 
 

@@ -329,7 +329,8 @@ class _Rewriter(ast.NodeTransformer):
                 self.controls.append(term)
                 return ast.Name(term.code)
         self.token.refuse(
-            f"{given} is not endogenous, so write {' or '.join(t.text for t in terms)}."
+            f"{given} is not an endogenous regressor as the formula writes it, "
+            f"so write {' or '.join(t.text for t in terms)}."
         )
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.AST:

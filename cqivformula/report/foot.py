@@ -18,6 +18,7 @@ from cqivformula.report.terms import Part, ReportedTerm, matching, select
 # What `stats` calls each fact. It takes labels and the columns of glance() too.
 STATS = {
     "effect_on": "Effect on",
+    "elasticity_of": "Elasticity of",
     "change": "Change",
     "prediction_of": "Prediction of",
     "control": "Control variable",
@@ -55,7 +56,6 @@ _OF_INSTRUMENTS = [
 # What facts are called where several share a line.
 _BRIEF = {
     STATS["f_statistic"]: "F",
-    STATS["instrument_share"]: "Share",
     STATS["exogeneity"]: "Exogeneity p",
 }
 _ENOUGH_DRAWS = 0.95
@@ -217,7 +217,7 @@ def by_quantile(
             if _is_asked_for(k, stats, sheets)
         }
         if _is_asked_for(STATS["with_residual"], stats, sheets):
-            own = _with_residual(sheet, labels, digits) | own
+            own = _with_residual(sheet, sheets, labels, digits) | own
         for label, texts in own.items():
             line = lines.setdefault(label, {})
             line |= {(sheet.name, names[u]): texts[u] for u in sheet.quantiles}
@@ -233,15 +233,28 @@ def by_quantile(
 
 
 def _with_residual(
-    sheet: Sheet, labels: Labels, digits: int | None
+    sheet: Sheet, sheets: Sequence[Sheet], labels: Labels, digits: int | None
 ) -> dict[str, Mapping[numbers.Quantile, str]]:
     lines: dict[str, Mapping[numbers.Quantile, str]] = {}
     for term, values in sheet.with_residual.items():
+        if any(_shows(other, term, values, sheet.quantiles) for other in sheets):
+            continue
         rows = sheet.tidy[sheet.tidy["term"] == term.name]
         decimals = numbers.decimals(rows["estimate"], rows["std_error"], digits)
         label = Joined(labels(term), " with residual()")
         lines[label] = {u: numbers.number(x, decimals) for u, x in values.items()}
     return lines
+
+
+def _shows(
+    sheet: Sheet,
+    term: ReportedTerm,
+    values: Mapping[numbers.Quantile, float],
+    quantiles: Sequence[numbers.Quantile],
+) -> bool:
+    """Say whether a sheet has some values as its own estimates of a term."""
+    own = sheet.tidy[sheet.tidy["term"] == term.name].set_index("quantile")["estimate"]
+    return np.allclose(own.reindex(quantiles), [values[u] for u in quantiles], 1e-6, 0)
 
 
 def _is_asked_for(label: str, stats: Any, sheets: Sequence[Sheet]) -> bool:
@@ -423,5 +436,7 @@ def _words(value: Any) -> str:
 
 def _list(names: Sequence[str]) -> str:
     if len(names) > _LISTED + 1:
-        names = [*names[:_LISTED], f"{len(names) - _LISTED:,} more"]
+        return Joined(
+            joined(", ", names[:_LISTED]), f" and {len(names) - _LISTED:,} more"
+        )
     return joined(", ", names)

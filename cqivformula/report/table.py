@@ -180,6 +180,8 @@ def build_table(
         ):
             shared, stats = foot.shared_in_words(stats, sheets)
             notes += shared
+        if len({sheet.is_of_mean for sheet in sheets}) > 1:
+            notes.append("Each column under Mean is a model of its own.")
         facts = by_column(side_by_side=False) if has_by_column else []
         table = in_rows(sheets, body, facts + foot.by_model(lines + stats, sheets))
     if any(

@@ -187,9 +187,7 @@ def _head(
         if "Effective F" in foot:
             strength.append(f"effective F {foot['Effective F']}")
         if model.spec.controlled:
-            strength.append(
-                "share of the variation in use " + foot["Instruments' share"]
-            )
+            strength.append("instruments' share " + foot["Instruments' share"])
         head["First stage"] = "; ".join({s.description: 0 for s in first_stages})
         head["Instruments"] = "; ".join(strength)
     head |= {key: foot[key] for key in ("Sigma", "Log likelihood") if key in foot}

@@ -103,7 +103,7 @@ class FirstStageResults(Tables):
             "Instruments": ", ".join(term.name for term in r.excluded),
             "Conditional F" if r.is_conditional else "Partial F": f,
             **self._effective_f(),
-            "Share in use": numbers.number(self.instrument_share, 2),
+            "Instruments' share": numbers.number(self.instrument_share, 2),
         }
         if r.fixed_effects:
             facts["Fixed effects"] = ", ".join(r.fixed_effects)

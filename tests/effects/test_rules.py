@@ -198,11 +198,29 @@ def test_an_elasticity_is_the_change_in_the_average(exact):
 def test_an_elasticity_in_a_logarithm_is_warned_of(data):
     data = data.eval("price = exp(d / 4)\ny = 3 - d + e")
     found = fit("y ~ w | log(price) ~ z", data, censor=None)
-    with pytest.warns(CQIVWarning, match="name 'price'"):
+    with pytest.warns(CQIVWarning, match="marginal_effects.'price', elasticity"):
         found.marginal_effects(elasticity=True)
     elasticity = found.marginal_effects("price", elasticity=True)
     assert elasticity.coef().iloc[0, 0] == pytest.approx(-4 / 3, abs=0.1)
     assert not elasticity.warnings
+
+
+def test_an_elasticity_in_a_stored_logarithm_is_warned_of(data):
+    data = data.eval("price = 100 * exp(d / 4)\nlprice = d / 4\ny = 3 - d + e")
+    data = data.assign(ly=np.log(data["y"] + 20), level=data["y"] + 20, text="a")
+    found = fit("y ~ w | lprice ~ z", data, censor=None)
+    with pytest.warns(CQIVWarning, match=r"write log\(price\) in the formula"):
+        found.marginal_effects(elasticity=True)
+    assert "Elasticity of" in found.marginal_effects("w", elasticity=True).to_markdown()
+    with pytest.warns(CQIVWarning, match="percentages of ly itself"):
+        fit("ly ~ w | d ~ z", data, censor=None).marginal_effects("w", elasticity=True)
+
+
+def test_an_elasticity_of_a_negative_average_is_warned_of(data):
+    found = fit("y ~ 1 | d ~ z", data.eval("y = d - 1 + e"), censor=None)
+    assert not found.marginal_effects("d", elasticity=True, at={"d": 2}).warnings
+    with pytest.warns(CQIVWarning, match="average outcome that is negative"):
+        found.marginal_effects("d", elasticity=True, at={"d": [0.5, 2]})
 
 
 @pytest.mark.parametrize(

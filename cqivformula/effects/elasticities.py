@@ -1,0 +1,81 @@
+"""Warns where a percentage change, and so an elasticity, is not what users mean."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+from pandas.api.types import is_numeric_dtype
+
+from cqivformula.arrays import Floats
+from cqivformula.effects.averages import Slopes
+from cqivformula.effects.fitted_model import FittedModel
+from cqivformula.effects.variables import Variable
+from cqivformula.formula import Model
+from cqivformula.notes import QUANTILES, Gravity, Notes
+
+_ROWS_COMPARED = 200
+
+
+def warn_of_logarithms(fitted: FittedModel, variable: Variable, notes: Notes) -> None:
+    """Warn of percentages of a logarithm, in the formula or stored in the data."""
+    for e in variable.expression, fitted.model.spec.outcome:
+        if re.match(r"(np\.|math\.)?log(2|10|1p)?\(", e.name):
+            source = e.columns[0]
+            call = f"marginal_effects({source!r}, elasticity=True)"
+            remedy = f"For a rise of 1% in {source}, call {call}."
+        elif e.is_column and (source := _stored_source(fitted.model, e.columns[0])):
+            remedy = (
+                f"For a rise of 1% in {source}, write log({source}) in the formula, "
+                f"and ask for the elasticity in {source!r}."
+            )
+        else:
+            continue
+        if e != variable.expression:
+            remedy = "Its slope is a proportional change already."
+        notes.warn(
+            f"This elasticity takes percentages of {e.name} itself, which is a "
+            f"logarithm. {remedy}",
+            Gravity.BIAS,
+            f"Percentages are of {e.name} itself.",
+        )
+
+
+def _stored_source(model: Model, name: str) -> str:
+    """Name a column of the user's data of which another is the logarithm, if any."""
+    if (table := model.source.table) is None or name not in table:
+        return ""
+    rows = model.rows[:: max(model.rows.size // _ROWS_COMPARED, 1)]
+
+    def values(column: str) -> Floats:
+        found = table[column]
+        if not is_numeric_dtype(found):
+            return np.full(rows.size, np.nan)
+        return found.take(rows).to_numpy(float, na_value=np.nan)
+
+    if not np.ptp(x := values(name)) > 0:
+        return ""
+    for other in table.names:
+        if other != name and table.names.count(other) == 1:
+            with np.errstate(all="ignore"):
+                # A change of units only shifts a logarithm.
+                gap = x - np.log(values(other))
+                if np.ptp(gap) < 1e-3 * np.ptp(x):
+                    return other
+    return ""
+
+
+def warn_of_negative_bases(
+    fitted: FittedModel, slopes: Sequence[Slopes], notes: Notes
+) -> None:
+    """Warn of an average outcome below zero, which reverses an elasticity's sign."""
+    fit = fitted.estimation
+    bases = np.hstack([slope.bases(fit.data(), fit.parameters) for slope in slopes])
+    notes.add_at(
+        fitted.options.quantiles,
+        (bases < 0).any(axis=1),
+        f"At {QUANTILES}, an elasticity divides by an average outcome that is "
+        "negative. That reverses its sign, and a percentage change has no meaning "
+        "there. Report the effect without elasticity=True.",
+        Gravity.INVALID,
+        f"At {QUANTILES}, an elasticity is of a negative average.",
+    )
