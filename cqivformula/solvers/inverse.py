@@ -65,7 +65,9 @@ class InverseRegression:
                 return Coefficients.unsolved(1, self.x.width)
             root = ends[1]
             if gamma(root):
-                root = brentq(gamma, *ends, xtol=_TOLERANCE * self.unit, maxiter=500)
+                # brentq keeps its function in a cycle, so the matrix goes in as args.
+                close = _TOLERANCE * self.unit
+                root = brentq(lambda a, f: f(a), *ends, (gamma,), close, maxiter=500)
         except _NoFit:
             return Coefficients.unsolved(1, self.x.width)
         return gamma.fit_at(root)

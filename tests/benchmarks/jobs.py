@@ -75,7 +75,7 @@ def panel(n, levels, years=0):
     v = data.eval("d - z - w")
     data["d"] += effect
     data["y"] = np.maximum(
-        data.eval("d + w") + effect + v + rng.normal(size=n), data["c"]
+        data.eval("d + w") + effect + v + rng.normal(size=len(data)), data["c"]
     )
     return data, [*CONTROLS, "x7"], "firm + year" if years else "firm"
 

@@ -1,5 +1,6 @@
 """Inverse quantile regression, against published values, scipy and theory."""
 
+import gc
 import pickle
 import re
 
@@ -306,3 +307,13 @@ def test_a_quantile_that_a_strong_instrument_does_not_reach_is_warned_of(sign):
         found = ivqr("y ~ 1 | d ~ z", data, quantiles=u, censor=None, reps=40)
         assert found.first_stage.effective_f > 100
         assert any("pin down" in text for text in found.warnings) == is_warned
+
+
+def test_no_design_matrix_waits_for_the_garbage_collector():
+    gc.collect()
+    gc.disable()
+    try:
+        ivqr(MODEL, sample(), censor=-0.5, reps=3, n_jobs=1)
+        assert not any(type(x) is InverseRegression for x in gc.get_objects())
+    finally:
+        gc.enable()
