@@ -115,7 +115,7 @@ def measure(kind, n, warm_up=True, then=None, **options):
     warnings.simplefilter("ignore", CQIVWarning)
     if warm_up:
         few = (
-            data[data["firm"] < 30]
+            data[data["firm"] < (30 if n[0] else 300)]
             if kind == "panel"
             else data[:: 1 + len(data) // 2000]
         )
