@@ -42,20 +42,23 @@ def warn_of_logarithms(fitted: FittedModel, variable: Variable, notes: Notes) ->
 
 def _stored_source(model: Model, name: str) -> str:
     """Name a column of the user's data of which another is the logarithm, if any."""
-    if (table := model.source.table) is None or name not in table:
-        return ""
-    rows = model.rows[:: max(model.rows.size // _ROWS_COMPARED, 1)]
+    table, own = model.source.table, model.data.columns
+    some = slice(None, None, max(model.rows.size // _ROWS_COMPARED, 1))
+    names = [] if table is None else table.names
 
     def values(column: str) -> Floats:
-        found = table[column]
+        if column in own or table is None:
+            found = own[column].iloc[some]
+        else:
+            found = table[column].take(model.rows[some])
         if not is_numeric_dtype(found):
-            return np.full(rows.size, np.nan)
-        return found.take(rows).to_numpy(float, na_value=np.nan)
+            return np.full(len(found), np.nan)
+        return found.to_numpy(float, na_value=np.nan)
 
-    if not np.ptp(x := values(name)) > 0:
+    if name not in own or not np.ptp(x := values(name)) > 0:
         return ""
-    for other in table.names:
-        if other != name and table.names.count(other) == 1:
+    for other in dict.fromkeys([*own, *names]):
+        if other != name and names.count(other) <= 1:
             with np.errstate(all="ignore"):
                 # A change of units only shifts a logarithm.
                 gap = x - np.log(values(other))

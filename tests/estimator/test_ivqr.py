@@ -32,7 +32,7 @@ def sample(seed=0, n=500, doses=2, low=-0.5, high=None):
     z = rng.integers(2, size=n)
     d = np.digitize(2 * z - 1 + 0.2 * x + 0.3 * z2 + v, [0, 1][: doses - 1])
     y = 1 + x + d + 0.6 * v + 0.8 * e
-    columns = {"x": x, "z": z, "z2": z2, "d": d, "y": y.clip(low, high)}
+    columns = {"x": x, "z": z, "z2": z2, "d": d, "y": pd.Series(y).clip(low, high)}
     return pd.DataFrame(columns).assign(wt=rng.uniform(1, 2, n), g=np.arange(n) % 25)
 
 
