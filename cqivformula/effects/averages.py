@@ -326,9 +326,8 @@ class Slopes:
         for rows in _in_batches(data, draw):
             w, level, factor = data.w, np.ones(1), np.ones((rows.k.size, data.w.size))
             if self.elasticity_in is not None:
-                m = rows.outcome(self.scenario)
-                w = _level_weights(m, self.scenario, data)
-                level, factor = mean(m, w), factor * self.elasticity_in
+                level, w = self._base(data, rows)
+                factor = factor * self.elasticity_in
             # Between the limits m moves with X'beta, and on a limit with that limit.
             chances = rows.chances(self.scenario)
             inside = factor * (1 - sum(chances))
@@ -350,9 +349,14 @@ class Slopes:
         """Give each group's average of m, by which an elasticity is divided."""
         bases = np.full((len(draw.coefficients.beta), self.groups.size), np.nan)
         for rows in _in_batches(data, draw):
-            m = rows.outcome(self.scenario)
-            bases[rows.k] = self.groups.mean(m, _level_weights(m, self.scenario, data))
+            bases[rows.k], _ = self._base(data, rows)
         return bases
+
+    def _base(self, data: WeightedSample, rows: Predictions) -> tuple[Floats, Floats]:
+        """Return each group's average of m, and the weights that gave it."""
+        m = rows.outcome(self.scenario)
+        w = _level_weights(m, self.scenario, data)
+        return self.groups.mean(m, w), w
 
 
 @dataclass(frozen=True)

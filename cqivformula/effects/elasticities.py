@@ -7,13 +7,12 @@ import numpy as np
 from pandas.api.types import is_numeric_dtype
 
 from cqivformula.arrays import Floats
+from cqivformula.data.dependence import thin
 from cqivformula.effects.averages import Slopes
 from cqivformula.effects.fitted_model import FittedModel
 from cqivformula.effects.variables import Variable
 from cqivformula.formula import Model
 from cqivformula.notes import QUANTILES, Gravity, Notes
-
-_ROWS_COMPARED = 200
 
 
 def warn_of_logarithms(fitted: FittedModel, variable: Variable, notes: Notes) -> None:
@@ -43,14 +42,10 @@ def warn_of_logarithms(fitted: FittedModel, variable: Variable, notes: Notes) ->
 def _stored_source(model: Model, name: str) -> str:
     """Name a column of the user's data of which another is the logarithm, if any."""
     table, own = model.source.table, model.data.columns
-    some = slice(None, None, max(model.rows.size // _ROWS_COMPARED, 1))
-    names = [] if table is None else table.names
+    some, names = thin(model.rows.size), [] if table is None else table.names
 
     def values(column: str) -> Floats:
-        if column in own or table is None:
-            found = own[column].iloc[some]
-        else:
-            found = table[column].take(model.rows[some])
+        found = model.column(column, some)
         if not is_numeric_dtype(found):
             return np.full(len(found), np.nan)
         return found.to_numpy(float, na_value=np.nan)
@@ -71,8 +66,8 @@ def warn_of_negative_bases(
     fitted: FittedModel, slopes: Sequence[Slopes], notes: Notes
 ) -> None:
     """Warn of an average outcome below zero, which reverses an elasticity's sign."""
-    fit = fitted.estimation
-    bases = np.hstack([slope.bases(fit.data(), fit.parameters) for slope in slopes])
+    data, parameters = fitted.estimation.data(), fitted.estimation.parameters
+    bases = np.hstack([slope.bases(data, parameters) for slope in slopes])
     notes.add_at(
         fitted.options.quantiles,
         (bases < 0).any(axis=1),

@@ -173,20 +173,18 @@ def groups(model: Model, by: Any, notes: Notes) -> tuple[Ints, list[dict[str, An
 def _grouping(model: Model, by: Any) -> tuple[str, pd.Series]:
     """Return a column of the sample, which need not be in the formula."""
     table = model.source.table
-    if isinstance(by, str) and by in model.data.columns:
-        return by, model.data.columns[by]
     if not isinstance(by, str):
         name = getattr(by, "name", None)
         name = name if isinstance(name, str) and name else "group"
         labelled = table is None or isinstance(table.data, pd.DataFrame)
         column = aligned(by, "by", model.data_index, labelled=labelled)
-    elif table is None:
-        raise CQIVError(
-            f"{by!r} is not in the formula, and a pickled fit keeps no other column. "
-            f"Pass the column itself, as in by=data[{by!r}]."
-        )
-    elif by not in table:
-        raise table.unknown(by, ", given as by")
-    else:
-        name, column = by, table[by]
-    return name, column.take(model.rows).reset_index(drop=True)
+        return name, column.take(model.rows).reset_index(drop=True)
+    if by not in model.data.columns:
+        if table is None:
+            raise CQIVError(
+                f"{by!r} is not in the formula, and a pickled fit keeps no other "
+                f"column. Pass the column itself, as in by=data[{by!r}]."
+            )
+        if by not in table:
+            raise table.unknown(by, ", given as by")
+    return by, model.column(by)

@@ -109,6 +109,12 @@ class Model:
         """Whether each one's residual(d) is a regressor."""
         return [term in self.spec.regressors for term in self.spec.terms_of("residual")]
 
+    def column(self, name: str, some: Ints | slice = slice(None)) -> pd.Series:
+        """Return some of the sample's rows of a column, in the formula or not."""
+        if name in self.data.columns or self.source.table is None:
+            return self.data.columns[name].iloc[some]
+        return self.source.table[name].take(self.rows[some]).reset_index(drop=True)
+
     def with_residuals(self, which: Sequence[bool]) -> "Model":
         """Return the model with the term residual(d) of some regressors too."""
         added = compress(self.spec.terms_of("residual"), which)
