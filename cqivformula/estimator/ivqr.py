@@ -115,31 +115,35 @@ def follow(
     return Path(j0, first, j, last, len(seen) - 1)
 
 
-def score(
+def scores(
     data: WeightedSample,
     treatment: Treatment,
     inverse: InverseRegression,
     u: float,
-    a: float,
+    values: Floats,
     start: Floats,
-) -> float:
-    """Return the z statistic of the moment condition, if D's coefficient were a.
+) -> Floats:
+    """Return the z statistic of the moment condition, if D's coefficient were each a.
 
     It is the instruments' covariance with the signs of the residuals of Y - a D on W.
     It needs no standard error and no strong instruments, and ignores any clusters.
     """
     setup, w, position = data.setup, inverse.w, treatment.position
     x = setup.x_scaling.replacing(setup.x.matrix, [position], np.zeros((w.size, 1)))
-    regression = replace(inverse.regression(a), x=x)
-    fit = regression.solve(np.array([u]), None, start[None])
-    residual = regression.outcome.y - fitted_values(x, fit.beta)[0]
     phi = fitted_values(inverse.x, treatment.direction[None])[0]
     phi -= fitted_values(x, least_squares(x, phi, w)[None])[0]
-    signs = u - (residual < 0)
-    # Rows on the fit share the value that makes the signs sum to zero.
-    if (tied := (np.abs(residual) <= 1e-9 * regression.outcome.scale) & (w > 0)).any():
-        signs[tied] = -(w * signs)[~tied].sum() / w[tied].sum()
-    return float(w * phi @ signs / np.sqrt(u * (1 - u) * np.sum((w * phi) ** 2)))
+    moments = []
+    for a in values:
+        regression = replace(inverse.regression(a), x=x)
+        fit = regression.solve(np.array([u]), None, start[None])
+        residual = regression.outcome.y - fitted_values(x, fit.beta)[0]
+        signs = u - (residual < 0)
+        # Rows on the fit share the value that makes the signs sum to zero.
+        tied = (np.abs(residual) <= 1e-9 * regression.outcome.scale) & (w > 0)
+        if tied.any():
+            signs[tied] = -(w * signs)[~tied].sum() / w[tied].sum()
+        moments.append(w * phi @ signs)
+    return np.array(moments) / np.sqrt(u * (1 - u) * np.sum((w * phi) ** 2))
 
 
 def _to_worst(data: WeightedSample, d: Floats, slope: float) -> Floats:
@@ -308,9 +312,10 @@ class _Selection(Selection):
             found[k] = inverse.other_root(u, beta)
             if se is None or not np.isfinite(se[k]):
                 continue
-            for a in inverse.read(beta) + _FAR * se[k] * np.array([-1, 1]):
-                if abs(score(data, treatment, inverse, u, a, beta)) < 1.96:
-                    found[k] = a
+            far = inverse.read(beta) + _FAR * se[k] * np.array([-1, 1])
+            passes = np.abs(scores(data, treatment, inverse, u, far, beta)) < 1.96
+            if passes.any():
+                found[k] = far[passes][-1]
         return setup.sign * found
 
     def others(self, data: WeightedSample) -> list[OtherSelection]:

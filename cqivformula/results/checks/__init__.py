@@ -33,7 +33,7 @@ def check(fitted: FittedModel, notes: Notes) -> instruments.WithResidual:
     with_residual: instruments.WithResidual = {}
     if checks_validity:
         instruments.many_instruments(fitted, notes)
-    if selected and fitted.model.endogenous and not fitted.estimator.has_control_term:
+    if selected and fitted.model.endogenous:
         instruments.rival_coefficients(fitted, selected, notes)
     if checks_validity and fitted.has_ranks:
         with_residual = instruments.reliance_on_control_term(fitted, notes)

@@ -74,7 +74,7 @@ def many_instruments(fitted: FittedModel, notes: Notes) -> None:
 
 def rival_coefficients(fitted: FittedModel, selected: Selection, notes: Notes) -> None:
     """Warn if a moment condition is met far from the estimate as well as at it."""
-    (d,), se = fitted.model.endogenous, yardstick(fitted)
+    d, se = fitted.model.endogenous[0], yardstick(fitted)
     j, quantiles = fitted.stage.terms.index(d), fitted.options.quantiles
     rivals = selected.rivals(fitted.estimation.data(), None if se is None else se[:, j])
     notes.add_at(
