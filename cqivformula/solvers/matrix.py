@@ -71,6 +71,20 @@ def row_dot(x: Matrix, i: int, beta: Floats) -> float:
 
 
 @leaf
+def row_dots(x: Matrix, i: int, betas: Floats, out: Floats) -> None:
+    """Fill `out` with x_i'beta_k, two at a time so that neither sum waits."""
+    compact()
+    dense = len(x.values) - len(x.columns)
+    for k in range(0, out.size, 2):
+        other, one, two = min(k + 1, out.size - 1), 0.0, 0.0
+        for t in range(len(x.values)):
+            j = np.uint64(t if t < dense else x.columns[t - dense, i])
+            one += x.values[t, i] * betas[k, j]
+            two += x.values[t, i] * betas[other, j]
+        out[k], out[other] = one, two
+
+
+@leaf
 def add_row(target: Floats, scale: float, x: Matrix, i: int) -> None:
     """Add scale * x_i to `target`."""
     compact()
@@ -88,9 +102,8 @@ def product(x: Matrix, start: int, beta: Floats, out: Floats) -> None:
     values, columns = x.values, x.columns
     dense = len(values) - len(columns)
     start = max(start, 0)  # lets the compiler drop its test for negative indices
-    for i in range(out.size):
-        out[i] = 0.0
     # Five columns at a time, since memory is slower than arithmetic.
+    is_set = False
     for j in range(0, dense, 5):
         (j1, b1), (j2, b2) = _term(beta, j + 1, dense), _term(beta, j + 2, dense)
         (j3, b3), (j4, b4) = _term(beta, j + 3, dense), _term(beta, j + 4, dense)
@@ -100,7 +113,11 @@ def product(x: Matrix, start: int, beta: Floats, out: Floats) -> None:
         for i in range(out.size):
             r = start + i
             first = values[j, r] * b0 + values[j1, r] * b1 + values[j2, r] * b2
-            out[i] += first + values[j3, r] * b3 + values[j4, r] * b4
+            part = first + values[j3, r] * b3 + values[j4, r] * b4
+            out[i] = out[i] + part if is_set else part
+        is_set = True
+    for i in range(0 if is_set else out.size):
+        out[i] = 0.0
     for s in range(len(columns)):
         _add_slot(out, values[dense + s][start:], columns[s][start:], beta)
 
@@ -122,20 +139,21 @@ def _term(beta: Floats, j: int, dense: int) -> tuple[int, float]:
 def _add_columns(
     target: Floats, a: Floats, values: Floats, count: int, start: int
 ) -> None:
-    """Add the sum of a_i * values[j, i] to target[j], three columns at a time."""
+    """Add the sum of a_i * values[j, i] to target[j], five columns at a time."""
     apart()
-    start = max(start, 0)
-    for j in range(0, count, 3):
-        j1, j2, t0, t1, t2 = min(j + 1, count - 1), min(j + 2, count - 1), 0.0, 0.0, 0.0
+    start, last = max(start, 0), count - 1
+    for j in range(0, count, 5):
+        j1, j2, j3 = min(j + 1, last), min(j + 2, last), min(j + 3, last)
+        j4, t0, t1, t2, t3, t4 = min(j + 4, last), 0.0, 0.0, 0.0, 0.0, 0.0
         for i in range(a.size):
             t0 += a[i] * values[j, start + i]
             t1 += a[i] * values[j1, start + i]
             t2 += a[i] * values[j2, start + i]
-        target[j], target[j1], target[j2] = (
-            target[j] + t0,
-            target[j1] + t1,
-            target[j2] + t2,
-        )
+            t3 += a[i] * values[j3, start + i]
+            t4 += a[i] * values[j4, start + i]
+        for k, total in enumerate((t0, t1, t2, t3, t4)):
+            if j + k < count:
+                target[j + k] += total
 
 
 @leaf

@@ -17,12 +17,13 @@ from cqivformula.solvers.compiled import (
     leaf,
     subkernel,
 )
-from cqivformula.solvers.matrix import add, add_row, add_rows, dot, product, row_dot
+from cqivformula.solvers.matrix import add, add_row, add_rows, dot, product, row_dots
 from cqivformula.solvers.order_statistics import first_beyond
 from cqivformula.solvers.vertex import STILL, Problem, Vertex
 
 # After passing this many rows, a step finds its end by selection.
 _ONE_BY_ONE = 12
+_ONCE = 2**31  # more than any place
 _INFINITY = int(np.array(np.inf).view(np.int64))
 
 
@@ -43,7 +44,7 @@ def simplex(problem: Problem, goal: Floats, flat: float, vertex: Vertex) -> bool
     A slope within `flat` of zero is a tie. Returns False if the problem is
     unbounded or the pivots run out.
     """
-    room = np.empty((5, problem.y.size)), np.empty((2, problem.x.width))
+    room = np.empty((5, problem.y.size)), np.empty((4, problem.x.width))
     return _pivots(problem, goal, flat, vertex, *room)
 
 
@@ -60,7 +61,8 @@ def _pivots(
     x, y, w, pull = problem
     beta, basis, edges, side = vertex
     residual, speed, keys = by_row[0], by_row[1], by_row[2]
-    copies, weights, descent, lengths = by_row[3], by_row[4], by_column[0], by_column[1]
+    copies, weights, descent = by_row[3], by_row[4], by_column[0]
+    lengths, gains, overlaps = by_column[1], by_column[2], by_column[3]
     for i in range(y.size):
         side[i] = -1 if y[i] < 0 else 1
         residual[i], speed[i] = y[i], -w[i] * (y[i] < 0)
@@ -69,6 +71,8 @@ def _pivots(
         if basis[k] >= 0:
             side[basis[k]], speed[basis[k]], residual[basis[k]] = 0, 0.0, 0.0
     add_rows(descent, speed, x, ZERO)
+    for k in range(x.width):
+        gains[k] = dot(edges[k], descent)
 
     optimal = FALSE
     for pivot in range(1000 + 100 * x.width):
@@ -76,13 +80,13 @@ def _pivots(
             # The first p pivots each trade a fixed coefficient for a basic row.
             if basis[pivot] >= 0:
                 continue
-            k, sign = pivot, 1.0 if dot(edges[pivot], descent) > 0 else -1.0
+            k, sign = pivot, 1.0 if gains[pivot] > 0 else -1.0
         else:
-            k, sign, optimal = _choose(w, vertex, lengths, descent, goal, flat, optimal)
+            k, sign, optimal = _choose(w, vertex, lengths, gains, goal, flat, optimal)
             if k < 0:
                 return True
         leaving = basis[k]
-        gain = sign * dot(edges[k], descent) - flat * lengths[k]
+        gain = sign * gains[k] - flat * lengths[k]
         if leaving >= 0 and sign > 0:
             gain -= w[leaving]
 
@@ -120,7 +124,8 @@ def _pivots(
             add_row(descent, -w[leaving] * (sign > 0), x, leaving)
         add_row(descent, w[entering] * (side[entering] < 0), x, entering)
         side[entering], residual[entering], basis[k] = 0, 0.0, entering
-        _exchange(problem, edges, lengths, k, entering)
+        row_dots(x, entering, edges, overlaps)
+        _exchange(edges, k, overlaps, descent, lengths, gains)
     return False
 
 
@@ -135,14 +140,13 @@ def _nearest(keys: Floats) -> int:
     if lowest == _INFINITY:
         return -1
     # A sum vectorises too, and is the place unless several keys are lowest.
-    places, count = 0, 0
+    total = 0
     for i in range(bits.size):
-        places += i if bits[i] == lowest else 0
-        count += bits[i] == lowest
-    for i in range(bits.size if count > 1 else 0):
+        total += _ONCE + i if bits[i] == lowest else 0
+    for i in range(bits.size if total >= 2 * _ONCE else 0):
         if bits[i] == lowest:
             return i
-    return places
+    return total - _ONCE
 
 
 @inlined
@@ -150,7 +154,7 @@ def _choose(
     w: Floats,
     vertex: Vertex,
     lengths: Floats,
-    descent: Floats,
+    gains: Floats,
     goal: Floats,
     flat: float,
     optimal: bool,
@@ -159,40 +163,49 @@ def _choose(
 
     Returns the edge (-1 for none), its sign, and whether the vertex is optimal.
     """
-    steepest, down, down_sign = -flat, -1, 0.0
-    level, level_sign = -1, 0.0
+    basis, steepest, best, best_sign = vertex.basis, -flat, -1, 0.0
+    for k in range(0 if optimal else lengths.size):
+        if basis[k] >= 0:
+            slope = min(w[basis[k]] - gains[k], gains[k]) / lengths[k]
+            best, steepest = k if slope < steepest else best, min(slope, steepest)
+    if best >= 0:
+        return best, 1.0 if gains[best] > 0 else -1.0, False
     for k in range(lengths.size):
-        if vertex.basis[k] < 0:
+        if basis[k] < 0:
             continue
-        a = dot(vertex.edges[k], descent)
-        for sign in (1.0, -1.0):
-            slope = (w[vertex.basis[k]] - a if sign > 0 else a) / lengths[k]
-            if slope < steepest and not optimal:
-                steepest, down, down_sign = slope, k, sign
-            elif (
-                slope <= flat
+        for sign, slope in (1.0, w[basis[k]] - gains[k]), (-1.0, gains[k]):
+            if (
+                slope <= flat * lengths[k]
                 and sign * dot(vertex.edges[k], goal) < -1e-12 * lengths[k]
             ):
-                level, level_sign = k, sign
-    if down >= 0:
-        return down, down_sign, False
-    return level, level_sign, True
+                best, best_sign = k, sign
+    return best, best_sign, True
 
 
 @inlined
 def _exchange(
-    problem: Problem, edges: Floats, lengths: Floats, k: int, row: int
+    edges: Floats,
+    k: int,
+    overlaps: Floats,
+    descent: Floats,
+    lengths: Floats,
+    gains: Floats,
 ) -> None:
-    """Update the inverse of the basic rows when `row` takes place k."""
-    new = edges[k]
-    pivot = row_dot(problem.x, row, new)
+    """Update the edges, their lengths and their gains when a new row takes place k.
+
+    The `overlaps` say how fast each edge moves that row.
+    """
+    new, pivot = edges[k], overlaps[k]
     for j in range(new.size):
         new[j] /= pivot
-    lengths[k] /= abs(pivot)
+    overlaps[k] = 0.0
     for j in range(new.size):
-        edge = edges[j]
-        overlap = row_dot(problem.x, row, edge)
-        # With dummies most edges do not move this row, and need no work.
-        if j != k and abs(overlap) > 1e-15 * lengths[j]:
-            add(edge, -overlap, new)
-            lengths[j] = np.sqrt(dot(edge, edge))
+        edge, overlap, square, gain = edges[j], overlaps[j], 0.0, 0.0
+        # With dummies most edges do not move this row, and need less work.
+        if j != k and abs(overlap) <= 1e-15 * lengths[j]:
+            gains[j] = dot(edge, descent)
+            continue
+        for t in range(new.size):
+            edge[t] = value = edge[t] - overlap * new[t]
+            square, gain = square + value * value, gain + value * descent[t]
+        lengths[j], gains[j] = np.sqrt(square), gain
