@@ -7,7 +7,7 @@ finishes on the few rows nearest to it, and on more of them if those prove too f
 import numpy as np
 
 from cqivformula.arrays import Floats
-from cqivformula.solvers.compiled import ZERO, apart, inlined, subkernel
+from cqivformula.solvers.compiled import ZERO, apart, borrowed, inlined, subkernel
 from cqivformula.solvers.least_squares import factorise, new_gram, substitute
 from cqivformula.solvers.matrix import add, add_gram, add_rows, dot, product
 from cqivformula.solvers.order_statistics import place_of
@@ -99,15 +99,13 @@ def solve_band(
     the lowest goal'beta wins.
     """
     apart()
+    band, exact, at = borrowed((band, exact, at))
     (beta, basis, edges, _), p, m = at, centre.size, exact.size
     r, size, has_basis = np.empty(m), 16 + 13 * p, True
     for j in range(p):
         has_basis &= basis[j] >= 0
     if has_basis:
         size = 32 + 7 * p
-        product(band.x, ZERO, beta, r)
-        for i in range(m):
-            r[i] = band.y[i] - r[i]
     else:
         for j in range(p):
             beta[j] = centre[j]
@@ -115,6 +113,10 @@ def solve_band(
             return LEFT
     start, reach = beta.copy(), 0.0
     while reach < np.inf:
+        if has_basis:
+            product(band.x, ZERO, start, r)
+            for i in range(m):
+                r[i] = band.y[i] - r[i]
         reach = _reach(band, r, radius, size)
         near, places = narrowed(band, r, reach)
         move = Vertex(np.zeros(p), basis, edges, np.empty(places.size, np.int8))
@@ -149,4 +151,8 @@ def solve_band(
             return OPTIMAL if is_near else UNPROVED
         if wrong < np.inf and reach == np.inf:
             return BLURRED
+        # If it only passed some rows that were left out, go on from this vertex.
+        has_basis = wrong < np.inf and distance < radius**2
+        if has_basis:
+            add(start, 1.0, move.beta)
     return STUCK

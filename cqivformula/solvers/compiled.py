@@ -76,6 +76,25 @@ def _marker(*attributes: str) -> Callable[[], None]:
 apart, compact = _marker("noinline"), _marker("noinline", "optsize")
 
 
+def _borrow(_: Any, value: Any) -> Any:
+    def uncounted(context: Any, builder: Any, kind: Any, part: Any) -> Any:
+        if isinstance(kind, numba.types.Array):
+            array = context.make_array(kind)(context, builder, part)
+            array.meminfo = array.meminfo.type(None)
+            return array._getvalue()
+        for k, inner in enumerate(getattr(kind, "types", ())):
+            item = uncounted(context, builder, inner, builder.extract_value(part, k))
+            part = builder.insert_value(part, item, k)
+        return part
+
+    return value(value), lambda c, b, _, given: uncounted(c, b, value, given[0])
+
+
+# borrowed(argument) is the same arrays, less the atomic count of references that each
+# use would update. The caller keeps them alive, so they must not be returned.
+borrowed: Any = (lambda value: value) if _AS_PYTHON else intrinsic(_borrow)
+
+
 def inlined(function: Function) -> Function:
     """Paste a function into its one caller, which saves compiling it twice."""
     return cast(Function, numba.njit(inline="always", **_SETTINGS)(function))

@@ -16,7 +16,7 @@ from cqivformula.solvers.band import (
     UNPROVED,
     solve_band,
 )
-from cqivformula.solvers.compiled import ZERO, inlined, kernel
+from cqivformula.solvers.compiled import ZERO, borrowed, inlined, kernel
 from cqivformula.solvers.grid_bands import Copies, GridBands, reweighted
 from cqivformula.solvers.matrix import BLOCK, Matrix, dot, gather, product, take
 from cqivformula.solvers.order_statistics import place_of
@@ -49,9 +49,13 @@ def reoptimise(
     each LP ended. Of tied optima the lowest mean fitted value wins, and then the
     lowest along a fixed direction, whose sign is `tilt`.
     """
+    x, y, jittered, w, grid = borrowed((x, y, jittered, w, grid))
     p, on_grid, one = x.width, grid.radius.size > 0, ZERO + 1
     status, goal = np.empty(u.size, np.int64), np.empty(p)
     basis, edges = np.empty(p, np.int64), np.empty((p, p))
+    lean = np.empty(p)
+    for j in range(p):
+        lean[j] = 1e-9 * tilt * (2 + np.cos(j + 1.0))
     if on_grid:
         first = reweighted(grid, x, w)
     else:
@@ -69,8 +73,7 @@ def reoptimise(
                 x, y, jittered, w, u[k], bands, b, grid.copies, is_copied
             )
             for j in range(p):
-                lean = 1e-9 * tilt * (2 + np.cos(j + 1.0))
-                goal[j] = bands.total[b, j] / bands.mass[b] + lean
+                goal[j] = bands.total[b, j] / bands.mass[b] + lean[j]
                 fit[j] = beta[k - 1, j]
                 basis[j] = place_of(basis[j], near) if is_next and not attempt else -1
             at = Vertex(fit, basis, edges, np.empty(near.size, np.int8))
