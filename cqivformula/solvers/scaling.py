@@ -61,8 +61,13 @@ class Scaling:
             transform[j, position] = 1 / (np.sqrt(np.sum(share * x[:, j] ** 2)) or 1.0)
         return cls(transform, sparse)
 
-    def apply(self, x: Floats, *, measured: bool = True) -> Matrix:
-        """Return XT. Unless it is `measured`, its rows' lengths are left unset."""
+    def apply(self, x: Floats) -> Matrix:
+        """Return XT."""
+        scaled = self._unmeasured(x)
+        return scaled._replace(norms=_norms(scaled.values))
+
+    def _unmeasured(self, x: Floats) -> Matrix:
+        """Return XT, with its rows' lengths still to be filled in."""
         n, p = x.shape
         dense = p - self.sparse.size
         columns = np.empty((0, n), np.int64)
@@ -76,7 +81,7 @@ class Scaling:
             values = np.vstack([values, np.zeros(columns.shape)])
             factor = self.transform[self.sparse[j], dense + j]
             values[dense + slot, row] = x[row, self.sparse[j]] * factor
-        return Matrix(values, columns, _norms(values) if measured else plain.norms, p)
+        return Matrix(values, columns, plain.norms, p)
 
     def replacing(self, x: Floats, positions: Sequence[int], values: Floats) -> Matrix:
         """Return XT with other values in some columns of X, without a copy of X."""
@@ -84,7 +89,7 @@ class Scaling:
             x = np.array(x, order="F")
             x[:, positions] = values
             return self.apply(x)
-        scaled = self.apply(x, measured=False)
+        scaled = self._unmeasured(x)
         for start in range(0, len(x), _ROWS_AT_ONCE):
             rows = slice(start, start + _ROWS_AT_ONCE)
             block = scaled.values[:, rows]
@@ -160,15 +165,15 @@ class Absorbing(Scaling):
             np.pad(inner.transform, ((1, 0), (0, 0))), inner.sparse + 1, inner, centres
         )
 
-    def apply(self, x: Floats, *, measured: bool = True) -> Matrix:
+    def _unmeasured(self, x: Floats) -> Matrix:
         """Return the scaled columns, with each row's dummy in a last slot."""
         codes, (p, levels) = x[:, 0].astype(np.int64), self.centres.shape
-        values, columns, norms, *_ = self.inner.apply(
+        values, columns, norms, *_ = self.inner._unmeasured(
             (x.T[1:] - self.centres.take(codes, 1)).T
         )
         values = np.vstack([values, np.ones(codes.size)])
         columns = np.vstack([columns, p + codes])
-        return Matrix(values, columns, np.hypot(norms, 1), p + levels, levels)
+        return Matrix(values, columns, norms, p + levels, levels)
 
     def restore(self, gamma: Floats) -> Floats:
         """Return the intercept, the other columns' coefficients, and the dummies'."""
@@ -208,12 +213,13 @@ def _mostly_zero(x: Floats) -> Mask:
     return np.array([np.count_nonzero(c) <= _SPARSE_SHARE * len(x) for c in x.T], bool)
 
 
-def _reach(values: Floats) -> float:
+def _reach(values: Floats, centre: float) -> float:
     """Return a spread by which few rows are outliers, even if most differ by dust."""
-    distances = np.abs(values - np.median(values))
-    distances = distances[distances > 0]
-    wide = np.quantile(distances, 0.95) / 10 if distances.size else 0.0
-    return max(spread(values), float(wide))
+    distances = np.sort(np.abs(values[values != centre] - centre))
+    if not distances.size:
+        return abs(centre) or 1.0
+    middle, far = np.interp([0.5, 0.95], np.linspace(0, 1, distances.size), distances)
+    return float(max(middle, far / 10))
 
 
 def triangle(blocks: Callable[[], Iterator[Floats]], width: int) -> Floats:
@@ -234,7 +240,7 @@ def _whitening(x: Floats, dense: Ints, share: Floats, robust: bool) -> Floats:
     """Invert the R of a weighted QR decomposition."""
     some = x[:: 1 + len(x) // _ROWS_AT_ONCE, dense]
     centres = np.median(some, axis=0)
-    spreads = np.array([_reach(column) for column in some.T])
+    spreads = np.array(list(map(_reach, some.T, centres)))
 
     def blocks() -> Iterator[Floats]:
         for start in range(0, len(x), _ROWS_AT_ONCE):
