@@ -195,7 +195,7 @@ class _Selection(Selection):
     def is_worse_than_none(self, data: WeightedSample) -> Mask:
         """Compare Powell's objective, over the rows that have a fitted value."""
         setup, w = data.setup, data.w[None]
-        if self.coefficients.null.any():
+        if not self.coefficients.is_identified:
             w = w * ~np.isnan(self.coefficients.fitted(data.x))
         on_limits = [
             (setup.u if sign > 0 else 1 - setup.u) * (w @ np.abs(setup.y.y - c))

@@ -170,7 +170,7 @@ class Setup:
 
     def identifies(self, fits: Coefficients) -> Mask:
         """Say which fits identify any coefficient."""
-        if not fits.null.any():
+        if fits.is_identified:
             return fits.solved
         return np.isfinite(self.restore(fits)).sum(axis=1) > 0
 

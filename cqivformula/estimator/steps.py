@@ -28,6 +28,7 @@ from cqivformula.options import Options
 from cqivformula.solvers.binary import CDF, INVERSE_CDF, fit_binary
 from cqivformula.solvers.coefficients import Coefficients
 from cqivformula.solvers.matrix import fitted_values
+from cqivformula.solvers.order_statistics import at_least
 
 log = logging.getLogger(__name__)
 
@@ -171,9 +172,7 @@ def _candidates(
 
 def enough(data: WeightedSample, rows: Mask) -> Mask:
     """Say at which quantiles there are enough rows for a fit."""
-    needed = ROWS_PER_COEFFICIENT * data.x.width
-    found = rows[:, : _GLANCE * needed].sum(axis=1) >= needed
-    return found if found.all() else rows.sum(axis=1) >= needed
+    return at_least(rows, ROWS_PER_COEFFICIENT * data.x.width)
 
 
 def clear_of_limits(data: WeightedSample, beta: Coefficients) -> Mask:

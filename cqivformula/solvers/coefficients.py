@@ -30,6 +30,8 @@ class Coefficients(NamedTuple):
     def fitted(self, x: Matrix, rows: slice = slice(None)) -> Floats:
         """Return X beta for each LP, with NaN for rows that it does not identify."""
         fitted = fitted_values(x, self.beta, rows)
+        if self.is_identified:
+            return fitted
         for k in np.flatnonzero(self.null.any(axis=1)):
             drift = fitted_values(x, self.null[k : k + 1], rows)[0]
             fitted[k, np.abs(drift) > 1e-7 * x.norms[rows]] = np.nan
@@ -42,6 +44,11 @@ class Coefficients(NamedTuple):
         return Coefficients(
             np.where(keep, self.beta, beta), np.where(keep, self.null, null)
         )
+
+    @property
+    def is_identified(self) -> bool:
+        """Whether every LP's rows identify all of its coefficients."""
+        return not np.count_nonzero(self.null)
 
     @property
     def solved(self) -> Mask:

@@ -64,6 +64,18 @@ def first_beyond(keys: Floats, weights: Floats, budget: float) -> float:
 
 
 @kernel
+def at_least(rows: Mask, needed: int) -> Mask:
+    """Say which sets hold so many rows, and look no further than that takes."""
+    found = np.empty(len(rows), np.bool_)
+    for k in range(len(rows)):
+        count, i = 0, 0
+        while count < needed and i < rows.shape[1]:
+            count, i = count + rows[k, i], i + 1
+        found[k] = count >= needed
+    return found
+
+
+@kernel
 def drop_lowest(
     scores: Floats, rows: Mask, w: Floats, share: float, tie: float
 ) -> Floats:
@@ -97,9 +109,12 @@ def drop_lowest(
             if lowest_kept < np.inf:
                 break
         highest = -np.inf
-        for i in places[:count]:
-            keep[i] = stays = score[i] >= lowest_kept
-            highest = max(highest, -np.inf if stays else score[i])
+        for j in range(count):
+            keys[j] = score[np.uint64(places[j])]
+            keep[np.uint64(places[j])] = keys[j] >= lowest_kept
+        for j in range(count):
+            is_higher = (keys[j] < lowest_kept) & (keys[j] > highest)
+            highest = keys[j] if is_higher else highest
         dropped[k] = highest
     return dropped
 

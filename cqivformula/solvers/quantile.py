@@ -12,6 +12,7 @@ from cqivformula.solvers.band import BLURRED, STUCK
 from cqivformula.solvers.coefficients import Coefficients
 from cqivformula.solvers.grid_bands import NO_GRID, GridBands
 from cqivformula.solvers.matrix import Matrix
+from cqivformula.solvers.order_statistics import at_least
 from cqivformula.solvers.scaling import spread
 from cqivformula.solvers.screening import band_size
 
@@ -70,14 +71,16 @@ class QuantileRegression:
         from its neighbour. Any `grid_bands` round the starts save screening.
         """
         rows = self._all_rows() if rows is None else rows
+        wanted = at_least(rows, 1) & (u > 0)
+        todo = wanted.nonzero()[0]
+        if self.solver == "auto" and start is not None:
+            fits = Coefficients(_starts(start, wanted), np.zeros(start.shape))
+            self._from_start(u, rows, todo, fits, grid_bands)
+            return fits
         fits = Coefficients.unsolved(u.size, self.x.width)
-        todo = (rows.any(axis=1) & (u > 0)).nonzero()[0]
         if self.solver != "auto":
             for k in todo.tolist():
                 self._through_cvxpy(u, rows, k, fits, self.solver)
-        elif start is not None:
-            fits.beta[todo] = np.where(np.isfinite(start), start, 0.0)[todo]
-            self._from_start(u, rows, todo, fits, grid_bands)
         elif todo.size:
             self._outwards(u, rows, todo, fits)
         return fits
@@ -209,3 +212,13 @@ class QuantileRegression:
             else:
                 failed += left.tolist()
         return failed
+
+
+def _starts(start: Floats, wanted: Mask) -> Floats:
+    """Copy the starts, with zeros for any gaps, and NaN for an LP that is skipped."""
+    beta, known = np.array(start, float, order="C"), np.isfinite(start)
+    if np.count_nonzero(known) < known.size:
+        beta[~known] = 0.0
+    if np.count_nonzero(wanted) < wanted.size:
+        beta[~wanted] = np.nan
+    return beta

@@ -25,7 +25,6 @@ from cqivformula.solvers.matrix import (
     add_rows,
     gather,
     product,
-    row_dot,
     take,
 )
 from cqivformula.solvers.order_statistics import first_beyond, scattered
@@ -88,15 +87,7 @@ def screen(
     inside = np.zeros((u.size, (n + 7) // 8 * 8), np.bool_)
     vectors, sums = np.zeros((2, u.size, p)), np.zeros((4, u.size))
     radius, mass, flat, loss = sums[0], sums[1], sums[2], sums[3]
-    for k in range(u.size):
-        size = widen * band_size(x, u[k])
-        count = _SAMPLED_IN_BAND * n // size * (2 * size < n)
-        distances, live = np.empty(count), np.empty(count)
-        for j in range(count):
-            i = scattered(j, n)
-            distances[j] = abs(y[i] - row_dot(x, i, centre[k])) / x.norms[i]
-            live[j] = (w[i] > 0) & rows[k % len(rows), i]
-        radius[k] = first_beyond(distances, live, float(_SAMPLED_IN_BAND))
+    _guess_radii(x, y, w, rows, centre, u, widen, radius)
     starts, room = np.zeros(u.size + 1, np.int64), np.empty((2, min(n, BLOCK)))
     _sum_up(x, y, w, rows, centre, inside, vectors, sums, starts[1:], room)
     for k in range(u.size):
@@ -106,6 +97,39 @@ def screen(
     return Bands(
         near, starts, centre.copy(), radius, vectors[0], vectors[1], mass, loss, flat
     )
+
+
+@inlined
+def _guess_radii(
+    x: Matrix,
+    y: Floats,
+    w: Floats,
+    rows: Mask,
+    centre: Floats,
+    u: Floats,
+    widen: int,
+    radius: Floats,
+) -> None:
+    """Fill in each band's radius from the first rows of one sample."""
+    counts, most = np.empty(u.size, np.int64), 0
+    for k in range(u.size):
+        size = widen * band_size(x, u[k])
+        counts[k] = _SAMPLED_IN_BAND * y.size // size * (2 * size < y.size)
+        most = max(most, counts[k])
+    some, room = np.empty(most, np.int64), np.empty((4, most))
+    for j in range(most):
+        some[j] = i = scattered(j, y.size)
+        room[0, j], room[1, j] = y[i], w[i] > 0
+    sample = take(x, some)
+    for k in range(u.size):
+        distances, live = room[2][: counts[k]], room[3][: counts[k]]
+        used = rows[k % len(rows)]
+        product(sample, ZERO, centre[k], distances)
+        for j in range(distances.size):
+            distances[j] = abs(room[0, j] - distances[j]) / sample.norms[j]
+        for j in range(live.size):
+            live[j] = room[1, j] * used[np.uint64(some[j])]
+        radius[k] = first_beyond(distances, live, float(_SAMPLED_IN_BAND))
 
 
 @inlined

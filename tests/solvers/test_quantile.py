@@ -208,3 +208,15 @@ def test_a_fine_grid_that_starts_from_each_last_vertex_is_optimal(
         assert oracles.subgradient_gap(x, y, w, v, beta) < 1e-8
     assert fits.beta == pytest.approx(again.solve(u).beta, abs=1e-9)
     assert not fallbacks()
+
+
+def test_a_start_may_have_gaps_and_is_left_as_it_was():
+    x, y, w = smooth()
+    scaling, problem = regression(x, y, w)
+    u, rows = np.full(3, 0.3), np.array([[True], [False], [True]]).repeat(y.size, 1)
+    start = np.array([[np.nan, 1, np.inf, 0], [1, 1, 1, 1], [1, 1, 1, 1]])
+    before, fits = start.copy(), problem.solve(u, rows, start)
+    np.testing.assert_array_equal(start, before)
+    assert fits.solved.tolist() == [True, False, True]
+    for beta in scaling.restore(fits.beta[::2]):
+        assert oracles.subgradient_gap(x, y, w, 0.3, beta) < 1e-8
