@@ -19,6 +19,7 @@ Result = TypeVar("Result")
 
 # A batch is long enough to hide joblib's overhead, and short enough for Ctrl-C.
 _BATCH_SECONDS = 0.05
+_LAST_BATCHES = 8
 _SECONDS_BEFORE_BAR = 1.5
 
 
@@ -34,8 +35,7 @@ def map_draws(job: Callable[[int], Result], options: Options) -> Iterator[Result
         yield job(0)
         bar.update()
         size = 1 + int(_BATCH_SECONDS / (time.perf_counter() - began + 1e-4))
-        rest = range(1, options.reps)
-        batches = [rest[b : b + size] for b in range(0, len(rest), size)]
+        batches = list(_batches(range(1, options.reps), size))
         backend, configured = get_active_backend()
         if getattr(backend, "client", None) is not None:
             results = _on_cluster(job, batches, backend)
@@ -47,6 +47,14 @@ def map_draws(job: Callable[[int], Result], options: Options) -> Iterator[Result
         for batch in results:
             yield from batch
             bar.update(len(batch))
+
+
+def _batches(draws: range, size: int) -> Iterator[range]:
+    """Split the draws. The last batches are shorter, so that threads end together."""
+    while draws:
+        length = min(size, 1 + len(draws) // _LAST_BATCHES)
+        yield draws[:length]
+        draws = draws[length:]
 
 
 def _run(job: Callable[[int], Result], draws: range) -> list[Result]:

@@ -147,3 +147,8 @@ def test_joblibs_number_of_jobs_is_the_default():
     with joblib.parallel_config(n_jobs=1):
         assert len(set(map_draws(where, Options(reps=6)))) == 1
         assert len(set(map_draws(where, Options(reps=6, n_jobs=2)))) > 1
+
+
+@pytest.mark.parametrize("reps", [1, 2, 9, 10, 500])
+def test_each_draw_is_made_once_and_in_order(reps):
+    assert list(map_draws(abs, Options(reps=reps, n_jobs=2))) == list(range(reps))
