@@ -85,7 +85,9 @@ class Rows:
 
     def fixing(self, name: str, value: pd.Series) -> "Rows":
         """Return the rows with one value throughout a column, read at its precision."""
-        whole = pd.Series(value.array.repeat(len(self.index)), dtype=value.dtype)
+        # Not repeat(), with which numpy 2.0 crashes if threads share a piece of text.
+        copies = value.array.take(np.zeros(len(self.index), np.int64))
+        whole = pd.Series(copies, dtype=value.dtype)
         dtypes = {name: self.columns[name].dtype, **self.dtypes}
         return self._with(name, whole, whole.iloc[: self.size], dtypes)
 
