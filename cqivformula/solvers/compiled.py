@@ -17,7 +17,9 @@ from numba.extending import intrinsic
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_NOTICE = "cqivformula is compiling its solver. This takes some seconds, and only once."
+_NOTICE = (
+    "cqivformula is compiling its solver. This happens once, and can take a minute."
+)
 
 # NUMBA_DISABLE_JIT=1, as a debugger or a coverage run sets it.
 _AS_PYTHON = bool(cast(Any, numba.config).DISABLE_JIT)
