@@ -64,7 +64,8 @@ def medium():
 
 def threads():
     for label, job in SMALL.items():
-        one, two = in_turns(job, partial(job, n_jobs=2))
+        # Two threads meet the noise of two cores, so this takes more rounds.
+        one, two = in_turns(job, partial(job, n_jobs=2), rounds=11)
         report(f"{label}: two threads, times one", one.seconds / two.seconds, 1.6)
     report("  CPU time over wall time, with n_jobs=1", one.cpu / one.seconds, high=1.05)
 
