@@ -115,7 +115,7 @@ def follow(
     return Path(j0, first, j, last, len(seen) - 1)
 
 
-def scores(
+def score_statistics(
     data: WeightedSample,
     treatment: Treatment,
     inverse: InverseRegression,
@@ -313,8 +313,8 @@ class _Selection(Selection):
             if se is None or not np.isfinite(se[k]):
                 continue
             far = inverse.read(beta) + _FAR * se[k] * np.array([-1, 1])
-            passes = np.abs(scores(data, treatment, inverse, u, far, beta)) < 1.96
-            if passes.any():
+            z = score_statistics(data, treatment, inverse, u, far, beta)
+            if (passes := np.abs(z) < 1.96).any():
                 found[k] = far[passes][-1]
         return setup.sign * found
 

@@ -19,7 +19,7 @@ Result = TypeVar("Result")
 
 # A batch is long enough to hide joblib's overhead, and short enough for Ctrl-C.
 _BATCH_SECONDS = 0.05
-_LAST_BATCHES = 8
+_LAST_BATCHES = 8  # the draws that are left make at least this many
 _SECONDS_BEFORE_BAR = 1.5
 
 

@@ -23,7 +23,8 @@ from cqivformula.solvers.vertex import STILL, Problem, Vertex
 
 # After passing this many rows, a step finds its end by selection.
 _ONE_BY_ONE = 12
-_ONCE = 2**31  # more than any place
+# Added to each place in a sum, this counts them too, as no place is so large.
+_ONCE = 2**31
 _INFINITY = int(np.array(np.inf).view(np.int64))
 
 
@@ -71,6 +72,7 @@ def _pivots(
         if basis[k] >= 0:
             side[basis[k]], speed[basis[k]], residual[basis[k]] = 0, 0.0, 0.0
     add_rows(descent, speed, x, ZERO)
+    # An edge's gain is how fast the objective falls along it, basic rows aside.
     for k in range(x.width):
         gains[k] = dot(edges[k], descent)
 
