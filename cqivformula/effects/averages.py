@@ -93,7 +93,7 @@ class Predictions:
     def __init__(self, data: WeightedSample, draw: Parameters, k: Ints) -> None:
         self.data, self.sigma, self.k = data, draw.sigma, k
         self.coefficients = draw.coefficients.at(k)
-        self.has_gaps = bool(self.coefficients.null.any())
+        self.has_gaps = not self.coefficients.is_identified
         # The drift is worked out with X'beta, as a second set of fits.
         self._gamma = (
             np.vstack(self.coefficients) if self.has_gaps else self.coefficients.beta
@@ -210,7 +210,7 @@ def rows_without_fit(
     Each count is the largest in any scenario.
     """
     counts = np.zeros((2, len(draw.coefficients.beta)), np.int64)
-    for rows in _in_batches(data, draw) if draw.coefficients.null.any() else ():
+    for rows in () if draw.coefficients.is_identified else _in_batches(data, draw):
         had_fit = ~np.isnan(rows.latent(Scenario(None, ())))
         for scenario in scenarios:
             gaps = np.isnan(rows.latent(scenario)) & (data.w > 0)
