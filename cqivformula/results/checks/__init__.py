@@ -4,6 +4,8 @@ Each costs a few more estimates at most, and no draws. What is decided in readin
 input, such as a dropped row or column, is said where it is decided.
 """
 
+from functools import cache
+
 from cqivformula.effects.fitted_model import FittedModel
 from cqivformula.notes import Notes
 from cqivformula.results.checks import (
@@ -33,19 +35,20 @@ def check(fitted: FittedModel, notes: Notes) -> instruments.WithResidual:
     with_residual: instruments.WithResidual = {}
     if checks_validity:
         instruments.many_instruments(fitted, notes)
-    if selected and fitted.model.endogenous:
-        instruments.rival_coefficients(fitted, selected, notes)
     if checks_validity and fitted.has_ranks:
         with_residual = instruments.reliance_on_control_term(fitted, notes)
         sample.tied_ranks(fitted, notes)
+    # X is rebuilt once at most, and after any refit has freed its own.
+    data = cache(fitted.estimation.data)
+    if selected and fitted.model.endogenous:
+        instruments.rival_coefficients(fitted, selected, data(), notes)
     if selected:
         selection.few_rows(fitted, notes)
     if selected and is_censored and checks_validity:
-        data = fitted.estimation.data()
-        selection.worse_than_none(fitted, selected.is_worse_than_none(data), notes)
-        selection.on_a_limit(fitted, selected.rows_on_limits(data), notes)
+        selection.worse_than_none(fitted, selected.is_worse_than_none(data()), notes)
+        selection.on_a_limit(fitted, selected.rows_on_limits(data()), notes)
         if (se := draws.yardstick(fitted)) is not None:
-            selection.unsettled(fitted, selected.others(data), se, notes)
+            selection.unsettled(fitted, selected.others(data()), se, notes)
     coefficients.unidentified_terms(fitted, notes)
     coefficients.unidentified_levels(fitted, notes)
     sample.short_panel(fitted, notes)

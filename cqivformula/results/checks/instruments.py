@@ -10,6 +10,7 @@ from cqivformula.errors import CQIVError, listing
 from cqivformula.estimator.control import stacked
 from cqivformula.estimator.estimation import estimate
 from cqivformula.estimator.selection import Selection
+from cqivformula.estimator.setup import WeightedSample
 from cqivformula.formula import Model, second_stage
 from cqivformula.notes import QUANTILES, Gravity, Notes
 from cqivformula.results.checks.draws import yardstick
@@ -72,11 +73,13 @@ def many_instruments(fitted: FittedModel, notes: Notes) -> None:
         )
 
 
-def rival_coefficients(fitted: FittedModel, selected: Selection, notes: Notes) -> None:
+def rival_coefficients(
+    fitted: FittedModel, selected: Selection, data: WeightedSample, notes: Notes
+) -> None:
     """Warn if a moment condition is met far from the estimate as well as at it."""
     d, se = fitted.model.endogenous[0], yardstick(fitted)
     j, quantiles = fitted.stage.terms.index(d), fitted.options.quantiles
-    rivals = selected.rivals(fitted.estimation.data(), None if se is None else se[:, j])
+    rivals = selected.rivals(data, None if se is None else se[:, j])
     notes.add_at(
         quantiles,
         ~np.isnan(rivals),
