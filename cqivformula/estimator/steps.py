@@ -28,7 +28,6 @@ from cqivformula.options import Options
 from cqivformula.solvers.binary import CDF, INVERSE_CDF, fit_binary
 from cqivformula.solvers.coefficients import Coefficients
 from cqivformula.solvers.matrix import fitted_values
-from cqivformula.solvers.order_statistics import at_least
 
 log = logging.getLogger(__name__)
 
@@ -187,7 +186,11 @@ def _candidates(
 
 def enough(data: WeightedSample, rows: Mask) -> Mask:
     """Say at which quantiles there are enough rows for a fit."""
-    return at_least(rows, ROWS_PER_COEFFICIENT * data.x.width)
+    needed = ROWS_PER_COEFFICIENT * data.x.width
+    found = rows[:, : _GLANCE * needed].sum(axis=1) >= needed
+    for k in (~found).nonzero()[0]:
+        found[k] = np.count_nonzero(rows[k]) >= needed
+    return found
 
 
 def clear_of_limits(data: WeightedSample, beta: Coefficients) -> Mask:

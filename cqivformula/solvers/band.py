@@ -1,35 +1,64 @@
-"""Solve a quantile regression within its band.
+"""Solve quantile regressions within their bands.
 
 Newton steps, with the band as a density kernel, come close to the optimum. The simplex
 finishes on the few rows nearest to it, and on more of them if those prove too few.
 """
 
-import numpy as np
+from typing import NamedTuple
 
-from cqivformula.arrays import Floats
-from cqivformula.solvers.compiled import ZERO, apart, borrowed, inlined, subkernel
-from cqivformula.solvers.least_squares import factorise, new_gram, substitute
-from cqivformula.solvers.matrix import add, add_gram, add_rows, dot, product
+import numpy as np
+from numpy.typing import NDArray
+
+from cqivformula.arrays import Floats, Ints
+from cqivformula.solvers.compiled import ZERO, inlined, kernel
+from cqivformula.solvers.grid_bands import Copies, copied_band
+from cqivformula.solvers.least_squares import (
+    clear_gram,
+    factorise,
+    new_gram,
+    substitute,
+)
+from cqivformula.solvers.matrix import (
+    Matrix,
+    add,
+    add_gram,
+    add_rows,
+    assign,
+    clear,
+    dot,
+    gather,
+    norm,
+    product,
+    residuals,
+    take,
+)
 from cqivformula.solvers.order_statistics import place_of
-from cqivformula.solvers.screening import narrowed, radius_of
-from cqivformula.solvers.simplex import clear_basis, simplex
+from cqivformula.solvers.screening import Bands, level_slope, radius_of
+from cqivformula.solvers.simplex import SCRATCH, clear_basis, simplex
 from cqivformula.solvers.vertex import (
     PROOF_SLACK,
+    Observations,
     Problem,
     Vertex,
+    carry_over,
+    mark_sides,
     null_direction,
     on_fit,
     pass_through_basis,
+    some_rows,
+    unbalanced,
     violation,
 )
 
-# How an LP ended.
+# How an LP ended, from best to worst.
 OPTIMAL = 0
-BLURRED = 1  # the jitter on the outcome hid a tiny residual
-STUCK = 2  # no optimum was found, or the proof failed
-UNPROVED = 3  # it is optimal in its band, but rows outside may have changed sides
+UNPROVED = 1  # it is optimal in its band, but rows outside may have changed sides
+BLURRED = 2  # the jitter on the outcome hid a tiny residual
+STUCK = 3  # no optimum was found, or the proof failed
 LEFT = 4  # it left its band
 
+# Two fits are close if fewer rows than this, for each coefficient, lie between them.
+_ROWS_BETWEEN = 4
 _NEWTON_STEPS = 5
 # A fit has left its band if it moves by more than the radius at this share of the rows.
 _SHARE_BEYOND = 0.02
@@ -47,31 +76,153 @@ _TOO_MANY = 1.5
 _MARGIN = 1e6
 
 
+def solve_bands(
+    data: Observations,
+    u: Floats,
+    lean: Floats,
+    bands: Bands,
+    copies: Copies,
+    may_leave: bool,
+    beta: Floats,
+    null: Floats,
+) -> Ints:
+    """Solve LP k in band k, from its centre, and return how each ended.
+
+    Fills in beta[k] and null[k]. The bands' rows are read from `copies`, unless those
+    are empty. An LP that `may_leave` stops once its first step has left the band.
+    """
+    status = np.empty(u.size, np.int64)
+    largest = max((bands.starts[1:] - bands.starts[:-1]).tolist())
+    room = _Room.blank(data.x, largest)
+    _solve_bands(data, u, lean, bands, copies, may_leave, beta, null, status, room)
+    return status
+
+
+class _Room(NamedTuple):
+    """The arrays that the kernel works in, for one band after another."""
+
+    band: Problem  # on the jittered outcome
+    exact: Floats  # the band's true outcome
+    near: Problem  # the rows that the simplex gets
+    places: Ints  # where those are in the band
+    sides: NDArray[np.int8]  # of the band's rows, and of the near ones
+    r: Floats  # the band's residuals
+    basis: Ints
+    edges: Floats
+    goal: Floats
+    start: Floats
+    move: Floats
+    hessian: Floats
+    by_row: Floats  # scratch, as is the next
+    by_column: Floats
+
+    @classmethod
+    def blank(cls, x: Matrix, size: int) -> "_Room":
+        """Return room for bands of up to so many rows of `x`."""
+        p = x.width
+        return cls(
+            band=Problem.blank(x, size),
+            exact=np.empty(size),
+            near=Problem.blank(x, size),
+            places=np.empty(size, np.int64),
+            sides=np.empty((2, size), np.int8),
+            r=np.empty(size),
+            basis=np.empty(p, np.int64),
+            edges=np.empty((p, p)),
+            goal=np.empty(p),
+            start=np.empty(p),
+            move=np.empty(p),
+            hessian=new_gram(x),
+            by_row=np.empty((SCRATCH, size)),
+            by_column=np.empty((SCRATCH, p)),
+        )
+
+
+@kernel
+def _solve_bands(
+    data: Observations,
+    u: Floats,
+    lean: Floats,
+    bands: Bands,
+    copies: Copies,
+    may_leave: bool,
+    beta: Floats,
+    null: Floats,
+    status: Ints,
+    room: _Room,
+) -> None:
+    """Do the work of `solve_bands`."""
+    x, y, jittered, scale, w = data
+    basis = room.basis
+    is_copied = copies.y.size > 0
+    for k in range(u.size):
+        start = bands.starts[k]
+        rows = bands.rows[start : bands.starts[k + 1]]
+        if is_copied:
+            part, exact, blurred = copied_band(copies, x, start, rows.size)
+        else:
+            part = room.band.x
+            exact = room.exact[: rows.size]
+            blurred = room.band.y[: rows.size]
+            take(x, rows, part)
+            gather(y, rows, exact)
+            gather(jittered, rows, blurred)
+        band = Problem(part, blurred, room.band.w[: rows.size], room.band.pull)
+        gather(w, rows, band.w)
+        for j in range(x.width):
+            band.pull[j] = u[k] * bands.total[k, j] - bands.below[k, j]
+            room.goal[j] = bands.total[k, j] / bands.mass[k] + lean[j]
+
+        # Where few rows lie between a grid's fits, the last vertex is the better start.
+        has_last = is_copied and k > 0 and status[k - 1] <= UNPROVED
+        has_basis = has_last and (u[k] - u[k - 1]) * y.size < _ROWS_BETWEEN * x.width
+        for j in range(x.width):
+            if has_basis:
+                basis[j] = place_of(basis[j], rows)
+                has_basis = basis[j] >= 0
+        centre = bands.centre[k]
+        radius = bands.radius[k]
+        at = Vertex(beta[k], basis, room.edges, room.sides[0])
+        assign(at.beta, beta[k - 1] if has_basis else centre)
+        if not has_basis and not _approach(band, radius, may_leave, at.beta, room):
+            status[k] = LEFT
+            continue
+        flat = level_slope(bands.mass[k] / y.size, bands.length[k])
+        status[k] = _finish(
+            band, exact, radius, scale, flat, centre, has_basis, at, null[k], room
+        )
+        for j in range(x.width):
+            if status[k] <= UNPROVED and basis[j] >= 0:
+                basis[j] = rows[basis[j]]
+
+
 @inlined
-def _newton(
-    band: Problem, radius: float, size: int, may_leave: bool, beta: Floats, r: Floats
+def _approach(
+    band: Problem, radius: float, may_leave: bool, beta: Floats, room: _Room
 ) -> bool:
-    """Move `beta` by Newton steps, and fill `r` with its residuals.
+    """Move `beta` by Newton steps, and leave its residuals in the room.
 
     The Hessian is the sum of w_i x_i x_i' / (2 radius |x_i|) over the band. Returns
     False if `may_leave` and the first step leaves the band.
     """
     x, y, w, pull = band
-    hessian = new_gram(x)
-    work = np.empty(y.size)
+    r = room.r
+    work = room.by_row[0, : y.size]
+    step = room.by_column[0]
     for i in range(y.size):
         work[i] = w[i] / (2 * radius * x.norms[i])
-    add_gram(hessian, work, x, ZERO)
-    factorise(hessian)
-    step = np.zeros(x.width)
-    moved = np.zeros(x.width)
+    clear_gram(room.hessian)
+    add_gram(room.hessian, work, x, ZERO, r)
+    factorise(room.hessian)
+    clear(room.move)
     best = np.inf
-    # A step shorter than this passes few of the `size` nearest rows.
+    # A step shorter than this passes few of the rows that the simplex will get.
+    size = _ROWS_AFTER_NEWTON + _ROWS_AFTER_NEWTON_PER_COLUMN * x.width
     short = 0.5 * x.width * (radius * size / y.size) ** 2
     is_done = not 0 < radius < np.inf
     for iteration in range(_NEWTON_STEPS):
         product(x, ZERO, beta, work)
-        objective = -dot(pull, moved)
+        objective = -dot(pull, room.move)
         beyond = 0
         for i in range(y.size):
             residual = y[i] - work[i]
@@ -84,10 +235,10 @@ def _newton(
         if is_done or iteration == _NEWTON_STEPS - 1:
             break
         if objective < best:
-            descent = pull.copy()
             best = objective
-            add_rows(descent, work, x, ZERO)
-            step = substitute(hessian, descent)
+            assign(step, pull)
+            add_rows(step, work, x, ZERO)
+            substitute(room.hessian, step)
             sign = 1.0
             is_done = dot(step, step) < short
         else:
@@ -95,12 +246,12 @@ def _newton(
             sign = -1.0
             is_done = True
         add(beta, sign, step)
-        add(moved, sign, step)
+        add(room.move, sign, step)
     return True
 
 
 @inlined
-def _reach(band: Problem, r: Floats, radius: float, size: int) -> float:
+def _reach(band: Problem, r: Floats, radius: float, size: int, room: Floats) -> float:
     """Return how far out about `size` rows lie; mostly they fill the band evenly."""
     guess = radius * size / r.size
     count = 0
@@ -108,88 +259,83 @@ def _reach(band: Problem, r: Floats, radius: float, size: int) -> float:
         count += abs(r[i]) <= guess * band.x.norms[i]
     if 2 * size < r.size and _TOO_FEW * size < count < _TOO_MANY * size:
         return guess
-    return radius_of(band, r, size)
+    return radius_of(band, r, size, room)
 
 
-@subkernel
-def solve_band(
+@inlined
+def _finish(
     band: Problem,
     exact: Floats,
     radius: float,
-    goal: Floats,
     scale: float,
     flat: float,
-    may_leave: bool,
     centre: Floats,
+    has_basis: bool,
     at: Vertex,
     null: Floats,
+    room: _Room,
 ) -> int:
-    """Move `at` to the optimum, and say how that ended.
+    """Pivot from `at` to the optimum, and say how that ended.
 
-    It starts from the band's centre, unless `at` has a basic row in every place. The
+    Either `at` has a basic row in every place, or `_approach` has just placed it. The
     band's outcome is jittered, and the answer is for the `exact` one. Of tied optima
     the lowest goal'beta wins. Fills `null` with the answer's `null_direction`.
     """
-    apart()
-    band, exact, at = borrowed((band, exact, at))
-    beta, basis, edges, _ = at
-    p = centre.size
-    m = exact.size
-    r = np.empty(m)
-    size = _ROWS_AFTER_NEWTON + _ROWS_AFTER_NEWTON_PER_COLUMN * p
-    has_basis = True
-    for j in range(p):
-        has_basis &= basis[j] >= 0
+    x, y, w, pull = band
+    beta, basis, edges, side = at
+    r = room.r[: y.size]
+    work = room.by_row[0, : y.size]
+    start = room.start
+    move = Vertex(room.move, basis, edges, room.sides[1])
     if has_basis:
-        size = _ROWS_FROM_VERTEX + _ROWS_FROM_VERTEX_PER_COLUMN * p
+        size = _ROWS_FROM_VERTEX + _ROWS_FROM_VERTEX_PER_COLUMN * x.width
     else:
-        for j in range(p):
-            beta[j] = centre[j]
-        if not _newton(band, radius, size, may_leave, beta, r):
-            return LEFT
-    start = beta.copy()
+        size = _ROWS_AFTER_NEWTON + _ROWS_AFTER_NEWTON_PER_COLUMN * x.width
+    assign(start, beta)
     reach = 0.0
     while reach < np.inf:
-        # Pivot on the rows nearest to the start.
+        # State the problem of how far to move, on the rows nearest to the start.
         if has_basis:
-            product(band.x, ZERO, start, r)
-            for i in range(m):
-                r[i] = band.y[i] - r[i]
-        reach = _reach(band, r, radius, size)
-        near, places = narrowed(band, r, reach)
-        move = Vertex(np.zeros(p), basis, edges, np.empty(places.size, np.int8))
+            residuals(x, y, start, r)
+        reach = _reach(band, r, radius, size, room.by_row)
+        count = ZERO
+        for i in range(y.size):
+            room.places[np.uint64(count)] = i
+            work[i] = -w[i] * (r[i] < -reach * x.norms[i])
+            count += (abs(r[i]) <= reach * x.norms[i]) & (w[i] > 0)
+        places = room.places[:count]
+        near = some_rows(x, r, w, places, room.near)
+        assign(near.pull, pull)
+        add_rows(near.pull, work, x, ZERO)
+
+        clear(move.beta)
         if has_basis:
-            for j in range(p):
+            for j in range(x.width):
                 basis[j] = place_of(basis[j], places)
         else:
             clear_basis(move)
         size = _GROWTH * size
         has_basis = False
-        is_solved = simplex(near, goal, flat, move)
+        is_solved = simplex(near, room.goal, flat, move, room.by_row, room.by_column)
 
         # Carry the answer over to the whole band.
-        for j in range(p):
-            beta[j] = start[j]
-            if is_solved:
-                beta[j] += move.beta[j]
-            if basis[j] >= 0:
-                basis[j] = places[basis[j]]
+        assign(beta, start)
         if not is_solved:
             continue
-        for i in range(m):
-            at.side[i] = -1 if r[i] < 0 else 1
-        for i in range(places.size):
-            at.side[places[i]] = move.side[i]
+        mark_sides(r, side)
+        carry_over(move, places, at)
 
         # Leave the jitter behind: pass through the same rows' true outcomes.
-        pass_through_basis(band.x, exact, at)
-        close = on_fit(scale, beta)
-        direction = null_direction(at)
-        unjittered = Problem(band.x, exact, band.w, band.pull)
-        wrong = violation(unjittered, at, direction, close, PROOF_SLACK * flat)
+        pass_through_basis(x, exact, at)
+        close = on_fit(scale, norm(beta))
+        null_direction(at, null)
+        unjittered = Problem(x, exact, w, pull)
+        rest = room.by_column[0]
+        slack = PROOF_SLACK * flat
+        wrong = unbalanced(unjittered, at, null, close, work, rest)
+        wrong += violation(unjittered, at, rest, close, slack, room.by_column[1])
         squared_move = 0.0
-        for j in range(p):
-            null[j] = direction[j]
+        for j in range(x.width):
             squared_move += (beta[j] - centre[j]) ** 2
             if basis[j] < 0:
                 squared_move += np.inf  # rows outside may identify this direction

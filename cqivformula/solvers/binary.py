@@ -8,14 +8,22 @@ from scipy import special
 
 from cqivformula.arrays import Floats, Mask
 from cqivformula.solvers.compiled import inlined, kernel
-from cqivformula.solvers.least_squares import factorise, new_gram, substitute
+from cqivformula.solvers.least_squares import (
+    clear_gram,
+    factorise,
+    new_gram,
+    substitute,
+)
 from cqivformula.solvers.matrix import (
     BLOCK,
     Matrix,
     add,
     add_gram,
     add_rows,
+    assign,
+    clear,
     dot,
+    norm,
     product,
 )
 
@@ -74,8 +82,9 @@ def fit_binary(
     starts = [np.zeros(x.width)]
     if start is not None:
         starts.insert(0, start.copy())
+    room = (new_gram(x), np.empty((2, x.width)), np.empty((3, BLOCK)))
     for beta in starts:
-        if _maximise(x, event, w, series, link == "probit", leap, beta):
+        if _maximise(x, event, w, series, link == "probit", leap, beta, *room):
             return beta
     return np.full(x.width, np.nan)
 
@@ -110,7 +119,7 @@ def _series(link: str) -> Floats:
 def _row(index: float, series: Floats, probit: bool) -> tuple[float, float, float]:
     """Return log F(index), its slope, and minus its curvature."""
     # Expand round the table's nearest point k, which is a distance h away.
-    t = min(index, _REACH) if index > -_REACH else -_REACH
+    t = min(index, float(_REACH)) if index > -_REACH else -_REACH
     nearest = np.rint(t * _POINTS)
     k = np.uint32(np.int32(nearest) + _REACH * _POINTS)
     h = t - nearest / _POINTS
@@ -141,31 +150,35 @@ def _maximise(
     probit: bool,
     leap: float,
     beta: Floats,
+    information: Floats,
+    by_column: Floats,
+    by_row: Floats,
 ) -> bool:
     """Move `beta` to maximise sum w_i log F(s_i x_i'beta); False if that fails.
 
     The sign s_i is 1 if the event happened, and otherwise -1. A Newton step that lowers
     the likelihood is halved, and the first along a separating direction is multiplied
-    by `leap`.
+    by `leap`. The last three arrays are room to work in.
     """
     total = 0.0
     longest = 0.0
-    slopes = np.empty(BLOCK)
-    curvatures = np.empty(BLOCK)
+    slopes = by_row[0]
+    curvatures = by_row[1]
+    score = by_column[0]
+    step = by_column[1]
     for i in range(w.size):
         total = total + w[i]
         longest = max(longest, x.norms[i])
     # A start that is worse than beta = 0 is treated as a step too far from there.
     best = total * math.log(2)
-    step = beta.copy()
+    assign(step, beta)
     length = 1.0
-    information = new_gram(x)
     is_fresh = True  # whether the information is to be computed afresh
     for _ in range(_MAX_EVALUATIONS):
         loss = 0.0
-        score = np.zeros(x.width)
-        # Written as an `if` statement, this compiles to a much slower kernel.
-        information = new_gram(x) if is_fresh else information
+        clear(score)
+        if is_fresh:
+            clear_gram(information)
         for start in range(0, w.size, BLOCK):
             weight = w[start : start + BLOCK]
             happened = event[start : start + BLOCK]
@@ -179,7 +192,7 @@ def _maximise(
                 curvatures[i] = weight[i] * curvature
             add_rows(score, slopes[: weight.size], x, start)
             if is_fresh:
-                add_gram(information, curvatures[: weight.size], x, start)
+                add_gram(information, curvatures[: weight.size], x, start, by_row[2])
         if not loss <= best + _LOSS_ROUNDING * total:
             length /= 2
             add(beta, -length, step)
@@ -190,10 +203,11 @@ def _maximise(
                 information[g, -1] = max(information[g, -1], least)
             factorise(information)
         best = loss
-        step = substitute(information, score)
+        assign(step, score)
+        substitute(information, step)
         length = 1.0
         # No row's index moves by more than this, and Newton's method squares the error.
-        reach = longest * np.sqrt(dot(step, step))
+        reach = longest * norm(step)
         is_level = dot(score, step) <= _NO_GAIN * total or reach < _CONVERGED
         if is_level and not dot(step, step) < _SHORT_STEP:
             # A huge step that gains nothing runs along a separating direction.

@@ -7,7 +7,13 @@ Some habits of the kernels are there for speed:
 - To list some rows, a loop writes every row at the end of the list, and lengthens the
   list only if that row belongs. This needs no branch either.
 - An index cast to ``np.uint64`` is not tested for being negative.
-- A `leaf` cannot allocate, so its caller passes it room to work in.
+- A `kernel` or a `leaf` cannot allocate, so its caller passes it room to work in. Nor
+  may a leaf return an array to code that can allocate, which would free it twice.
+
+Others shorten the wait for the compiler. numba compiles a function again inside each
+one that calls it, however indirectly. So calls do not nest deeply: the rare paths are
+in Python, a driver's large parts are `inlined`, and the drivers alone call the loops
+over rows, whose vectorised code is long.
 """
 
 import hashlib
@@ -23,7 +29,7 @@ import numba
 import numpy as np
 from numba.core import event
 from numba.core.caching import FunctionCache, IndexDataCacheFile
-from numba.extending import intrinsic
+from numba.extending import intrinsic, register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -45,14 +51,25 @@ _SETTINGS: dict[str, Any] = {
     "fastmath": {"reassoc", "contract", "nsz"},
     "no_cfunc_wrapper": True,
 }
+# Counting references takes a tenth of a small fit, and as much of its compiling.
+_WITHOUT_COUNTS = {**_SETTINGS, "_nrt": False}
 
 
 def kernel(function: Function) -> Function:
-    """Compile a function that Python calls, on first use."""
+    """Compile a function that Python calls, on first use. It allocates nothing."""
+    return _cached(function, _WITHOUT_COUNTS)
+
+
+def allocating_kernel(function: Function) -> Function:
+    """Compile a kernel that makes arrays, and so must count references to them."""
+    return _cached(function, _SETTINGS)
+
+
+def _cached(function: Function, settings: dict[str, Any]) -> Function:
     if _AS_PYTHON:
         # As in compiled code, a division by zero is no news.
         return np.errstate(all="ignore")(function)
-    dispatcher: Any = numba.njit(**_SETTINGS)(function)
+    dispatcher: Any = numba.njit(**settings)(function)
     # If no folder is writable, each process compiles for itself.
     with suppress(RuntimeError, OSError):
         dispatcher._cache = _Cache(function)
@@ -66,9 +83,14 @@ def subkernel(function: Function) -> Function:
 
 
 def leaf(function: Function) -> Function:
-    """Compile a subkernel that allocates nothing, and so need not count references."""
-    settings: dict[str, Any] = {**_SETTINGS, "no_cpython_wrapper": True, "_nrt": False}
+    """Compile a subkernel that allocates nothing."""
+    settings: dict[str, Any] = {**_WITHOUT_COUNTS, "no_cpython_wrapper": True}
     return cast(Function, numba.njit(**settings)(function))
+
+
+def shared(function: Function) -> Function:
+    """Leave some arithmetic as Python, and let kernels call it too."""
+    return register_jitable(function)
 
 
 def _marker(*attributes: str) -> Callable[[], None]:
@@ -90,39 +112,11 @@ def _marker(*attributes: str) -> Callable[[], None]:
 # These shorten the wait for the compiler. A kernel that calls apart() is not pasted
 # into each of its callers. One that calls compact() is not vectorised either.
 apart = _marker("noinline")
-compact = _marker("noinline", "optsize")
-
-
-def _borrow(_: Any, value: Any) -> Any:
-    """Return the signature of `borrowed`, and the function that generates its code."""
-
-    def uncounted(context: Any, builder: Any, kind: Any, part: Any) -> Any:
-        if isinstance(kind, numba.types.Array):
-            array = context.make_array(kind)(context, builder, part)
-            array.meminfo = array.meminfo.type(None)
-            return array._getvalue()
-        for k, inner in enumerate(getattr(kind, "types", ())):
-            item = uncounted(context, builder, inner, builder.extract_value(part, k))
-            part = builder.insert_value(part, item, k)
-        return part
-
-    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
-        return uncounted(context, builder, value, arguments[0])
-
-    return value(value), generate
-
-
-def _unchanged(value: Any) -> Any:
-    return value
-
-
-# borrowed(argument) is the same arrays, less the atomic count of references that each
-# use would update. The caller keeps them alive, so they must not be returned.
-borrowed: Any = _unchanged if _AS_PYTHON else intrinsic(_borrow)
+compact = _marker("noinline", "optsize", "minsize")
 
 
 def inlined(function: Function) -> Function:
-    """Paste a function into its one caller, which saves compiling it twice."""
+    """Paste a function into its caller, which saves compiling its own callees again."""
     return cast(Function, numba.njit(inline="always", **_SETTINGS)(function))
 
 

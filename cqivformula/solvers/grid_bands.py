@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cqivformula.arrays import Floats, Ints, Mask
-from cqivformula.solvers.compiled import inlined
-from cqivformula.solvers.matrix import Matrix, dot, fitted_values
-from cqivformula.solvers.screening import Bands, level_slope
+from cqivformula.solvers.compiled import compact, inlined, kernel
+from cqivformula.solvers.matrix import Matrix, fitted_values
+from cqivformula.solvers.screening import Bands
 
 # The radii are guessed from at most this many rows.
 _SAMPLE = 2**14
@@ -88,20 +88,45 @@ class GridBands(NamedTuple):
         movers, changes = np.hstack(crossings)
         return cls(copies, rows, starts, centre, radius, movers, changes)
 
+    def reweighted(self, x: Matrix, w: Floats) -> Bands:
+        """Return the bands, with their sums under some weights."""
+        count = self.radius.size
+        sums = np.zeros((2 * count + 2, x.width))
+        _sum_changes(self.movers, self.changes, x, w, sums)
+        # Their running totals. After the last band every row is below.
+        below = np.add.accumulate(sums[::2] - sums[1::2])
+        on_all_rows = np.array([[w.sum()], [w @ x.norms], [np.inf]])
+        mass, length, loss = on_all_rows.repeat(count, axis=1)  # the loss is not known
+        return Bands(
+            rows=self.rows,
+            starts=self.starts,
+            centre=self.centre,
+            radius=self.radius,
+            total=below[count:].repeat(count, axis=0),
+            below=below[:count],
+            mass=mass,
+            length=length,
+            loss=loss,
+        )
+
 
 _NO_FLOATS = np.empty(0)
-_NO_INTS = np.empty(0, np.int64)
-_NO_INT32S = np.empty(0, np.int32)
 # In place of None, so that the kernel is compiled for one type of argument.
-NO_GRID = GridBands(
-    copies=Copies(_NO_FLOATS, _NO_INTS, _NO_FLOATS, _NO_FLOATS, _NO_FLOATS),
-    rows=_NO_INTS,
-    starts=_NO_INTS,
-    centre=np.empty((0, 0)),
-    radius=_NO_FLOATS,
-    movers=_NO_INT32S,
-    changes=_NO_INT32S,
-)
+NO_COPIES = Copies(_NO_FLOATS, np.empty(0, np.int64), *[_NO_FLOATS] * 3)
+
+
+@inlined
+def copied_band(
+    copies: Copies, x: Matrix, start: int, size: int
+) -> tuple[Matrix, Floats, Floats]:
+    """Return one band's part of `x`, its true outcome and its jittered one."""
+    end = start + size
+    height = len(x.values)
+    slots = len(x.columns)
+    values = copies.values[height * start : height * end].reshape((height, size))
+    columns = copies.columns[slots * start : slots * end].reshape((slots, size))
+    part = Matrix(values, columns, copies.norms[start:end], x.width, x.levels)
+    return part, copies.y[start:end], copies.jittered[start:end]
 
 
 def _crossings(is_below: Mask, start: int) -> NDArray[np.int32]:
@@ -127,47 +152,22 @@ def _radii(x: Matrix, y: Floats, centre: Floats, size: Ints) -> Floats:
     return np.where(2 * size < n, radii, np.inf)
 
 
-@inlined
-def reweighted(grid: GridBands, x: Matrix, w: Floats) -> Bands:
-    """Return the bands, with their sums under some weights."""
-    count = grid.radius.size
-    dense = len(x.values) - len(x.columns)
-    # The sum of w_i x_i for each kind of change.
-    sums = np.zeros((2 * count + 2, x.width))
-    mass = 0.0
-    for j in range(grid.movers.size):
-        i = np.uint64(grid.movers[j])
-        kind = np.uint64(grid.changes[j])
+@kernel
+def _sum_changes(
+    movers: NDArray[np.int32],
+    changes: NDArray[np.int32],
+    x: Matrix,
+    w: Floats,
+    sums: Floats,
+) -> None:
+    """Add to `sums` the sum of w_i x_i for each kind of change."""
+    compact()
+    values, columns, _, _, _ = x
+    dense = len(values) - len(columns)
+    for j in range(movers.size):
+        i = np.uint64(movers[j])
+        kind = np.uint64(changes[j])
         for t in range(dense):
-            sums[kind, t] += w[i] * x.values[t, i]
-        for s in range(len(x.columns)):
-            sums[kind, x.columns[s, i]] += w[i] * x.values[dense + s, i]
-    # Their running totals. After the last band every row is below.
-    below = np.zeros((count + 1, x.width))
-    total = np.empty((count, x.width))
-    for k in range(count + 1):
-        for t in range(x.width):
-            below[k, t] = below[max(k - 1, 0), t] + sums[2 * k, t] - sums[2 * k + 1, t]
-    for weight in w:
-        mass += weight
-    masses = np.empty(count)
-    losses = np.empty(count)
-    flats = np.empty(count)
-    flat = level_slope(mass / w.size, dot(w, x.norms))
-    for k in range(count):
-        masses[k] = mass
-        losses[k] = np.inf  # not known
-        flats[k] = flat
-        for t in range(x.width):
-            total[k, t] = below[count, t]
-    return Bands(
-        rows=grid.rows,
-        starts=grid.starts,
-        centre=grid.centre,
-        radius=grid.radius,
-        total=total,
-        below=below[:count],
-        mass=masses,
-        loss=losses,
-        flat=flats,
-    )
+            sums[kind, t] += w[i] * values[t, i]
+        for s in range(len(columns)):
+            sums[kind, columns[s, i]] += w[i] * values[dense + s, i]

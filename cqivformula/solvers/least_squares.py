@@ -3,13 +3,14 @@
 import numpy as np
 
 from cqivformula.arrays import Floats
-from cqivformula.solvers.compiled import ZERO, compact, kernel, leaf, subkernel
+from cqivformula.solvers.compiled import ZERO, compact, kernel, leaf
 from cqivformula.solvers.matrix import (
     BLOCK,
     Matrix,
     add,
     add_gram,
     add_rows,
+    clear,
     product,
 )
 
@@ -21,10 +22,18 @@ _DEPENDENT = 1e-14
 _ROUNDS = 3
 
 
-@subkernel
 def new_gram(x: Matrix) -> Floats:
-    """Return room for X'WX, with one column for all the levels of a category."""
+    """Return zeros for X'WX, with one column for all the levels of a category."""
     return np.zeros((x.width, x.width - x.levels + 1))
+
+
+@leaf
+def clear_gram(gram: Floats) -> None:
+    """Put back the zeros of `new_gram`."""
+    compact()
+    for j in range(len(gram)):
+        for k in range(gram.shape[1]):
+            gram[j, k] = 0.0
 
 
 @leaf
@@ -59,11 +68,10 @@ def factorise(gram: Floats) -> None:
                 gram[j, j] = np.inf
 
 
-@subkernel
-def substitute(factor: Floats, b: Floats) -> Floats:
-    """Solve X'WX z = b, given what `factorise` made of it."""
+@leaf
+def substitute(factor: Floats, z: Floats) -> None:
+    """Replace z by the inverse of X'WX times z, given what `factorise` made of it."""
     compact()
-    z = b.copy()
     p = factor.shape[1] - 1
     # Remove the levels, solve with the Cholesky factor, and then recover the levels.
     for g in range(p, z.size):
@@ -82,27 +90,32 @@ def substitute(factor: Floats, b: Floats) -> Floats:
         for j in range(p):
             z[g] -= factor[g, j] * z[j]
         z[g] /= factor[g, p]
-    return z
+
+
+def solve_normal(x: Matrix, w: Floats, a: Floats) -> Floats:
+    """Solve X'WX b = X'a_k for each k."""
+    b = np.zeros((len(a), x.width))
+    _solve_normal(x, w, a, b, new_gram(x), np.empty(w.size), np.empty(x.width))
+    return b
 
 
 @kernel
-def solve_normal(x: Matrix, w: Floats, a: Floats) -> Floats:
-    """Solve X'WX b = X'a_k for each k; further rounds remove the first's rounding."""
-    gram = new_gram(x)
-    work = np.empty(w.size)
+def _solve_normal(
+    x: Matrix, w: Floats, a: Floats, b: Floats, gram: Floats, work: Floats, step: Floats
+) -> None:
+    """Move `b` from zero to the answers; further rounds remove the first's rounding."""
     for start in range(0, w.size, BLOCK):
-        add_gram(gram, w[start : start + BLOCK], x, start)
+        add_gram(gram, w[start : start + BLOCK], x, start, work)
     factorise(gram)
-    b = np.zeros((len(a), x.width))
     for k in range(len(a)):
         for _ in range(_ROUNDS):
             product(x, ZERO, b[k], work)
             for i in range(w.size):
                 work[i] = a[k, i] - w[i] * work[i]
-            score = np.zeros(x.width)
-            add_rows(score, work, x, ZERO)
-            add(b[k], 1.0, substitute(gram, score))
-    return b
+            clear(step)
+            add_rows(step, work, x, ZERO)
+            substitute(gram, step)
+            add(b[k], 1.0, step)
 
 
 def least_squares(x: Matrix, y: Floats, w: Floats) -> Floats:

@@ -9,7 +9,15 @@ from typing import NamedTuple
 import numpy as np
 
 from cqivformula.arrays import Floats, Ints
-from cqivformula.solvers.compiled import ZERO, apart, compact, kernel, leaf, subkernel
+from cqivformula.solvers.compiled import (
+    ZERO,
+    allocating_kernel,
+    apart,
+    compact,
+    inlined,
+    kernel,
+    leaf,
+)
 
 # Passes over the data go a block of rows at a time, which then stays in the cache.
 # Shorter blocks would read data that is larger than the cache more slowly.
@@ -33,11 +41,11 @@ class Matrix(NamedTuple):
         columns = self.columns.take(rows, 1)
         return self._replace(values=values, columns=columns, norms=self.norms[rows])
 
-
-@subkernel
-def without_levels(x: Matrix) -> Matrix:
-    """Return the columns before those of the levels."""
-    return Matrix(x.values[:-1], x.columns[:-1], x.norms, x.width - x.levels, ZERO)
+    def blank(self, size: int) -> "Matrix":
+        """Return room for so many rows."""
+        values = np.empty((len(self.values), size))
+        columns = np.empty((len(self.columns), size), np.int64)
+        return Matrix(values, columns, np.empty(size), self.width, self.levels)
 
 
 @leaf
@@ -48,6 +56,28 @@ def dot(a: Floats, b: Floats) -> float:
     for j in range(a.size):
         total += a[j] * b[j]
     return total
+
+
+@leaf
+def norm(a: Floats) -> float:
+    """Return the length of a vector."""
+    return np.sqrt(dot(a, a))
+
+
+@leaf
+def assign(target: Floats, a: Floats) -> None:
+    """Copy `a` into `target`."""
+    compact()
+    for j in range(a.size):
+        target[j] = a[j]
+
+
+@leaf
+def clear(target: Floats) -> None:
+    """Fill `target` with zeros."""
+    compact()
+    for j in range(target.size):
+        target[j] = 0.0
 
 
 @leaf
@@ -80,10 +110,13 @@ def row_dots(x: Matrix, i: int, betas: Floats, out: Floats) -> None:
         other = min(k + 1, out.size - 1)
         first_sum = 0.0
         other_sum = 0.0
-        for t in range(len(x.values)):
-            j = np.uint64(t if t < dense else x.columns[t - dense, i])
-            first_sum += x.values[t, i] * betas[k, j]
-            other_sum += x.values[t, i] * betas[other, j]
+        for j in range(dense):
+            first_sum += x.values[j, i] * betas[k, j]
+            other_sum += x.values[j, i] * betas[other, j]
+        for slot in range(len(x.columns)):
+            column = np.uint64(x.columns[slot, i])
+            first_sum += x.values[dense + slot, i] * betas[k, column]
+            other_sum += x.values[dense + slot, i] * betas[other, column]
         out[k] = first_sum
         out[other] = other_sum
 
@@ -124,10 +157,23 @@ def product(x: Matrix, start: int, beta: Floats, out: Floats) -> None:
             out[i] = out[i] + part if is_set else part
         is_set = True
     if not is_set:
-        for i in range(out.size):
-            out[i] = 0.0
+        clear(out)
     for s in range(len(columns)):
         _add_slot(out, values[dense + s][start:], columns[s][start:], beta)
+
+
+@inlined
+def residuals(x: Matrix, y: Floats, beta: Floats, r: Floats) -> None:
+    """Fill `r` with y_i - x_i'beta."""
+    product(x, ZERO, beta, r)
+    _subtract_from(y, r)
+
+
+@leaf
+def _subtract_from(y: Floats, r: Floats) -> None:
+    apart()
+    for i in range(r.size):
+        r[i] = y[i] - r[i]
 
 
 @leaf
@@ -188,20 +234,20 @@ def add_rows(target: Floats, a: Floats, x: Matrix, start: int) -> None:
             target[columns[s, start + i]] += a[i] * values[dense + s, start + i]
 
 
-@subkernel
-def add_gram(target: Floats, a: Floats, x: Matrix, start: int) -> None:
+@leaf
+def add_gram(target: Floats, a: Floats, x: Matrix, start: int, room: Floats) -> None:
     """Add the sum of a_i * x_i x_i' to the lower triangle of `target`.
 
-    The block of the levels is diagonal, and its entries share the last column.
+    The block of the levels is diagonal, and its entries share the last column. `room`
+    holds as many numbers as `a`.
     """
     apart()
     values = x.values
     columns = x.columns
-    buffer = np.empty(_SHORT)
     dense = len(values) - len(columns)
     for first in range(0, a.size, _SHORT):
         some = a[first : first + _SHORT]
-        work = buffer[: some.size]
+        work = room[: some.size]
         here = max(start + first, 0)
         for j in range(dense):
             for i in range(work.size):
@@ -235,20 +281,16 @@ def gather(source: Floats, rows: Ints, out: Floats) -> None:
         out[i] = source[np.uint64(rows[i])]
 
 
-@subkernel
-def take(x: Matrix, rows: Ints) -> Matrix:
-    """Copy some rows into a matrix of their own."""
+@leaf
+def take(x: Matrix, rows: Ints, out: Matrix) -> None:
+    """Copy some rows to the first rows of `out`."""
     compact()
-    values = np.empty((len(x.values), rows.size))
-    norms = np.empty(rows.size)
-    columns = np.empty((len(x.columns), rows.size), np.int64)
-    gather(x.norms, rows, norms)
-    for j in range(len(values)):
-        gather(x.values[j], rows, values[j])
-    for slot in range(len(columns)):
+    gather(x.norms, rows, out.norms)
+    for j in range(len(x.values)):
+        gather(x.values[j], rows, out.values[j])
+    for slot in range(len(x.columns)):
         for i in range(rows.size):
-            columns[slot, i] = x.columns[slot, rows[i]]
-    return Matrix(values, columns, norms, x.width, x.levels)
+            out.columns[slot, i] = x.columns[slot, rows[i]]
 
 
 @kernel
@@ -259,16 +301,30 @@ def _products(x: Matrix, first: int, betas: Floats, out: Floats) -> None:
             product(x, first + start, betas[k], out[k][start : start + BLOCK])
 
 
-@kernel
 def bracket(x: Matrix, betas: Floats, y: Floats, tie: float) -> Floats:
     """Place each y_i among its fits x_i'beta_k.
 
     Returns four rows: how many fits lie below y_i - tie, how many lie above y_i + tie,
     the highest of those below, and the lowest of those above.
     """
-    found = np.empty((4, y.size))
-    first_fit = np.empty(_SHORT)
-    second_fit = np.empty(_SHORT)
+    found = np.zeros((4, y.size))
+    found[2] = -np.inf
+    found[3] = np.inf
+    _bracket(x, betas, y, tie, found, np.empty(_SHORT), np.empty(_SHORT))
+    return found
+
+
+@kernel
+def _bracket(
+    x: Matrix,
+    betas: Floats,
+    y: Floats,
+    tie: float,
+    found: Floats,
+    first_fit: Floats,
+    second_fit: Floats,
+) -> None:
+    """Bring the fits into `found`, a block of rows at a time."""
     for start in range(0, y.size, _SHORT):
         rows = slice(start, start + _SHORT)
         below = found[0][rows]
@@ -276,11 +332,6 @@ def bracket(x: Matrix, betas: Floats, y: Floats, tie: float) -> Floats:
         low = found[2][rows]
         high = found[3][rows]
         outcome = y[rows]
-        for i in range(outcome.size):
-            below[i] = 0.0
-            above[i] = 0.0
-            low[i] = -np.inf
-            high[i] = np.inf
         # Two fits at a time halve the trips to memory.
         for k in range(0, len(betas), 2):
             second = min(k + 1, len(betas) - 1)
@@ -304,10 +355,9 @@ def bracket(x: Matrix, betas: Floats, y: Floats, tie: float) -> Floats:
                 above[i] = over
                 low[i] = lo
                 high[i] = hi
-    return found
 
 
-@kernel
+@allocating_kernel
 def own_fits(x: Matrix, betas: Floats, rows: Ints, which: Ints) -> Floats:
     """Return x_i'beta_k, for each row i in `rows` and its own k in `which`."""
     out = np.empty(rows.size)

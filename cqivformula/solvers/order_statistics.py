@@ -3,7 +3,7 @@
 import numpy as np
 
 from cqivformula.arrays import Floats, Ints, Mask
-from cqivformula.solvers.compiled import apart, kernel, leaf
+from cqivformula.solvers.compiled import allocating_kernel, apart, kernel, leaf
 
 # The fractional parts of the golden ratio's multiples spread evenly over (0, 1).
 _GOLDEN = 0.6180339887498949
@@ -88,21 +88,6 @@ def first_beyond(keys: Floats, weights: Floats, budget: float) -> float:
     return answer
 
 
-@kernel
-def at_least(rows: Mask, needed: int) -> Mask:
-    """Say whether each rows[k] marks at least `needed` rows, and count no further."""
-    found = np.empty(len(rows), np.bool_)
-    for k in range(len(rows)):
-        count = 0
-        i = 0
-        while count < needed and i < rows.shape[1]:
-            count = count + rows[k, i]
-            i = i + 1
-        found[k] = count >= needed
-    return found
-
-
-@kernel
 def drop_lowest(
     scores: Floats, rows: Mask, w: Floats, share: float, tie: float
 ) -> Floats:
@@ -111,11 +96,26 @@ def drop_lowest(
     One row of `scores` may serve them all. Scores within `tie` of the lowest one
     kept stay with it. Returns the highest score dropped for each k, or -inf.
     """
-    n = w.size
     dropped = np.empty(len(rows))
-    keys = np.empty(n)
-    weights = np.empty(n)
-    places = np.empty(n, np.int64)
+    room = (np.empty(w.size), np.empty(w.size), np.empty(w.size, np.int64))
+    _drop_lowest(scores, rows, w, share, tie, dropped, *room)
+    return dropped
+
+
+@kernel
+def _drop_lowest(
+    scores: Floats,
+    rows: Mask,
+    w: Floats,
+    share: float,
+    tie: float,
+    dropped: Floats,
+    keys: Floats,
+    weights: Floats,
+    places: Ints,
+) -> None:
+    """Fill in `dropped`. The last three arrays are room to work in."""
+    n = w.size
     for k in range(len(rows)):
         score = scores[k % len(scores)]
         keep = rows[k]
@@ -152,10 +152,9 @@ def drop_lowest(
             is_higher = (keys[j] < lowest_kept) & (keys[j] > highest)
             highest = keys[j] if is_higher else highest
         dropped[k] = highest
-    return dropped
 
 
-@kernel
+@allocating_kernel
 def pooled_quantiles(values: Floats, mass: Floats, w: Floats, u: Floats) -> Floats:
     """Return the lowest value at which the weighted CDF of all values reaches each u.
 

@@ -10,11 +10,11 @@ from cqivformula.arrays import Floats, Ints, Mask, packed
 from cqivformula.solvers import lp, warm, warm_with_levels
 from cqivformula.solvers.band import BLURRED, STUCK
 from cqivformula.solvers.coefficients import Coefficients
-from cqivformula.solvers.grid_bands import NO_GRID, GridBands
+from cqivformula.solvers.grid_bands import GridBands
 from cqivformula.solvers.matrix import Matrix
-from cqivformula.solvers.order_statistics import at_least
 from cqivformula.solvers.scaling import spread
 from cqivformula.solvers.screening import band_size
+from cqivformula.solvers.vertex import Observations, lean_of
 
 log = logging.getLogger(__name__)
 
@@ -91,7 +91,7 @@ class QuantileRegression:
         """
         if rows is None:
             rows = self._all_rows()
-        wanted = at_least(rows, 1) & (u > 0)
+        wanted = rows.any(axis=1) & (u > 0)
         todo = wanted.nonzero()[0]
         if self.solver == "auto" and start is not None:
             fits = Coefficients(_starts(start, wanted), np.zeros(start.shape))
@@ -107,7 +107,7 @@ class QuantileRegression:
 
     def grid_bands(self, u: Floats, beta: Floats) -> GridBands | None:
         """Screen all rows round some fits, to restart from under other weights."""
-        size = np.array([band_size(self.x, v) for v in u])
+        size = np.array([int(band_size(self.w.size, self.x.width, v)) for v in u])
         if self.x.levels or not np.isfinite(beta).all():
             return None
         if size.sum() * len(self.x.values) > _CELLS:
@@ -220,7 +220,7 @@ class QuantileRegression:
         columns = self.x.width - self.x.levels + 1
         cells = min(_CELLS, _WORK // columns**2)
         at_once = 1 + cells // self.outcome.y.size
-        grid = NO_GRID
+        grid = None
         if grid_bands is not None and todo.size == u.size:
             at_once = u.size
             grid = grid_bands
@@ -236,7 +236,7 @@ class QuantileRegression:
         rows: Mask,
         todo: Ints,
         fits: Coefficients,
-        grid: GridBands,
+        grid: GridBands | None,
         tilt: float,
     ) -> list[int]:
         """Do as `_pivot`, and retry with a finer jitter any LP that it has blurred."""
@@ -252,7 +252,7 @@ class QuantileRegression:
             todo = todo[status == BLURRED]
             if not todo.size:
                 return failed
-            grid = NO_GRID  # its copies hold the first jitter
+            grid = None  # its copies hold the first jitter
         return failed + todo.tolist()
 
     def _reoptimise(
@@ -262,16 +262,17 @@ class QuantileRegression:
         rows: Mask,
         todo: Ints,
         fits: Coefficients,
-        grid: GridBands,
+        grid: GridBands | None,
         tilt: float,
     ) -> Ints:
         """Run the kernel once on the LPs in `todo`, and return how each ended."""
         if len(rows) not in (1, todo.size):
             rows = rows[todo]
         some = fits if todo.size == u.size else fits.at(todo)
-        y = self.outcome.y
-        scale = self.outcome.scale
-        problems = (self.x, y, jittered, scale, self.w, u[todo], rows, tilt)
+        outcome = self.outcome
+        data = Observations(self.x, outcome.y, jittered, outcome.scale, self.w)
+        lean = tilt * lean_of(self.x.width - self.x.levels)
+        problems = (data, u[todo], rows, lean)
         if self.x.levels:
             status = warm_with_levels.reoptimise(*problems, some.beta, some.null)
         else:

@@ -4,8 +4,11 @@ import numpy as np
 from scipy.special import ndtri
 
 from cqivformula.arrays import Floats, Ints
-from cqivformula.solvers.compiled import kernel
+from cqivformula.solvers.compiled import compact, kernel
 from cqivformula.solvers.matrix import Matrix, bracket, row_dot
+
+# The rows of a table of weights, with a column for each group of tied scores.
+_WITHIN, _BELOW, _ABOVE = range(3)
 
 
 def interpolated_scores(
@@ -16,7 +19,9 @@ def interpolated_scores(
     A tail's line passes through the middle fit, or has the given `slope` if that is
     level with the last. A value on some fits has the middle of their scores.
     """
-    return _interpolate(bracket(x, betas, y, tie), x, betas, z, y, tie, slope)
+    scores = np.empty(y.size)
+    _interpolate(bracket(x, betas, y, tie), x, betas, z, y, tie, slope, scores)
+    return scores
 
 
 @kernel
@@ -28,9 +33,9 @@ def _interpolate(
     y: Floats,
     tie: float,
     slope: float,
-) -> Floats:
-    """Do the work of `interpolated_scores`, given what `bracket` has `found`."""
-    scores = np.empty(y.size)
+    scores: Floats,
+) -> None:
+    """Fill in the `scores`, given what `bracket` has `found`."""
     last = z.size - 1
     for i in range(y.size):
         below = int(found[0, i])
@@ -54,7 +59,6 @@ def _interpolate(
             run = end - row_dot(x, i, betas[middle])
             tail = (z[k] - z[middle]) / run if abs(run) > tie else slope
             scores[i] = z[k] + tail * (y[i] - end)
-    return scores
 
 
 def normal_ranks(scores: Floats, w: Floats, tie: float) -> Floats:
@@ -67,7 +71,10 @@ def normal_ranks(scores: Floats, w: Floats, tie: float) -> Floats:
     ranked = order
     if has_zeros:
         ranked = order[w[order] > 0]
-    tail, sign = _mid_ranks(scores, w, ranked, tie)
+    tail = np.zeros(w.size)
+    sign = np.zeros(w.size)
+    room = (np.empty(ranked.size, np.int64), np.zeros((3, ranked.size)))
+    _mid_ranks(scores, w, ranked, tie, tail, sign, *room)
     z = np.copysign(ndtri(tail), sign)
     if has_zeros:
         z[order] = np.interp(scores[order], scores[ranked], z[ranked])
@@ -76,38 +83,39 @@ def normal_ranks(scores: Floats, w: Floats, tie: float) -> Floats:
 
 @kernel
 def _mid_ranks(
-    scores: Floats, w: Floats, order: Ints, tie: float
-) -> tuple[Floats, Floats]:
-    """Return the share of the weight in each row's nearer tail, and which tail that is.
+    scores: Floats,
+    w: Floats,
+    order: Ints,
+    tie: float,
+    tail: Floats,
+    sign: Floats,
+    group: Ints,
+    sums: Floats,
+) -> None:
+    """Fill in the share of the weight in each row's nearer `tail`, and which that is.
 
-    The second is negative for the lower tail. Scores within `tie` of the one before
-    form a group, half of whose weight counts in each tail.
+    `sign` is negative for the lower tail. Scores within `tie` of the one before form a
+    group, half of whose weight counts in each tail. The last two arrays are room.
     """
-    group = np.empty(order.size, np.int64)
-    mass = np.zeros(order.size)
+    compact()
     count = 0
     previous = -np.inf
     for j in range(order.size):
-        starts_group = scores[order[j]] - previous > tie or j == 0
-        count += starts_group
+        count += scores[order[j]] - previous > tie or j == 0
         group[j] = count - 1
         previous = scores[order[j]]
-        mass[count - 1] += w[order[j]]
+        sums[_WITHIN, count - 1] += w[order[j]]
     # Each tail is summed from its own end, so that no rank rounds to 0 or 1.
-    below = np.empty(count)
-    above = np.empty(count)
     total = 0.0
     rest = 0.0
     for g in range(count):
         h = count - 1 - g
-        below[g] = total + mass[g] / 2
-        above[h] = rest + mass[h] / 2
-        total = total + mass[g]
-        rest = rest + mass[h]
-    tail = np.zeros(w.size)
-    sign = np.zeros(w.size)
+        sums[_BELOW, g] = total + sums[_WITHIN, g] / 2
+        sums[_ABOVE, h] = rest + sums[_WITHIN, h] / 2
+        total = total + sums[_WITHIN, g]
+        rest = rest + sums[_WITHIN, h]
     for j in range(order.size):
-        g = group[j]
-        tail[order[j]] = min(below[g], above[g]) / total
-        sign[order[j]] = below[g] - above[g]
-    return tail, sign
+        below = sums[_BELOW, group[j]]
+        above = sums[_ABOVE, group[j]]
+        tail[order[j]] = min(below, above) / total
+        sign[order[j]] = below - above

@@ -8,30 +8,18 @@ have kept their sides.
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from cqivformula.arrays import Floats, Ints, Mask
-from cqivformula.solvers.compiled import (
-    ZERO,
-    apart,
-    compact,
-    inlined,
-    kernel,
-    leaf,
-    subkernel,
-)
-from cqivformula.solvers.matrix import (
-    BLOCK,
-    Matrix,
-    add_rows,
-    gather,
-    product,
-    take,
-)
+from cqivformula.solvers.compiled import ZERO, compact, kernel, leaf, shared
+from cqivformula.solvers.matrix import BLOCK, Matrix, add_rows, product, take
 from cqivformula.solvers.order_statistics import first_beyond, scattered
 from cqivformula.solvers.vertex import Problem
 
 # A radius is guessed from a sample, of such a size that this many rows fall within it.
 _SAMPLED_IN_BAND = 32
+# It has no more rows than this, whose room also serves a block.
+_MAX_SAMPLED = 8 * BLOCK
 # A band has this many times sqrt(n p u (1 - u)) rows, and some spare ones.
 _BAND_FACTOR = 8
 _SPARE_ROWS = 48
@@ -39,13 +27,13 @@ _SPARE_ROWS_PER_COLUMN = 8
 # Half the rows or more would mean no band, and so no Newton steps.
 _MAX_SHARE = 0.49
 # Rounding in a slope, relative to the mean weight and to the sum of w_i |x_i|.
-WEIGHT_ROUNDING = 1e-10
-LENGTH_ROUNDING = 1e-13
+_WEIGHT_ROUNDING = 1e-10
+_LENGTH_ROUNDING = 1e-13
 # So many booleans are read at once, as one 64-bit word.
 _WORD = 8
-# The rows of `screen`'s two tables, named as in `Bands`. A length is sum w_i |x_i|.
+# The rows of `screen`'s two tables, named as in `Bands`.
 _TOTAL, _BELOW = range(2)
-_RADIUS, _MASS, _LENGTH, _LOSS, _FLAT = range(5)
+_RADIUS, _MASS, _LENGTH, _LOSS = range(4)
 
 
 class Bands(NamedTuple):
@@ -57,10 +45,10 @@ class Bands(NamedTuple):
         Band k is ``rows[starts[k] : starts[k + 1]]``. A radius of inf holds all rows.
     total, below
         The sum of w_i x_i over the LP's rows, and over those below its band.
-    mass, loss
-        The sums of w_i, and of w_i max(x_i'centre - y_i, 0) or inf if that is unknown.
-    flat
-        The slope of the objective that counts as level.
+    mass, length
+        The sums of w_i, and of w_i |x_i|.
+    loss
+        The sum of w_i max(x_i'centre - y_i, 0), or inf if that is unknown.
     """
 
     rows: Ints
@@ -70,154 +58,116 @@ class Bands(NamedTuple):
     total: Floats
     below: Floats
     mass: Floats
+    length: Floats
     loss: Floats
-    flat: Floats
+
+    def objective(self, u: Floats) -> Floats:
+        """Return the objective at each band's centre, up to a constant."""
+        return self.loss - u * np.einsum("kj,kj->k", self.total, self.centre)
 
 
-@kernel
-def band_size(x: Matrix, u: float) -> int:
-    """Return the number of rows that a bootstrap draw seldom moves a fit beyond."""
-    n = x.norms.size
-    deviation = np.sqrt(n * x.width * u * (1 - u))
-    size = _BAND_FACTOR * deviation + _SPARE_ROWS + _SPARE_ROWS_PER_COLUMN * x.width
-    largest = max(_MAX_SHARE * n, _SPARE_ROWS)
-    return int(min(size, largest))
+@shared
+def band_size(n: int, width: int, u: float) -> float:
+    """Return how many of n rows a bootstrap draw seldom moves a fit beyond."""
+    deviation = np.sqrt(n * width * u * (1 - u))
+    size = _BAND_FACTOR * deviation + _SPARE_ROWS + _SPARE_ROWS_PER_COLUMN * width
+    return min(size, max(_MAX_SHARE * n, float(_SPARE_ROWS)))
 
 
 @leaf
 def level_slope(mean_weight: float, length: float) -> float:
-    """Return the rounding in a sum over all rows, given the sum of w_i |x_i|."""
-    return WEIGHT_ROUNDING * mean_weight + LENGTH_ROUNDING * length
+    """Return the slope of the objective that counts as level, given sum w_i |x_i|."""
+    return _WEIGHT_ROUNDING * mean_weight + _LENGTH_ROUNDING * length
 
 
-@subkernel
 def screen(
-    x: Matrix, y: Floats, w: Floats, rows: Mask, centre: Floats, u: Floats, widen: int
+    x: Matrix, y: Floats, w: Floats, rows: Mask, centre: Floats, u: Floats, widen: Ints
 ) -> Bands:
     """Keep those of rows[k] that are near centre[k], in one pass for all the LPs.
 
-    A band has about `widen` times its usual size.
+    Band k has about widen[k] times its usual size.
     """
-    apart()
     n = y.size
-    p = x.width
-    words = (n + _WORD - 1) // _WORD
-    inside = np.zeros((u.size, words * _WORD), np.bool_)
-    vectors = np.zeros((2, u.size, p))
-    sums = np.zeros((5, u.size))
-    radius = sums[_RADIUS]
-    mass = sums[_MASS]
-    flat = sums[_FLAT]
-    _guess_radii(x, y, w, rows, centre, u, widen, radius)
+    words = np.zeros((u.size, (n + _WORD - 1) // _WORD), np.uint64)
+    vectors = np.zeros((2, u.size, x.width))
+    sums = np.zeros((4, u.size))
+    tables = (words.view(bool), vectors, sums)
+    size = min(n, _MAX_SAMPLED)
+    room = (np.empty(size, np.int64), x.blank(size), np.empty((2, size)))
+    count = _screen(x, y, w, rows, centre, u, widen, *tables, *room)
+    near = np.empty(count + 1, np.int64)
     starts = np.zeros(u.size + 1, np.int64)
-    room = np.empty((2, min(n, BLOCK)))
-    _sum_up(x, y, w, rows, centre, inside, vectors, sums, starts[1:], room)
-    for k in range(u.size):
-        starts[k + 1] += starts[k]
-        flat[k] = level_slope(mass[k] / n, sums[_LENGTH, k])
+    _list(words, words.view(bool), near, starts)
     return Bands(
-        rows=_places(inside, starts[-1]),
+        rows=near[:count],
         starts=starts,
         centre=centre.copy(),
-        radius=radius,
+        radius=sums[_RADIUS],
         total=vectors[_TOTAL],
         below=vectors[_BELOW],
-        mass=mass,
+        mass=sums[_MASS],
+        length=sums[_LENGTH],
         loss=sums[_LOSS],
-        flat=flat,
     )
 
 
-@inlined
-def _guess_radii(
+@kernel
+def _screen(
     x: Matrix,
     y: Floats,
     w: Floats,
     rows: Mask,
     centre: Floats,
     u: Floats,
-    widen: int,
-    radius: Floats,
-) -> None:
-    """Fill in each band's radius from the first rows of one sample."""
-    counts = np.empty(u.size, np.int64)
-    most = 0
-    for k in range(u.size):
-        size = widen * band_size(x, u[k])
-        if 2 * size < y.size:
-            counts[k] = _SAMPLED_IN_BAND * y.size // size
-        else:
-            counts[k] = 0  # an empty sample gives a radius of inf
-        most = max(most, counts[k])
-    some = np.empty(most, np.int64)
-    room = np.empty((4, most))
-    outcome = room[0]
-    has_weight = room[1]
-    for j in range(most):
-        i = scattered(j, y.size)
-        some[j] = i
-        outcome[j] = y[i]
-        has_weight[j] = w[i] > 0
-    sample = take(x, some)
-    for k in range(u.size):
-        distances = room[2][: counts[k]]
-        live = room[3][: counts[k]]
-        used = rows[k % len(rows)]
-        product(sample, ZERO, centre[k], distances)
-        for j in range(distances.size):
-            distances[j] = abs(outcome[j] - distances[j]) / sample.norms[j]
-        for j in range(live.size):
-            live[j] = has_weight[j] * used[np.uint64(some[j])]
-        radius[k] = first_beyond(distances, live, float(_SAMPLED_IN_BAND))
-
-
-@inlined
-def _places(inside: Mask, count: int) -> Ints:
-    """List the true places in each row of a table, skipping eight false at a time."""
-    places = np.empty(count + 1, np.int64)
-    words = inside.view(np.uint64)
-    found = 0
-    for k in range(len(words)):
-        for word in range(words.shape[1]):
-            if words[k, word]:
-                for i in range(_WORD):
-                    place = _WORD * word + i
-                    places[np.uint64(found)] = place
-                    found += inside[k, np.uint64(place)]
-    return places[:count]
-
-
-@leaf
-def _sum_up(
-    x: Matrix,
-    y: Floats,
-    w: Floats,
-    rows: Mask,
-    centre: Floats,
+    widen: Ints,
     inside: Mask,
     vectors: Floats,
     sums: Floats,
-    counts: Ints,
+    sampled: Ints,
+    sample: Matrix,
     room: Floats,
-) -> None:
-    """Mark and count the rows within each radius, and add up what `Bands` holds."""
-    apart()
-    for start in range(0, y.size, BLOCK):
+) -> int:
+    """Choose the radii, mark and count the rows `inside`, and add up the rest.
+
+    The last three arguments are room to work in.
+    """
+    n = y.size
+    # One sample serves all the LPs, and each reads as much of it as it needs.
+    taken = 0
+    for k in range(u.size):
+        size = widen[k] * int(band_size(n, x.width, u[k]))
+        count, wanted = _sample(size, n)
+        if count > taken:
+            taken = count
+            for j in range(taken):
+                sampled[j] = scattered(j, n)
+            take(x, sampled[:taken], sample)
+        distances = room[0, :count]
+        live = room[1, :count]
+        used = rows[k % len(rows)]
+        product(sample, ZERO, centre[k], distances)
+        for j in range(count):
+            row = np.uint64(sampled[j])
+            distances[j] = abs(y[row] - distances[j]) / sample.norms[j]
+            live[j] = (w[row] > 0) & used[row]
+        sums[_RADIUS, k] = first_beyond(distances, live, wanted)
+
+    marked = 0.0
+    for start in range(0, n, BLOCK):
         some = slice(start, start + BLOCK)
         outcome = y[some]
         weight = w[some]
         norm = x.norms[some]
-        work = room[0][: norm.size]
-        own = room[1][: norm.size]
-        for k in range(len(centre)):
-            used = rows[k % len(rows)][some]
-            near = inside[k][some]
+        work = room[0, : norm.size]
+        own = room[1, : norm.size]
+        for k in range(u.size):
+            used = rows[k % len(rows), some]
+            near = inside[k, some]
             radius = sums[_RADIUS, k]
             product(x, start, centre[k], work)
             mass = 0.0
             length = 0.0
             loss = 0.0
-            count = 0.0
             for i in range(work.size):
                 own[i] = weight[i] * used[i]
                 mass = mass + own[i]
@@ -230,50 +180,52 @@ def _sum_up(
                 work[i] = w_i * (r < -reach)
                 is_near = (abs(r) <= reach) & (w_i > 0)
                 near[i] = is_near
-                count += 1.0 if is_near else 0.0
-                loss -= w_i * min(r, 0.0)
+                marked += 1.0 if is_near else 0.0
+                loss -= w_i * r if r < 0 else 0.0
             add_rows(vectors[_TOTAL, k], own, x, start)
             add_rows(vectors[_BELOW, k], work, x, start)
             sums[_MASS, k] += mass
             sums[_LENGTH, k] += length
             sums[_LOSS, k] += loss
-            counts[k] += int(count)
+    return int(marked)
 
 
-@subkernel
-def radius_of(problem: Problem, r: Floats, size: int) -> float:
-    """Guess how far out, per unit of row length, `size` rows off the fit lie."""
+@kernel
+def _list(words: NDArray[np.uint64], inside: Mask, near: Ints, starts: Ints) -> None:
+    """List the rows `inside` each band. `words` is the same table, read by the word."""
+    found = 0
+    for k in range(len(words)):
+        for word in range(words.shape[1]):
+            if words[k, word]:
+                for i in range(_WORD):
+                    place = _WORD * word + i
+                    near[np.uint64(found)] = place
+                    found += inside[k, np.uint64(place)]
+        starts[k + 1] = found
+
+
+@leaf
+def _sample(size: int, n: int) -> tuple[int, float]:
+    """Say how many of n rows to sample, and how many of those are among `size`."""
+    if 2 * size >= n:
+        return 0, 0.0  # an empty sample gives a radius of inf
+    count = _SAMPLED_IN_BAND * n // size
+    most = min(n, _MAX_SAMPLED)
+    if count > most:
+        return most, most * size / n
+    return count, float(_SAMPLED_IN_BAND)
+
+
+@leaf
+def radius_of(problem: Problem, r: Floats, size: int, room: Floats) -> float:
+    """Guess how far out, per unit of row length, `size` rows off the fit lie.
+
+    `room` holds two numbers for each row.
+    """
     compact()
-    count = ZERO  # an empty sample gives a radius of inf
-    if 2 * size < r.size:
-        count = _SAMPLED_IN_BAND * r.size // size
-    distances = np.empty(count)
-    live = np.empty(count)
-    for k in range(count):
-        i = scattered(k, r.size)
-        distances[k] = abs(r[i]) / problem.x.norms[i]
-        live[k] = (problem.w[i] > 0) & (r[i] != 0)
-    return first_beyond(distances, live, float(_SAMPLED_IN_BAND))
-
-
-@subkernel
-def narrowed(problem: Problem, r: Floats, radius: float) -> tuple[Problem, Ints]:
-    """Return the problem of how far to move from residuals r, and its near rows."""
-    apart()
-    x, _, w, pull = problem
-    rows = np.empty(r.size, np.int64)
-    below = np.empty(r.size)
-    count = ZERO
-    for i in range(r.size):
-        reach = radius * x.norms[i]
-        rows[np.uint64(count)] = i
-        below[i] = -w[i] * (r[i] < -reach)
-        count += (abs(r[i]) <= reach) & (w[i] > 0)
-    near = rows[:count]
-    near_pull = pull.copy()
-    residuals = np.empty(count)
-    weights = np.empty(count)
-    add_rows(near_pull, below, x, ZERO)
-    gather(r, near, residuals)
-    gather(w, near, weights)
-    return Problem(take(x, near), residuals, weights, near_pull), near
+    count, wanted = _sample(size, r.size)
+    for j in range(count):
+        i = scattered(j, r.size)
+        room[0, j] = abs(r[i]) / problem.x.norms[i]
+        room[1, j] = (problem.w[i] > 0) & (r[i] != 0)
+    return first_beyond(room[0, :count], room[1, :count], wanted)

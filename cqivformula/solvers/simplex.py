@@ -15,12 +15,21 @@ from cqivformula.solvers.compiled import (
     compact,
     inlined,
     leaf,
-    subkernel,
 )
-from cqivformula.solvers.matrix import add, add_row, add_rows, dot, product, row_dots
+from cqivformula.solvers.matrix import (
+    add,
+    add_row,
+    add_rows,
+    dot,
+    norm,
+    product,
+    row_dots,
+)
 from cqivformula.solvers.order_statistics import first_beyond
 from cqivformula.solvers.vertex import STILL, Problem, Vertex
 
+# The simplex works in so many vectors of a number for each row, or for each column.
+SCRATCH = 5
 # After passing this many rows, a step finds its end by selection.
 _ONE_BY_ONE = 12
 # Added to each place in a sum, this counts them too, as no place is so large.
@@ -46,20 +55,8 @@ def clear_basis(vertex: Vertex) -> None:
             vertex.edges[k, j] = 1.0 if j == k else 0.0
 
 
-@subkernel
-def simplex(problem: Problem, goal: Floats, flat: float, vertex: Vertex) -> bool:
-    """Pivot from beta = 0, and any basic rows, to the optimum of lowest goal'beta.
-
-    A slope within `flat` of zero is a tie. Returns False if the problem is
-    unbounded or the pivots run out.
-    """
-    by_row = np.empty((5, problem.y.size))
-    by_column = np.empty((4, problem.x.width))
-    return _pivots(problem, goal, flat, vertex, by_row, by_column)
-
-
 @leaf
-def _pivots(
+def simplex(
     problem: Problem,
     goal: Floats,
     flat: float,
@@ -67,15 +64,20 @@ def _pivots(
     by_row: Floats,
     by_column: Floats,
 ) -> bool:
-    """Do the work of `simplex`, in the room that `by_row` and `by_column` give."""
+    """Pivot from beta = 0, and any basic rows, to the optimum of lowest goal'beta.
+
+    A slope within `flat` of zero is a tie. Returns False if the problem is unbounded or
+    the pivots run out. `by_row` and `by_column` are room for `SCRATCH` vectors each.
+    """
     apart()
     x, y, w, pull = problem
     beta, basis, edges, side = vertex
-    residual = by_row[0]
-    speed = by_row[1]  # how fast the chosen edge moves each row's fit
-    keys = by_row[2]  # the step at which the fit reaches each row, or inf
-    copies = by_row[3]  # of the keys, for `first_beyond` to overwrite
-    weights = by_row[4]  # how much gain is lost by passing each row
+    n = y.size
+    residual = by_row[0, :n]
+    speed = by_row[1, :n]  # how fast the chosen edge moves each row's fit
+    keys = by_row[2, :n]  # the step at which the fit reaches each row, or inf
+    copies = by_row[3, :n]  # of the keys, for `first_beyond` to overwrite
+    weights = by_row[4, :n]  # how much gain is lost by passing each row
     descent = by_column[0]  # `pull` less the sum of w_i x_i below the fit
     lengths = by_column[1]  # of the edges
     gains = by_column[2]
@@ -88,7 +90,7 @@ def _pivots(
         speed[i] = -w[i] * (y[i] < 0)
     for k in range(x.width):
         descent[k] = pull[k]
-        lengths[k] = np.sqrt(dot(edges[k], edges[k]))
+        lengths[k] = norm(edges[k])
         if basis[k] >= 0:
             side[basis[k]] = 0
             speed[basis[k]] = 0.0

@@ -19,20 +19,32 @@ from typing import NamedTuple
 import numpy as np
 
 from cqivformula.arrays import Floats, Ints
-from cqivformula.solvers.compiled import ZERO, leaf, subkernel
+from cqivformula.solvers.compiled import ZERO, compact, inlined, leaf, subkernel
 from cqivformula.solvers.matrix import (
     Matrix,
     add,
     add_row,
     add_rows,
+    assign,
+    clear,
     dot,
-    product,
+    norm,
+    residuals,
     row_dot,
-    without_levels,
 )
-from cqivformula.solvers.order_statistics import first_beyond
-from cqivformula.solvers.simplex import simplex
-from cqivformula.solvers.vertex import Problem, Vertex, null_direction, unbalanced
+from cqivformula.solvers.order_statistics import first_beyond, place_of
+from cqivformula.solvers.room import (
+    copy,
+    floats,
+    full,
+    int_table,
+    ints,
+    sides,
+    table,
+    zeros,
+)
+from cqivformula.solvers.simplex import SCRATCH, simplex
+from cqivformula.solvers.vertex import Problem, Vertex, carry_over
 
 _MAX_ROUNDS = 5000
 # A key that is this many times as long as another basic row of its level is an outlier.
@@ -50,10 +62,11 @@ class Keys(NamedTuple):
 @subkernel
 def new_keys(x: Matrix) -> Keys:
     """Sort the rows by level, with a counting sort. No level has a key yet."""
+    compact()
     inner = x.width - x.levels
     level = x.columns[-1]
-    starts = np.zeros(x.levels + 2, np.int64)
-    members = np.empty(level.size, np.int64)
+    starts = full(x.levels + 2, ZERO)
+    members = ints(level.size)
     for i in range(level.size):
         starts[level[i] - inner + 2] += 1
     for g in range(x.levels):
@@ -63,26 +76,24 @@ def new_keys(x: Matrix) -> Keys:
         g = level[i] - inner
         members[starts[g + 1]] = i
         starts[g + 1] += 1
-    return Keys(np.full(x.levels, -1), members, starts)
+    return Keys(full(x.levels, ZERO - 1), members, starts)
 
 
 @subkernel
 def rekey(problem: Problem, at: Vertex, keys: Keys, tie: Floats, r: Floats) -> bool:
     """Move each level with no other basic row to the lowest of its optimal effects.
 
-    Fills `r` with the residuals, and says whether any key changed. Taking tie[g] off a
-    level's pull is what makes the lowest of its tied effects win.
+    Keeps the residuals `r` in step, and says whether any key changed. Taking tie[g] off
+    a level's pull is what makes the lowest of its tied effects win.
     """
-    x, y, w, pull = problem
+    compact()
+    x, _, w, pull = problem
     inner = x.width - x.levels
     level = x.columns[-1]
     changed = False
-    product(x, ZERO, at.beta, r)
-    for i in range(r.size):
-        r[i] = y[i] - r[i]
     # Most keys still serve, which one pass over the rows shows.
-    move = np.zeros(x.width)
-    below = np.zeros(x.width)
+    move = zeros(x.width)
+    below = zeros(x.width)
     for g in range(x.levels):
         move[inner + g] = r[keys.row[g]]
     for i in range(r.size):
@@ -91,7 +102,7 @@ def rekey(problem: Problem, at: Vertex, keys: Keys, tie: Floats, r: Floats) -> b
     for i in at.basis:
         if i >= 0:
             below[level[i]] = np.nan  # its key is held
-    room = np.empty((2, r.size))
+    room = table(ZERO + 2, r.size)
     for g in range(x.levels):
         key = keys.row[g]
         rest = pull[inner + g] - tie[g] - below[inner + g]
@@ -110,20 +121,18 @@ def rekey(problem: Problem, at: Vertex, keys: Keys, tie: Floats, r: Floats) -> b
     return changed
 
 
-@leaf
+@inlined
 def _quantile_row(
     keys: Keys, g: int, r: Floats, w: Floats, budget: float, room: Floats
 ) -> int:
     """Return the row of level g at which the weight so far exceeds `budget`, or -1."""
     rows = keys.members[keys.starts[g] : keys.starts[g + 1]]
-    residuals = room[0]
-    weights = room[1]
     count = 0
     for i in rows:
-        residuals[count] = r[i]
-        weights[count] = w[i]
+        room[0, count] = r[i]
+        room[1, count] = w[i]
         count += w[i] > 0
-    quantile = first_beyond(residuals[:count], weights[:count], budget)
+    quantile = first_beyond(room[0, :count], room[1, :count], budget)
     key = -1
     for i in rows:
         key = i if (r[i] == quantile) & (w[i] > 0) else key
@@ -133,40 +142,47 @@ def _quantile_row(
 @subkernel
 def without_effects(v: Floats, x: Matrix, keys: Keys) -> Floats:
     """Return v'beta as a function of the slopes, with the effects following them."""
-    v = v.copy()
+    compact()
+    v = copy(v)
     inner = x.width - x.levels
-    a = np.zeros(x.norms.size)
+    dense = len(x.values) - len(x.columns)
     for g in range(x.levels):
         if keys.row[g] >= 0:
-            a[keys.row[g]] = -v[inner + g]
-            v[inner + g] = 0.0
-    add_rows(v, a, without_levels(x), ZERO)
+            i = np.uint64(keys.row[g])
+            effect = v[inner + g]
+            for j in range(dense):
+                v[j] -= effect * x.values[j, i]
+            for slot in range(len(x.columns)):
+                v[x.columns[slot, i]] -= effect * x.values[dense + slot, i]
     return v
 
 
 @subkernel
-def _differences(problem: Problem, keys: Keys, r: Floats) -> tuple[Problem, Ints]:
+def _differences(
+    problem: Problem, keys: Keys, r: Floats, pull: Floats
+) -> tuple[Problem, Ints]:
     """Return the problem of how far to move the slopes, and its rows.
 
     Those are all but the keys, each with x_i less the x of its level's key.
     """
-    x, y, w, pull = problem
+    compact()
+    x, y, w, _ = problem
     inner = x.width - x.levels
     slots = len(x.columns) - 1
     dense = len(x.values) - slots - 1
-    rows = np.empty(y.size, np.int64)
-    count = 0
+    rows = ints(y.size)
+    count = ZERO
     for i in range(y.size):
         rows[count] = i
         count += i != keys.row[x.columns[-1, i] - inner]
-    values = np.empty((dense + 2 * slots, count))
-    columns = np.empty((2 * slots, count), np.int64)
-    residuals = np.empty(count)
-    weights = np.empty(count)
+    values = table(dense + 2 * slots, count)
+    columns = int_table(2 * slots, count)
+    outcome = floats(count)
+    weights = floats(count)
     for k in range(count):
         i = rows[k]
         key = keys.row[x.columns[-1, i] - inner]
-        residuals[k] = r[i]
+        outcome[k] = r[i]
         weights[k] = w[i]
         for j in range(dense):
             values[j, k] = x.values[j, i] - x.values[j, key]
@@ -177,96 +193,98 @@ def _differences(problem: Problem, keys: Keys, r: Floats) -> tuple[Problem, Ints
             columns[2 * s + 1, k] = x.columns[s, key]
     # The simplex reads no norms, so the weights can fill their place.
     differences = Matrix(values, columns, weights, inner, ZERO)
-    slopes_pull = without_effects(pull, x, keys)[:inner]
-    return Problem(differences, residuals, weights, slopes_pull), rows[:count]
+    return Problem(differences, outcome, weights, pull), rows[:count]
 
 
-@subkernel
-def _hand_over(problem: Problem, at: Vertex, keys: Keys, flat: float) -> None:
+@leaf
+def _hand_over(
+    problem: Problem,
+    at: Vertex,
+    keys: Keys,
+    flat: float,
+    rest: Floats,
+    descent: Floats,
+    edge: Floats,
+) -> None:
     """Swap a key with another basic row of its level, if it may want to leave.
 
-    An outlier gives up the key too, as it would swamp the differences from it.
+    An outlier gives up the key too, as it would swamp the differences from it. `rest`
+    is `pull` less the sum of w_i x_i below the fit, `descent` is that without the
+    effects, and `edge` is room for the slopes.
     """
-    x, _, w, pull = problem
+    compact()
+    x, _, w, _ = problem
     inner = x.width - x.levels
     level = x.columns[-1]
-    rest = pull.copy()
-    below = np.empty(w.size)
-    for i in range(w.size):
-        below[i] = -w[i] * (at.side[i] < 0)
-    add_rows(rest, below, x, ZERO)
-    descent = without_effects(rest, x, keys)
     for k in range(inner):
         i = at.basis[k]
         # Only a level's shortest basic row may take the key, or the first of equals.
         # The old key's edge would be minus the sum of the level's edges.
-        edge = np.zeros(inner)
+        clear(edge)
         is_shortest = at.basis[k] >= 0
         for j in range(inner):
             if is_shortest and at.basis[j] >= 0 and level[at.basis[j]] == level[i]:
                 add(edge, -1.0, at.edges[j])
-                is_shortest = (x.norms[i], k) <= (x.norms[at.basis[j]], j)
+                other = x.norms[at.basis[j]]
+                is_shortest = x.norms[i] < other or (x.norms[i] == other and k <= j)
         if not is_shortest:
             continue
         key = keys.row[level[i] - inner]
-        slack = flat * (1 + np.sqrt(dot(edge, edge)))
+        slack = flat * (1 + norm(edge))
         multiplier = rest[level[i]] + dot(edge, descent)
         is_within_bounds = slack < multiplier < w[key] - slack
         if not is_within_bounds or x.norms[key] > _OUTLIER * x.norms[i]:
             at.basis[k] = key
             keys.row[level[i] - inner] = i
-            for j in range(inner):
-                at.edges[k, j] = edge[j]
+            assign(at.edges[k], edge)
             add_row(descent, rest[level[i]], x, key)
             add_row(descent, -rest[level[i]], x, i)
 
 
-@subkernel
+@inlined
 def rounds(
     problem: Problem, goal: Floats, flat: float, tie: Floats, at: Vertex, keys: Keys
 ) -> bool:
     """Move `at` to the optimum with the lowest goal'beta; False if that fails."""
-    x = problem.x
-    r = np.empty(problem.y.size)
+    x, y, w, pull = problem
     inner = x.width - x.levels
-    place = np.empty(r.size, np.int64)
+    r = floats(y.size)
+    below = floats(y.size)
+    by_row = table(ZERO + SCRATCH, y.size)
+    by_column = table(ZERO + SCRATCH, inner)
     for done in range(_MAX_ROUNDS):
+        residuals(x, y, at.beta, r)
         changed = rekey(problem, at, keys, tie, r)
 
         # Pivot on the differences from the keys.
-        small, rows = _differences(problem, keys, r)
-        for k in range(rows.size):
-            place[rows[k]] = k
-        basis = at.basis.copy()
+        slopes_pull = without_effects(pull, x, keys)
+        slopes_goal = without_effects(goal, x, keys)
+        small, rows = _differences(problem, keys, r, slopes_pull)
+        move = Vertex(zeros(inner), ints(inner), at.edges, sides(rows.size))
         for k in range(inner):
-            if basis[k] >= 0:
-                basis[k] = place[basis[k]]
-        move = Vertex(np.zeros(inner), basis, at.edges, np.empty(rows.size, np.int8))
-        slopes_goal = without_effects(goal, x, keys)[:inner]
-        if not simplex(small, slopes_goal, flat, move):
+            move.basis[k] = place_of(at.basis[k], rows)
+        if not simplex(small, slopes_goal, flat, move, by_row, by_column):
             return False
 
-        # Carry the answer over to all the rows.
-        add(at.beta, 1.0, move.beta)
-        for i in range(r.size):
+        for i in range(y.size):
             at.side[i] = 0
-        for k in range(rows.size):
-            at.side[rows[k]] = move.side[k]
-        for k in range(inner):
-            row = rows[basis[k]] if basis[k] >= 0 else -1
-            changed |= row != at.basis[k]
-            at.basis[k] = row
+        changed |= carry_over(move, rows, at)
         if done > 0 and not changed:
             return True
-        _hand_over(problem, at, keys, flat)
+        for i in range(y.size):
+            below[i] = -w[i] * (at.side[i] < 0)
+        rest = copy(pull)
+        add_rows(rest, below, x, ZERO)
+        descent = without_effects(rest, x, keys)
+        _hand_over(problem, at, keys, flat, rest, descent, floats(inner))
     return False
 
 
-@subkernel
+@leaf
 def pass_through_keys(x: Matrix, y: Floats, at: Vertex, keys: Keys) -> None:
     """Move beta onto the basic rows, twice over for rounding, and onto the keys."""
+    compact()
     inner = x.width - x.levels
-    fits = np.empty(y.size)
     for g in range(x.levels):
         if keys.row[g] >= 0:
             at.beta[inner + g] = 0.0
@@ -277,40 +295,45 @@ def pass_through_keys(x: Matrix, y: Floats, at: Vertex, keys: Keys) -> None:
                 key = keys.row[x.columns[-1, i] - inner]
                 gap = y[i] - y[key] - row_dot(x, i, at.beta) + row_dot(x, key, at.beta)
                 add(at.beta, gap, at.edges[k])
-    product(without_levels(x), ZERO, at.beta, fits)
     for g in range(x.levels):
-        if keys.row[g] >= 0:
-            at.beta[inner + g] = y[keys.row[g]] - fits[keys.row[g]]
+        key = keys.row[g]
+        if key >= 0:
+            at.beta[inner + g] = y[key] - row_dot(x, key, at.beta)
 
 
-@subkernel
-def null_with_levels(x: Matrix, at: Vertex, keys: Keys) -> Floats:
-    """Mix the directions in which no row moves, with the levels that have no rows."""
-    null = np.zeros(x.width)
+@leaf
+def extend_null(x: Matrix, keys: Keys, null: Floats) -> None:
+    """Carry a `null_direction` of the slopes to the levels, and to any with no rows."""
+    compact()
     inner = x.width - x.levels
-    add(null, 1.0, null_direction(at))
-    moves = dot(null, null) > 0
+    moves = norm(null) > 0
     for g in range(x.levels):
         if keys.row[g] < 0:
             null[inner + g] = 2 + np.cos(g + 1.0)
         elif moves:
             null[inner + g] = -row_dot(x, keys.row[g], null)
-    return null
 
 
-@subkernel
+@leaf
 def violation_with_levels(
-    problem: Problem, at: Vertex, keys: Keys, close: float, flat: float
+    problem: Problem,
+    at: Vertex,
+    keys: Keys,
+    a: Floats,
+    rest: Floats,
+    close: float,
+    flat: float,
+    slack: Floats,
 ) -> float:
-    """Check the optimality conditions on every row, as `vertex.violation` does."""
+    """Check the basic rows and the keys, as `vertex.violation` does.
+
+    `a` comes as what they must balance, and `rest` as that without the effects. `a`
+    becomes the multipliers of the basic rows, then of the keys, and `slack` goes from
+    zero to the rounding in each.
+    """
+    compact()
     x, y, w, _ = problem
     inner = x.width - x.levels
-    wrong, a = unbalanced(problem, at, null_with_levels(x, at, keys), close)
-    rest = without_effects(a, x, keys)
-    # `a` becomes the multipliers of the basic rows, then of the keys. `slack` is the
-    # rounding in each.
-    slack = np.zeros(x.width)
-    fits = np.empty(y.size)
     for k in range(inner):
         a[k] = 0.0
     for _ in range(2):
@@ -325,9 +348,9 @@ def violation_with_levels(
                 add_row(rest, change, x, key)
     for k in range(inner):
         if at.basis[k] >= 0:
-            slack[k] = flat * np.sqrt(dot(at.edges[k], at.edges[k]))
+            slack[k] = flat * norm(at.edges[k])
             slack[x.columns[-1, at.basis[k]]] += slack[k]
-    product(x, ZERO, at.beta, fits)
+    wrong = 0.0
     for k in range(x.width):
         if k < inner:
             i = at.basis[k]
@@ -336,9 +359,10 @@ def violation_with_levels(
             i = keys.row[k - inner]
             allowed = slack[k] + flat
         if i >= 0:
-            wrong += max(abs(y[i] - fits[i]) - close * x.norms[i], 0)
+            residual = y[i] - row_dot(x, i, at.beta)
+            wrong += max(abs(residual) - close * x.norms[i], 0.0)
             if not -allowed <= a[k] <= w[i] + allowed:
                 return np.inf
-    if np.sqrt(dot(rest, rest)) <= flat:
+    if norm(rest) <= flat:
         return wrong
     return np.inf

@@ -12,35 +12,60 @@ from cqivformula.arrays import Floats, Ints, Mask
 from cqivformula.solvers.band import BLURRED, OPTIMAL, STUCK
 from cqivformula.solvers.compiled import (
     ZERO,
+    allocating_kernel,
     apart,
     compact,
     inlined,
-    kernel,
+    leaf,
     subkernel,
 )
-from cqivformula.solvers.least_squares import factorise, new_gram, substitute
+from cqivformula.solvers.least_squares import clear_gram, factorise, substitute
 from cqivformula.solvers.matrix import (
     Matrix,
     add,
     add_gram,
     add_rows,
+    assign,
     dot,
     gather,
+    norm,
+    residuals,
     take,
 )
-from cqivformula.solvers.screening import LENGTH_ROUNDING, WEIGHT_ROUNDING, radius_of
+from cqivformula.solvers.room import (
+    copy,
+    floats,
+    full,
+    int_table,
+    ints,
+    sides,
+    table,
+    zeros,
+)
+from cqivformula.solvers.screening import level_slope, radius_of
 from cqivformula.solvers.simplex import clear_basis
 from cqivformula.solvers.simplex_with_levels import (
     Keys,
+    extend_null,
     new_keys,
-    null_with_levels,
     pass_through_keys,
     rekey,
     rounds,
     violation_with_levels,
     without_effects,
 )
-from cqivformula.solvers.vertex import BLUR, LEAN, PROOF_SLACK, Problem, Vertex, on_fit
+from cqivformula.solvers.vertex import (
+    BLUR,
+    PROOF_SLACK,
+    Observations,
+    Problem,
+    Vertex,
+    carry_over,
+    mark_sides,
+    null_direction,
+    on_fit,
+    unbalanced,
+)
 
 _NEWTON_STEPS = 25
 # The density comes from this many times sqrt(n p) rows, beyond those for the simplex.
@@ -58,15 +83,23 @@ _GROWTH = 3
 _TIE = 1e-11
 
 
-@subkernel
+@inlined
 def _profile(problem: Problem, at: Vertex, keys: Keys, tie: Floats, r: Floats) -> float:
     """Give every level its best effect, and return the objective."""
     clear_basis(at)
+    residuals(problem.x, problem.y, at.beta, r)
     rekey(problem, at, keys, tie, r)
-    objective = -dot(problem.pull, at.beta)
+    return _loss(problem.w, r) - dot(problem.pull, at.beta)
+
+
+@leaf
+def _loss(w: Floats, r: Floats) -> float:
+    """Return the sum of w_i |r_i| over the rows below the fit."""
+    apart()
+    loss = 0.0
     for i in range(r.size):
-        objective -= problem.w[i] * min(r[i], 0.0)
-    return objective
+        loss -= w[i] * min(r[i], 0.0)
+    return loss
 
 
 @subkernel
@@ -75,12 +108,12 @@ def _near(problem: Problem, r: Floats, radius: float) -> tuple[Matrix, Ints, Int
 
     Returns their matrix, in which levels are numbered afresh, the rows and the levels.
     """
-    apart()
+    compact()
     x = problem.x
     w = problem.w
     level = problem.x.columns[-1]
-    near = np.empty(r.size, np.int64)
-    counts = np.zeros(x.width, np.int64)
+    near = ints(r.size)
+    counts = full(x.width, ZERO)
     size = ZERO
     for i in range(r.size):
         near[np.uint64(size)] = i
@@ -88,7 +121,7 @@ def _near(problem: Problem, r: Floats, radius: float) -> tuple[Matrix, Ints, Int
     for j in range(size):
         counts[np.uint64(level[np.uint64(near[j])])] += 1
     inner = x.width - x.levels
-    levels = np.empty_like(counts)
+    levels = ints(x.width)
     # Keep the rows that are not alone in their level.
     count = ZERO
     for j in range(size):
@@ -104,10 +137,13 @@ def _near(problem: Problem, r: Floats, radius: float) -> tuple[Matrix, Ints, Int
         is_kept = counts[g] > 1
         new_column[g] = inner + kept
         kept += is_kept
-    values, columns, norms, _, _ = take(x, rows)
+    values = table(len(x.values), count)
+    columns = int_table(len(x.columns), count)
+    band = Matrix(values, columns, floats(count), inner + kept, kept)
+    take(x, rows, band)
     for j in range(count):
         columns[-1, j] = new_column[columns[-1, j]]
-    return Matrix(values, columns, norms, inner + kept, kept), rows, levels[:kept]
+    return band, rows, levels[:kept]
 
 
 @subkernel
@@ -115,23 +151,29 @@ def _on_levels(v: Floats, x: Matrix, keys: Keys, levels: Ints) -> Floats:
     """Return v'beta as a function of the slopes and of some levels' effects."""
     compact()
     inner = x.width - x.levels
-    others = keys.row.copy()
+    others = copy(v)
     for g in levels:
-        others[g] = -1
-    reduced = without_effects(v, x, Keys(others, keys.members, keys.starts))
+        others[inner + g] = 0.0
+    reduced = without_effects(others, x, keys)
     for j in range(levels.size):
-        reduced[inner + j] = reduced[inner + levels[j]]
+        reduced[inner + j] = v[inner + levels[j]]
     return reduced[: inner + levels.size]
 
 
-@subkernel
+@leaf
+def _weights_below(w: Floats, r: Floats, out: Floats) -> None:
+    """Fill `out` with -w_i for the rows below the fit, and with 0 for the others."""
+    apart()
+    for i in range(r.size):
+        out[i] = -w[i] * (r[i] < 0)
+
+
+@inlined
 def _pull(problem: Problem, r: Floats, near: Ints) -> Floats:
     """Return `pull` less the sum of w_i x_i below the fit, `near` rows aside."""
-    apart()
-    pull = problem.pull.copy()
-    below = np.empty(r.size)
-    for i in range(r.size):
-        below[i] = -problem.w[i] * (r[i] < 0)
+    pull = copy(problem.pull)
+    below = floats(r.size)
+    _weights_below(problem.w, r, below)
     for i in near:
         below[i] = 0.0
     add_rows(pull, below, problem.x, ZERO)
@@ -140,20 +182,21 @@ def _pull(problem: Problem, r: Floats, near: Ints) -> Floats:
 
 @inlined
 def _approach(
-    problem: Problem, at: Vertex, keys: Keys, tie: Floats, r: Floats, size: int
+    problem: Problem, at: Vertex, keys: Keys, tie: Floats, r: Floats, room: Floats
 ) -> None:
-    """Take Newton steps, until the next would pass few of the `size` nearest rows."""
+    """Take Newton steps, until the next would pass few of the simplex's rows."""
     x = problem.x
     best = np.inf
     stretch = 1.0  # the band's curvature is divided by this
     slope = 0.0  # how fast the objective fell at the start of the last step
     inner = x.width - x.levels
-    step = np.zeros(inner)
+    size = _ROWS + _ROWS_PER_SLOPE * inner
+    step = zeros(inner)
     wide = int(_DENSITY_FACTOR * np.sqrt(r.size * inner)) + size
     wide = min(wide, max(r.size // 4, 1))  # at most a quarter of the rows
     for _ in range(_NEWTON_STEPS):
         objective = _profile(problem, at, keys, tie, r)
-        radius = radius_of(problem, r, wide)
+        radius = radius_of(problem, r, wide, room)
         if not 0 < radius < np.inf:
             return
         band, rows, _ = _near(problem, r, radius)
@@ -172,18 +215,23 @@ def _approach(
                 slope = slope / fall
                 continue
             stretch /= fall
-        hessian = new_gram(band)
-        work = np.empty(rows.size)
+        hessian = table(band.width, inner + 1)
+        clear_gram(hessian)
+        work = floats(rows.size)
         for j in range(rows.size):
             work[j] = problem.w[rows[j]] / (2 * radius * band.norms[j] * stretch)
-        add_gram(hessian, work, band, ZERO)
+        add_gram(hessian, work, band, ZERO, floats(rows.size))
         factorise(hessian)
         best = objective
-        step = substitute(hessian, descent)[:inner]
+        solved = copy(descent)
+        substitute(hessian, solved)
+        step = solved[:inner]
         slope = dot(step, descent)
         add(at.beta, 1.0, step)
         # Go on only if the step went downhill, by over half the nearest rows' radius.
-        if not (slope > 0 and 4 * dot(step, step) > radius_of(problem, r, size) ** 2):
+        if not (
+            slope > 0 and 4 * dot(step, step) > radius_of(problem, r, size, room) ** 2
+        ):
             return
 
 
@@ -196,52 +244,48 @@ def _finish(
     flat: float,
     at: Vertex,
     keys: Keys,
+    tie: Floats,
+    null: Floats,
+    r: Floats,
+    room: Floats,
 ) -> int:
-    """Move `at` to the optimum for the outcome `y`, and say how that ended."""
+    """Move `at` to the optimum for the outcome `y`, and say how that ended.
+
+    Fills `null` with a direction in which no row moves there, or with zeros.
+    """
     x = jittered.x
-    r = np.empty(y.size)
     inner = at.basis.size
     exact = Problem(x, y, jittered.w, jittered.pull)
-    tie = np.zeros(x.levels)
-    add(tie, _TIE, jittered.pull[inner:])
     size = _ROWS + _ROWS_PER_SLOPE * inner
-    _approach(jittered, at, keys, tie, r, size)
-    centre = at.beta.copy()
+    centre = floats(x.width)
     best = np.inf
     while True:
         objective = _profile(jittered, at, keys, tie, r)
         if objective > best:
             # The last try made things worse: go back to where it began.
-            for j in range(x.width):
-                at.beta[j] = centre[j]
+            assign(at.beta, centre)
             best = np.inf
             continue
-        centre = at.beta.copy()
+        assign(centre, at.beta)
         best = objective
 
         # Pivot on the nearest rows.
-        radius = radius_of(jittered, r, size)
+        radius = radius_of(jittered, r, size, room)
         band, rows, levels = _near(jittered, r, radius)
         m = rows.size
         near_keys = new_keys(band)
         pull = _on_levels(_pull(jittered, r, rows), x, keys, levels)
-        small = Problem(band, np.empty(m), np.empty(m), pull)
-        ties = np.empty(band.levels)
+        small = Problem(band, floats(m), floats(m), pull)
+        ties = floats(band.levels)
         gather(r, rows, small.y)
         gather(jittered.w, rows, small.w)
         gather(tie, levels, ties)
-        move = Vertex(np.zeros(band.width), at.basis, at.edges, np.empty(m, np.int8))
+        move = Vertex(zeros(band.width), at.basis, at.edges, sides(m))
         near_goal = _on_levels(goal, x, keys, levels)
         if rounds(small, near_goal, flat, ties, move, near_keys):
             # Carry the answer over to all the rows.
-            add(at.beta, 1.0, move.beta[:inner])
-            for i in range(y.size):
-                at.side[i] = -1 if r[i] < 0 else 1
-            for k in range(m):
-                at.side[rows[k]] = move.side[k]
-            for k in range(inner):
-                if at.basis[k] >= 0:
-                    at.basis[k] = rows[at.basis[k]]
+            mark_sides(r, at.side)
+            carry_over(move, rows, at)
             for g in range(levels.size):
                 if near_keys.row[g] >= 0:
                     keys.row[levels[g]] = rows[near_keys.row[g]]
@@ -253,8 +297,16 @@ def _finish(
 
             # Leave the jitter behind, and prove the answer on the true outcomes.
             pass_through_keys(x, y, at, keys)
-            close = on_fit(scale, at.beta)
-            wrong = violation_with_levels(exact, at, keys, close, PROOF_SLACK * flat)
+            close = on_fit(scale, norm(at.beta))
+            null_direction(at, null)
+            extend_null(x, keys, null)
+            rest = floats(x.width)
+            wrong = unbalanced(exact, at, null, close, r, rest)
+            slopes_rest = without_effects(rest, x, keys)
+            slack = PROOF_SLACK * flat
+            wrong += violation_with_levels(
+                exact, at, keys, rest, slopes_rest, close, slack, zeros(x.width)
+            )
             if wrong == 0:
                 return OPTIMAL
             if wrong < BLUR * close or (radius == np.inf and wrong < np.inf):
@@ -264,48 +316,56 @@ def _finish(
         size *= _GROWTH
 
 
-@kernel
+@leaf
+def _own_weights(w: Floats, rows: Mask, out: Floats) -> tuple[float, int]:
+    """Fill `out` with the weights of some rows; return their sum and their count."""
+    apart()
+    mass = 0.0
+    live = 0
+    for i in range(w.size):
+        out[i] = w[i] * rows[i]
+        live += out[i] > 0
+        mass += out[i]
+    return mass, live
+
+
+@allocating_kernel
 def reoptimise(
-    x: Matrix,
-    y: Floats,
-    jittered: Floats,
-    scale: float,
-    w: Floats,
+    data: Observations,
     u: Floats,
     rows: Mask,
-    tilt: float,
+    lean: Floats,
     beta: Floats,
     null: Floats,
 ) -> Ints:
     """Solve some LPs in place, just as `warm.reoptimise` does."""
-    status = np.empty(u.size, np.int64)
+    compact()
+    x, y, jittered, scale, w = data
+    status = ints(u.size)
     inner = x.width - x.levels
-    weights = np.empty(y.size)
+    weights = floats(y.size)
+    r = floats(y.size)
+    room = table(ZERO + 2, y.size)
     keys = new_keys(x)
-    basis = np.empty(inner, np.int64)
-    edges = np.empty((inner, inner))
-    side = np.empty(y.size, np.int8)
+    basis = ints(inner)
+    edges = table(inner, inner)
+    side = sides(y.size)
     for k in range(u.size):
-        mask = rows[k % len(rows)]
-        total = np.zeros(x.width)
-        live = 0
-        mass = 0.0
-        for i in range(y.size):
-            weights[i] = w[i] * mask[i]
-            live += weights[i] > 0
-            mass += weights[i]
+        mass, live = _own_weights(w, rows[k % len(rows)], weights)
+        total = zeros(x.width)
         add_rows(total, weights, x, ZERO)
-        pull = np.zeros(x.width)
-        goal = np.zeros(x.width)
+        pull = zeros(x.width)
+        goal = zeros(x.width)
+        tie = zeros(x.levels)
         add(pull, u[k], total)
         add(goal, 1 / mass, total)
-        for j in range(inner):
-            goal[j] += LEAN * tilt * (2 + np.cos(j + 1.0))
-        flat = WEIGHT_ROUNDING * mass / live + LENGTH_ROUNDING * dot(weights, x.norms)
+        add(goal, 1.0, lean)
+        add(tie, _TIE, pull[inner:])
+        flat = level_slope(mass / live, dot(weights, x.norms))
         at = Vertex(beta[k], basis, edges, side)
         problem = Problem(x, jittered, weights, pull)
-        status[k] = _finish(problem, y, goal, scale, flat, at, keys)
-        direction = null_with_levels(x, at, keys)
-        for j in range(x.width):
-            null[k, j] = direction[j]
+        _approach(problem, at, keys, tie, r, room)
+        status[k] = _finish(
+            problem, y, goal, scale, flat, at, keys, tie, null[k], r, room
+        )
     return status

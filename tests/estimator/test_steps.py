@@ -1,7 +1,10 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
 from cqivformula import cqiv
+from cqivformula.estimator.steps import enough
 from tests.estimator import plain
 
 FORMULA = "y ~ w | d ~ z"
@@ -69,3 +72,10 @@ def test_quantiles_worked_on_in_groups_give_the_same_fit(data, monkeypatch):
     monkeypatch.setattr("cqivformula.estimator.setup._CELLS", 2 * len(data))
     assert fit().draws.to_numpy() == pytest.approx(together.draws.to_numpy())
     assert fit().diagnostics()["n_j1"].equals(together.diagnostics()["n_j1"])
+
+
+def test_two_rows_for_each_coefficient_are_enough_even_if_they_come_last():
+    sets = np.zeros((4, 1000), bool)
+    sets[0, :3] = sets[1, :4] = sets[2, -3:] = sets[3, -4:] = True
+    two_columns = SimpleNamespace(x=SimpleNamespace(width=2))
+    assert enough(two_columns, sets).tolist() == [False, True, False, True]

@@ -19,7 +19,9 @@ from cqivformula.solvers.ranks import _interpolate as f
 {}
 x = Matrix(np.ones((1, 1)), np.empty((0, 1), np.int64), np.ones(1), 1)
 found, betas = np.array([[2.0], [0], [2], [np.inf]]), np.array([[0.0], [2]])
-print(round(f(found, x, betas, np.array([0, 1.5]), np.array([4.0]), 0.0, 0.0)[0], 9))
+scores = np.empty(1)
+f(found, x, betas, np.array([0, 1.5]), np.array([4.0]), 0.0, 0.0, scores)
+print(round(scores[0], 9))
 print(len(f.stats.cache_hits))
 """
 # Makes the first point (1, 0).
@@ -141,11 +143,11 @@ INTERRUPTED = """
 import os, signal, threading
 from numba.core import event
 from cqivformula import cqiv, datasets
-from cqivformula.solvers.warm import reoptimise
+from cqivformula.solvers.band import _solve_bands
 
 class Interrupter(event.Listener):
     def on_start(self, compiling):
-        if compiling.data["dispatcher"] is reoptimise:
+        if compiling.data["dispatcher"] is _solve_bands:
             threading.Timer(0.2, os.kill, (os.getpid(), signal.SIGINT)).start()
 
     def on_end(self, compiling):
@@ -156,7 +158,7 @@ event.register("numba:compile", Interrupter())
 try:
     cqiv("y ~ d", datasets.simulate(100), censor=None, bootstrap=None)
 except KeyboardInterrupt:
-    print("stopped with", len(reoptimise.signatures), "compiled")
+    print("stopped with", len(_solve_bands.signatures), "compiled")
 """
 
 

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cqivformula.solvers.order_statistics import at_least, drop_lowest, pooled_quantiles
+from cqivformula.solvers.order_statistics import drop_lowest, pooled_quantiles
 
 
 def trimmed(scores, w, share):
@@ -61,9 +61,3 @@ def test_trimming_is_exact_where_a_sample_of_the_weights_misleads(share):
     expected[order[lightest]] = False
     drop_lowest(score[None], rows, w, share, 0.0)
     np.testing.assert_array_equal(rows[0], expected)
-
-
-@pytest.mark.parametrize("needed", [0, 1, 3, 4, 5])
-def test_a_set_has_enough_rows_even_if_they_come_last(needed):
-    sets = np.tri(5, 4, -1, bool)[:, ::-1].copy()
-    assert at_least(sets, needed).tolist() == [size >= needed for size in range(5)]
