@@ -4,7 +4,6 @@ Here d is sorted, and the column t is in the same order.
 """
 
 import numpy as np
-from scipy.interpolate import BSpline
 
 from cqivformula.arrays import Floats, Ints, Mask
 
@@ -108,6 +107,8 @@ def spline(d: Floats, freedom: int | None = None) -> Floats:
 
 def spline_of_size(d: Floats, size: int) -> Floats:
     """Return B-splines with knots at quantiles of d's distinct values."""
+    from scipy.interpolate import BSpline  # slow to import, and often not needed
+
     if size < 2:
         return np.ones((d.size, 1))
     degree = min(3, size - 1)
