@@ -17,9 +17,11 @@ from cqivformula.arrays import Floats, Mask
 from cqivformula.estimator import steps
 from cqivformula.estimator.setup import WeightedSample
 from cqivformula.solvers.binary import fit_binary
-from cqivformula.solvers.inverse import TOLERANCE, Hints, InverseRegression, Root
+from cqivformula.solvers.inverse import TOLERANCE, Hints, InverseRegression, Root, reach
+from cqivformula.solvers.kept_band import OutcomeShift
 from cqivformula.solvers.least_squares import least_squares
 from cqivformula.solvers.matrix import Matrix, fitted_values
+from cqivformula.solvers.order_statistics import best_cutoff
 from cqivformula.solvers.scaling import Scaling, spread
 
 MAX_ROUNDS = 10
@@ -76,6 +78,8 @@ class Rounds(NamedTuple):
         The number of selections after the first.
     last_move
         How far the last round moved alpha, if no set of rows had recurred by then.
+    delta0
+        The first selection's delta, if there was one, for a draw to start from.
     """
 
     j0: Mask
@@ -83,6 +87,7 @@ class Rounds(NamedTuple):
     root: Root
     updates: int = 0
     last_move: float = 0.0
+    delta0: Floats | None = None
 
 
 def clear_rows(data: WeightedSample, treatment: Treatment, a: float) -> list[Mask]:
@@ -92,7 +97,7 @@ def clear_rows(data: WeightedSample, treatment: Treatment, a: float) -> list[Mas
     Y - a D + min(a D_min, a D_max) > C.
     """
     setup = data.setup
-    doses = treatment.d[data.w > 0]
+    doses = treatment.d if data.w.all() else treatment.d[data.w > 0]
     effects = a * doses.min(), a * doses.max()
     untreated = setup.y.y - a * treatment.d
     clear = []
@@ -108,18 +113,12 @@ def leading_rows(index: Floats, clear: Mask, w: Floats, needed: float) -> Mask:
     So the rows stop where the share that is clear falls below the one that is needed.
     The link only orders them, and a wrong one does little harm.
     """
-    live = np.flatnonzero(w > 0)
-    order = live[np.argsort(-index[live])]
-    sums = np.cumsum(w[order] * (clear[order] - needed))
-    # Rows of equal index go or stay together.
-    is_last_of_tie = np.diff(index[order], append=-np.inf) < -steps.INDEX_TIE
-    sums[~is_last_of_tie] = -np.inf
+    live = w > 0
+    gains = w * (clear - needed)
     rounding = _ROUNDING * w.sum()
-    kept = np.zeros(w.size, bool)
-    if sums.max() > rounding:
-        last = np.flatnonzero(sums >= sums.max() - rounding)[-1]
-        kept[order[: last + 1]] = True
-    return kept
+    counted = slice(None) if live.all() else live
+    cutoff = best_cutoff(index[counted], gains[counted], steps.INDEX_TIE, rounding)
+    return live & (index >= cutoff)
 
 
 def select(
@@ -149,17 +148,27 @@ def inverse_regression(
 ) -> InverseRegression:
     """Set up the regression of Y - a D on W and Phi, the fit of D on W and Z in J."""
     setup = data.setup
-    w = data.w * j
-    gamma = least_squares(treatment.r, treatment.d, w)
-    phi = fitted_values(treatment.r, gamma[None])
+    scaling = setup.x_scaling
+    position = [treatment.position]
+    rows = j.nonzero()[0]  # a search solves a dozen LPs, so a copy of J soon pays
+    d = treatment.d[rows]
+    w = data.w[rows]
+    r = treatment.r.at(rows)
+    phi = fitted_values(r, least_squares(r, d, w)[None])
+    del r  # it is as large as X
+    if scaling.can_change(position):
+        x = data.x.at(rows)
+        scaling.change(x, position, phi.T, [d])
+    else:
+        x = scaling.replacing(setup.x.matrix[rows], position, phi.T)
     return InverseRegression(
-        x=setup.x_scaling.replacing(setup.x.matrix, [treatment.position], phi.T),
-        outcome=setup.y,
-        d=treatment.d,
+        x=x,
+        outcome=setup.y.at(rows),
+        shift=OutcomeShift.of(x, d, treatment.direction, phi[0]),
         w=w,
         reader=setup.x_scaling.transform[treatment.position],
-        direction=treatment.direction,
         unit=treatment.unit,
+        reach=reach(setup.y, treatment.unit),
         solver=setup.options.solver,
     )
 
@@ -181,11 +190,16 @@ def is_untouched(data: WeightedSample, treatment: Treatment, root: Root) -> bool
 
 
 def select_and_refit(
-    data: WeightedSample, treatment: Treatment, u: float, first: Root
+    data: WeightedSample,
+    treatment: Treatment,
+    u: float,
+    first: Root,
+    start: Floats | None,
 ) -> Rounds:
     """From the fit on all rows, select at alpha and refit until a set of rows recurs.
 
-    If that first fit has no root, the first selection is at 0.
+    If that first fit has no root, the first selection is at 0. A `start` near that
+    selection's delta saves time.
     """
     every = data.w > 0
     if not data.setup.limits or is_untouched(data, treatment, first):
@@ -193,8 +207,9 @@ def select_and_refit(
 
     root = first
     alpha = first.alpha if first.is_found else 0.0
-    j, delta = select(data, treatment, u, alpha, None)
+    j, delta = select(data, treatment, u, alpha, start)
     j0 = j
+    delta0 = delta
     seen: set[bytes] = set()
     while True:
         updates = len(seen)
@@ -202,12 +217,12 @@ def select_and_refit(
         if not is_first_fit:
             root = _refit(data, treatment, u, j, alpha, root.hints)
         if not root.is_found or updates == MAX_ROUNDS - 1:
-            return Rounds(j0, j, root, updates, last_move=root.alpha - alpha)
+            return Rounds(j0, j, root, updates, root.alpha - alpha, delta0)
         seen.add(_key(j))
         alpha = root.alpha
         following, delta = select(data, treatment, u, alpha, delta)
         if _key(following) in seen:
-            return Rounds(j0, j, root, updates)
+            return Rounds(j0, j, root, updates, delta0=delta0)
         j = following
 
 

@@ -63,13 +63,15 @@ class IVQR(Estimator):
         firsts = _on_all_rows(data, treatment, u, [{}] * u.size)
         fits = Coefficients.unsolved(u.size, data.x.width)
         packed = []
+        deltas = []
         table = []
         for k, first in enumerate(firsts):
-            rounds = select_and_refit(data, treatment, u[k], first)
+            rounds = select_and_refit(data, treatment, u[k], first, None)
             if _is_vague(rounds.root, treatment):
                 no_root = Root.none(data.x.width)._replace(stretch=rounds.root.stretch)
                 rounds = rounds._replace(root=no_root)
             fits.put(np.array([k]), rounds.root.fit)
+            deltas.append(rounds.delta0)
             packed.append(np.packbits(rounds.j1))
             table.append(_diagnostics(data, treatment, u[k], rounds))
         columns = {name: np.array([row[name] for row in table]) for name in table[0]}
@@ -80,6 +82,7 @@ class IVQR(Estimator):
             selection=_Selection(fits, np.array(packed), treatment),
             treatment=treatment,
             hints=[first.hints for first in firsts],
+            deltas=deltas,
         )
 
     def checks(self, sample: Sample) -> list[Check]:
@@ -149,10 +152,11 @@ class IVQR(Estimator):
 
 @dataclass(frozen=True, kw_only=True)
 class IVQREstimate(QuantileEstimate):
-    """The estimate, with the fits on all rows for the draws' LPs to start from."""
+    """The estimate, with its first fits and selections for the draws to start from."""
 
     treatment: Treatment
     hints: list[Hints]
+    deltas: list[Floats | None]
 
     def refit(self, data: WeightedSample) -> Parameters:
         """Run the whole estimator again, at each quantile that has an estimate.
@@ -167,7 +171,8 @@ class IVQREstimate(QuantileEstimate):
         firsts = _on_all_rows(data, self.treatment, u, hints)
         draw = Coefficients.unsolved(*estimate.beta.shape)
         for k, quantile, first in zip(solved, u, firsts, strict=True):
-            rounds = select_and_refit(data, self.treatment, quantile, first)
+            start = self.deltas[k]
+            rounds = select_and_refit(data, self.treatment, quantile, first, start)
             draw.put(np.array([k]), rounds.root.fit)
         return Parameters(draw)
 

@@ -76,29 +76,7 @@ _TOO_MANY = 1.5
 _MARGIN = 1e6
 
 
-def solve_bands(
-    data: Observations,
-    u: Floats,
-    lean: Floats,
-    bands: Bands,
-    copies: Copies,
-    may_leave: bool,
-    beta: Floats,
-    null: Floats,
-) -> Ints:
-    """Solve LP k in band k, from its centre, and return how each ended.
-
-    Fills in beta[k] and null[k]. The bands' rows are read from `copies`, unless those
-    are empty. An LP that `may_leave` stops once its first step has left the band.
-    """
-    status = np.empty(u.size, np.int64)
-    largest = max((bands.starts[1:] - bands.starts[:-1]).tolist())
-    room = _Room.blank(data.x, largest)
-    _solve_bands(data, u, lean, bands, copies, may_leave, beta, null, status, room)
-    return status
-
-
-class _Room(NamedTuple):
+class Room(NamedTuple):
     """The arrays that the kernel works in, for one band after another."""
 
     band: Problem  # on the jittered outcome
@@ -117,8 +95,9 @@ class _Room(NamedTuple):
     by_column: Floats
 
     @classmethod
-    def blank(cls, x: Matrix, size: int) -> "_Room":
-        """Return room for bands of up to so many rows of `x`."""
+    def of(cls, x: Matrix, bands: Bands) -> "Room":
+        """Return room for the largest of some bands."""
+        size = max((bands.starts[1:] - bands.starts[:-1]).tolist())
         p = x.width
         return cls(
             band=Problem.blank(x, size),
@@ -139,7 +118,7 @@ class _Room(NamedTuple):
 
 
 @kernel
-def _solve_bands(
+def solve_bands(
     data: Observations,
     u: Floats,
     lean: Floats,
@@ -149,9 +128,13 @@ def _solve_bands(
     beta: Floats,
     null: Floats,
     status: Ints,
-    room: _Room,
+    room: Room,
 ) -> None:
-    """Do the work of `solve_bands`."""
+    """Solve LP k in band k, from beta[k], and fill in `beta`, `null` and `status`.
+
+    The bands' rows are read from `copies`, unless those are empty. An LP that
+    `may_leave` stops once its first step has left the band.
+    """
     x, y, jittered, scale, w = data
     basis = room.basis
     is_copied = copies.y.size > 0
@@ -183,8 +166,9 @@ def _solve_bands(
         centre = bands.centre[k]
         radius = bands.radius[k]
         at = Vertex(beta[k], basis, room.edges, room.sides[0])
-        assign(at.beta, beta[k - 1] if has_basis else centre)
-        if not has_basis and not _approach(band, radius, may_leave, at.beta, room):
+        if has_basis:
+            assign(at.beta, beta[k - 1])
+        elif not _approach(band, radius, may_leave, at.beta, room):
             status[k] = LEFT
             continue
         flat = level_slope(bands.mass[k] / y.size, bands.length[k])
@@ -198,7 +182,7 @@ def _solve_bands(
 
 @inlined
 def _approach(
-    band: Problem, radius: float, may_leave: bool, beta: Floats, room: _Room
+    band: Problem, radius: float, may_leave: bool, beta: Floats, room: Room
 ) -> bool:
     """Move `beta` by Newton steps, and leave its residuals in the room.
 
@@ -273,7 +257,7 @@ def _finish(
     has_basis: bool,
     at: Vertex,
     null: Floats,
-    room: _Room,
+    room: Room,
 ) -> int:
     """Pivot from `at` to the optimum, and say how that ended.
 

@@ -7,6 +7,7 @@ outcomes are tied it can be 0 over a whole stretch.
 A fit is kept with a + gamma(a) in Phi's place. At a root, that is D's coefficient.
 """
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -15,8 +16,10 @@ import numpy as np
 
 from cqivformula.arrays import Floats
 from cqivformula.solvers.coefficients import DRIFT, Coefficients
+from cqivformula.solvers.kept_band import KeptBand, OutcomeShift
 from cqivformula.solvers.matrix import Matrix
 from cqivformula.solvers.quantile import Outcome, QuantileRegression
+from cqivformula.solvers.vertex import Observations
 
 # These three are in units of s_Y / s_D. A root is found to within the first.
 TOLERANCE = 1e-9
@@ -48,7 +51,7 @@ class Root(NamedTuple):
         The root, and all the coefficients there. Of a stretch of roots it is the
         midpoint. Both are NaN if there is no root, or if the stretch has no end.
     hints
-        The fits at the search's start and at its end, for a neighbour to start from.
+        The fits along the search, for a neighbour to start from.
     stretch
         The ends of the stretch of roots, which are equal for a lone one.
     """
@@ -75,21 +78,23 @@ class InverseRegression:
 
     Attributes
     ----------
+    shift
+        D, and the scaled coefficients that add 1 to Phi's and nothing to the others.
     reader
         Its product with the first scaled coefficients is Phi's coefficient.
-    direction
-        The scaled coefficients that add 1 to Phi's, and nothing to the others.
     unit
         A typical size for a: the spread of Y over that of D.
+    reach
+        How far from its start a search goes.
     """
 
     x: Matrix
     outcome: Outcome
-    d: Floats
+    shift: OutcomeShift
     w: Floats
     reader: Floats
-    direction: Floats
     unit: float
+    reach: float
     solver: str
 
     def solve(self, u: float, start: float | None, hints: Hints) -> Root:
@@ -112,9 +117,7 @@ class InverseRegression:
             fit = gamma.fit_at(alpha)
         except _NoFit:
             return Root.none(self.x.width)
-        first = next(iter(gamma.fits))
-        new_hints = {first: gamma.moved(first), alpha: fit.beta[0]}
-        return Root(alpha, fit, new_hints, (low, high))
+        return Root(alpha, fit, gamma.moved, (low, high))
 
     def is_unique(self, u: float, root: Root) -> bool:
         """Say whether the LP at a root has one answer."""
@@ -131,17 +134,27 @@ class InverseRegression:
         """Return the coefficient in Phi's place."""
         return float(self.reader @ beta[: self.reader.size])
 
+    def identifies(self, fit: Coefficients) -> bool:
+        """Say whether the rows pin down the coefficient in Phi's place."""
+        if fit.is_identified:
+            return True
+        return bool(abs(self.read(fit.null[0])) <= DRIFT * np.linalg.norm(self.reader))
+
     def regression(self, a: float) -> QuantileRegression:
         """Return the quantile regression of Y - a D."""
-        moved = less_effect(self.outcome, self.d, a, self.unit)
+        moved = less_effect(self.outcome, self.shift.d, a, self.unit)
         return QuantileRegression(self.x, moved, self.w, self.solver)
 
 
 def less_effect(y: Outcome, d: Floats, a: float, unit: float) -> Outcome:
-    """Return Y - a D, whose spread grows once a is past its typical size, `unit`."""
+    """Return Y - a D, where `unit` is a typical size for a."""
     shift = a * d
-    scale = y.scale * max(1.0, abs(a) / unit)
-    return Outcome(y.y - shift, y.jittered - shift, scale)
+    return Outcome(y.y - shift, y.jittered - shift, _spread(y, a, unit))
+
+
+def _spread(y: Outcome, a: float, unit: float) -> float:
+    """Return the spread of Y - a D, which grows once a is past its typical size."""
+    return y.scale * max(1.0, abs(a) / unit)
 
 
 def reach(y: Outcome, unit: float) -> float:
@@ -150,31 +163,48 @@ def reach(y: Outcome, unit: float) -> float:
 
 
 class _Gamma:
-    """gamma at one quantile. Each LP restarts from the nearest one that is solved."""
+    """gamma at one quantile. Each LP restarts from the nearest that are solved."""
 
     def __init__(self, inverse: InverseRegression, u: float, hints: Hints) -> None:
         self.inverse = inverse
         self.u = np.array([u])
         self.hints = hints
         self.fits: dict[float, Coefficients] = {}
+        self.moved: dict[float, Floats] = {}  # with a + gamma(a) in Phi's place
         self.values: dict[float, float] = {}
-        self.reach = reach(inverse.outcome, inverse.unit)
+        self.band: KeptBand | None = None
 
     def __call__(self, a: float) -> float:
         """Return gamma(a), and solve its LP only the first time."""
         if a not in self.values:
             inverse = self.inverse
-            fit = inverse.regression(a).solve(self.u, None, self._start_for(a))
+            fit = self._fit(a)
             value = inverse.read(fit.beta[0])
-            drift = inverse.read(fit.null[0])
-            if np.isnan(value) or abs(drift) > DRIFT * np.linalg.norm(inverse.reader):
+            if math.isnan(value) or not inverse.identifies(fit):
                 raise _NoFit
             self.fits[a] = fit
+            self.moved[a] = fit.beta[0] + a * inverse.shift.direction
             if abs(value) > _ZERO * inverse.unit:
                 self.values[a] = value
             else:
                 self.values[a] = 0.0
         return self.values[a]
+
+    def _fit(self, a: float) -> Coefficients:
+        """Solve the LP at a: in the last band if that serves, and else in a new one."""
+        inverse = self.inverse
+        y = inverse.outcome
+        start = self._start_for(a)
+        if start is not None and inverse.solver == "auto" and not inverse.x.levels:
+            if self.band is None or not self.band.serves(a):
+                data = Observations(inverse.x, y.y, y.jittered, y.scale, inverse.w)
+                self.band = KeptBand(data, inverse.shift, self.u, a, start)
+            fit = Coefficients(start, np.zeros(start.shape))
+            if self.band.solve(a, _spread(y, a, inverse.unit), fit):
+                return fit
+            self.band = None
+            start = fit.beta
+        return inverse.regression(a).solve(self.u, None, start)
 
     def root(self, start: float) -> float | None:
         """Return a point at which gamma is 0, or jumps across 0."""
@@ -201,7 +231,7 @@ class _Gamma:
         downhill = _OVERSHOOT * self(start)
         for step in downhill, -downhill:
             inner = start
-            while abs(inner - start) < self.reach:
+            while abs(inner - start) < self.inverse.reach:
                 if self(inner + step) * self(start) <= 0:
                     return inner, inner + step
                 inner += step
@@ -215,11 +245,14 @@ class _Gamma:
 
     def _end(self, root: float, step: float) -> float:
         """Step out until gamma leaves 0, and then bisect; the end may be infinite."""
+        for a, gamma in self.values.items():
+            if gamma != 0 and 0 < (a - root) / step <= 1:
+                return root  # the search has already seen gamma leave 0
         inside = root
         while self(inside + step) == 0:
             inside += step
             step *= _STRETCH_GROWTH
-            if abs(inside - root) > self.reach:
+            if abs(inside - root) > self.inverse.reach:
                 return np.copysign(np.inf, step)
         while inside != root and abs(step) > TOLERANCE * self.inverse.unit:
             step /= 2
@@ -238,17 +271,29 @@ class _Gamma:
             share = value / (value - self.values[other])
             beta = beta + share * (self.fits[other].beta - beta)
         change = root - self.inverse.read(beta[0])
-        return Coefficients(beta + change * self.inverse.direction, null)
-
-    def moved(self, a: float) -> Floats:
-        """Return the fit at a, with a + gamma(a) in Phi's place."""
-        return self.fits[a].beta[0] + a * self.inverse.direction
+        return Coefficients(beta + change * self.inverse.shift.direction, null)
 
     def _start_for(self, a: float) -> Floats | None:
-        """Return a start for the LP at a, from the nearest fit or hint, if any."""
-        known = [*self.fits, *self.hints]
-        if not known:
+        """Return a start for the LP at a, from the fits so far and the hints."""
+        moved = self.moved
+        if not moved and not self.hints:
             return None
-        nearest = min(known, key=lambda other: abs(other - a))
-        fit = self.moved(nearest) if nearest in self.fits else self.hints[nearest]
-        return (fit - a * self.inverse.direction)[None]
+        if not moved:
+            fit = _interpolated(self.hints, a)
+        elif not self.hints or min(moved) < a < max(moved):
+            fit = _interpolated(moved, a)
+        else:
+            # From the nearest fit, go on as the neighbour's fits did.
+            end = min(moved) if a < min(moved) else max(moved)
+            onward = _interpolated(self.hints, a) - _interpolated(self.hints, end)
+            fit = moved[end] + onward
+        return (fit - a * self.inverse.shift.direction)[None]
+
+
+def _interpolated(fits: Hints, a: float) -> Floats:
+    """Return the fit at a, on the line between its neighbours, or else the nearest."""
+    low = max((other for other in fits if other <= a), default=min(fits))
+    high = min((other for other in fits if other >= a), default=low)
+    if high <= low:
+        return fits[low]
+    return fits[low] + (a - low) / (high - low) * (fits[high] - fits[low])

@@ -11,6 +11,7 @@ from cqivformula.solvers.matrix import (
     add_gram,
     add_rows,
     clear,
+    norm,
     product,
 )
 
@@ -18,8 +19,10 @@ from cqivformula.solvers.matrix import (
 _NO_WEIGHT = 1e-200
 # A column depends on earlier ones if it keeps only this share of the largest diagonal.
 _DEPENDENT = 1e-14
-# The normal equations are solved once, and then twice more for what is left over.
+# The normal equations are solved once, and then twice more for what is left over,
+# unless the first correction is no more than this share of the answer.
 _ROUNDS = 3
+_SETTLED = 1e-12
 
 
 def new_gram(x: Matrix) -> Floats:
@@ -116,6 +119,8 @@ def _solve_normal(
             add_rows(step, work, x, ZERO)
             substitute(gram, step)
             add(b[k], 1.0, step)
+            if norm(step) <= _SETTLED * norm(b[k]):
+                break
 
 
 def least_squares(x: Matrix, y: Floats, w: Floats) -> Floats:

@@ -20,9 +20,11 @@ _MARGIN = 1.3
 _SPARE_ROWS = 5
 # Relative rounding in a sum of weights.
 _ROUNDING = 1e-12
-# The histogram of `pooled_quantiles` has so many bins, unless its range is below this.
+# A histogram has so many bins, unless its range is below this.
 _BINS = 1024
 _MIN_RANGE = 1e-300
+# With fewer keys than this, `best_cutoff` sorts them all.
+_WORTH_A_HISTOGRAM = 5000
 
 
 @leaf
@@ -152,6 +154,51 @@ def _drop_lowest(
             is_higher = (keys[j] < lowest_kept) & (keys[j] > highest)
             highest = keys[j] if is_higher else highest
         dropped[k] = highest
+
+
+def best_cutoff(keys: Floats, gains: Floats, tie: float, rounding: float) -> float:
+    """Return the key that maximises the sum of `gains` at or above it.
+
+    No cut falls between keys within `tie` of each other. Of sums within `rounding` of
+    the best, the one with most keys wins. The answer is inf if no sum is positive.
+    """
+    span = np.ptp(keys) if keys.size >= _WORTH_A_HISTOGRAM else 0.0
+    if _MIN_RANGE + _BINS * tie < span < np.inf:
+        # A histogram shows which bins can hold the best cut, and only those are sorted.
+        bins = ((keys.max() - keys) * ((_BINS - 1) / span)).astype(np.int64)
+        ends = np.bincount(bins, gains).cumsum()
+        starts = np.append(0.0, ends[:-1])
+        ceilings = starts + np.bincount(bins, np.maximum(gains, 0))
+        first, last = (ceilings >= ends.max() - 2 * rounding).nonzero()[0][[0, -1]]
+        some = ((bins >= first) & (bins <= last)).nonzero()[0]
+        following = keys[bins == last + 1].max(initial=-np.inf)  # no later bin ties
+        cuts, sums = _cuts(keys[some], gains[some], following, tie)
+        sums += starts[first]
+        # The best end of a bin is no cut if it splits a tie, and others may then win.
+        if sums.size and sums.max() >= ends.max() - rounding / 2:
+            return _last_of_best(cuts, sums, rounding)
+    return _last_of_best(*_cuts(keys, gains, -np.inf, tie), rounding)
+
+
+def _cuts(
+    keys: Floats, gains: Floats, following: float, tie: float
+) -> tuple[Floats, Floats]:
+    """Return the falling keys at which a cut can be made, and the sums down to each.
+
+    `following` is the highest key below these.
+    """
+    order = np.argsort(keys)[::-1]
+    falling = np.append(keys[order], following)
+    is_cut = falling[:-1] - falling[1:] > tie
+    return falling[:-1][is_cut], gains[order].cumsum()[is_cut]
+
+
+def _last_of_best(cuts: Floats, sums: Floats, rounding: float) -> float:
+    """Return the lowest cut whose sum is the best, or inf if that is not positive."""
+    best = sums.max(initial=0.0)
+    if best <= rounding:
+        return np.inf
+    return float(cuts[sums >= best - rounding][-1])
 
 
 @allocating_kernel

@@ -63,6 +63,10 @@ class Outcome:
         amplitude = _JITTER * (scale + _JITTER_SHARE_OF_Y * np.abs(exact))
         return cls(exact, exact + amplitude * noise, scale)
 
+    def at(self, rows: Ints) -> "Outcome":
+        """Return some rows."""
+        return Outcome(self.y[rows], self.jittered[rows], self.scale)
+
 
 @dataclass(frozen=True)
 class QuantileRegression:

@@ -102,20 +102,34 @@ class Scaling:
 
     def replacing(self, x: Floats, positions: Sequence[int], values: Floats) -> Matrix:
         """Return XT with other values in some columns of X, without a copy of X."""
-        if not set(positions).isdisjoint(self.sparse.tolist()):
+        if not self.can_change(positions):
             x = np.array(x, order="F")
             x[:, positions] = values
             return self.apply(x)
         scaled = self._unmeasured(x)
-        for start in range(0, len(x), _ROWS_AT_ONCE):
+        self.change(scaled, positions, values, [x[:, j] for j in positions])
+        return scaled
+
+    def can_change(self, positions: Sequence[int]) -> bool:
+        """Say whether some columns of X are dense, as `change` needs."""
+        return set(positions).isdisjoint(self.sparse.tolist())
+
+    def change(
+        self,
+        scaled: Matrix,
+        positions: Sequence[int],
+        values: Floats,
+        before: Sequence[Floats],
+    ) -> None:
+        """Update XT in place, for new `values` in some columns of X."""
+        for start in range(0, len(values), _ROWS_AT_ONCE):
             rows = slice(start, start + _ROWS_AT_ONCE)
             block = scaled.values[:, rows]
-            for j, column in zip(positions, values.T, strict=True):
-                change = column[rows] - x[rows, j]
+            for j, new, old in zip(positions, values.T, before, strict=True):
+                change = new[rows] - old[rows]
                 for k in self.transform[j].nonzero()[0]:
                     block[k] += self.transform[j, k] * change
             scaled.norms[rows] = _norms(block)
-        return scaled
 
     def restore(self, gamma: Floats) -> Floats:
         """Turn rows of coefficients on XT into coefficients on X."""

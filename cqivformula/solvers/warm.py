@@ -16,6 +16,7 @@ from cqivformula.solvers.band import (
     OPTIMAL,
     STUCK,
     UNPROVED,
+    Room,
     solve_bands,
 )
 from cqivformula.solvers.grid_bands import NO_COPIES, Copies, GridBands
@@ -45,11 +46,11 @@ def reoptimise(
     null: Floats,
     grid: GridBands | None,
 ) -> Ints:
-    """Solve LP k, at quantile u[k] on rows[k], from beta[k] or in the bands of `grid`.
+    """Solve LP k, at quantile u[k] on rows[k], from beta[k].
 
-    One row of `rows` serves them all. Overwrites `beta` and `null`, and returns how
-    each LP ended. Of tied optima the lowest mean fitted value wins, and then the
-    lowest along the direction `lean`.
+    One row of `rows` serves them all, and a `grid` of bands saves screening. Overwrites
+    `beta` and `null`, and returns how each LP ended. Of tied optima the lowest mean
+    fitted value wins, and then the lowest along the direction `lean`.
     """
     x, _, jittered, _, w = data
     widen = np.ones(u.size, np.int64)
@@ -78,9 +79,9 @@ def reoptimise(
         attempt += 1
         may_leave = attempt < _MAX_LEAPS
         lps = (u[todo], _rows_of(rows, todo))
-        fit = beta[todo]
+        bands = _moved(data, *lps, widen[todo], beta[todo], last, best)
+        fit = bands.centre.copy()
         direction = null[todo]
-        bands = _moved(data, *lps, widen[todo], fit, last, best)
         status[todo] = _solve(
             data, *lps, lean, bands, NO_COPIES, may_leave, fit, direction
         )
@@ -105,7 +106,9 @@ def _solve(
     null: Floats,
 ) -> Ints:
     """Solve each LP once in its band, and check the rows outside where it must."""
-    status = solve_bands(data, u, lean, bands, copies, may_leave, beta, null)
+    status = np.empty(u.size, np.int64)
+    room = Room.of(data.x, bands)
+    solve_bands(data, u, lean, bands, copies, may_leave, beta, null, status, room)
     if not np.count_nonzero(status):  # all are OPTIMAL
         return status
     unproved = (status == UNPROVED).nonzero()[0]

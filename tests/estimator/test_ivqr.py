@@ -16,6 +16,7 @@ from cqivformula import CQIVError, compare, cqiv, ivqr, load, tobit
 from cqivformula.estimator.inverse_steps import leading_rows
 from cqivformula.estimator.sampling import multipliers
 from cqivformula.solvers.inverse import InverseRegression
+from cqivformula.solvers.kept_band import Shift
 from cqivformula.solvers.quantile import Outcome
 from cqivformula.solvers.scaling import Scaling
 from tests.estimator import plain
@@ -160,10 +161,11 @@ def test_with_d_as_its_own_instrument_it_is_quantile_regression(seed, u):
     data = sample(seed, 200, low=None).assign(one=1.0)
     x, y, w = data[["one", "d", "x"]].to_numpy(), data.y.to_numpy(), data.wt.to_numpy()
     scaling = Scaling.of(x, w)
+    scaled = scaling.apply(x)
+    shift = Shift.of(scaled, x[:, 1].copy(), scaling.direction(1), x[:, 1])
     inverse = InverseRegression(
-        scaling.apply(x), Outcome.of(y), x[:, 1].copy(), w.copy(),
-        scaling.transform[1], scaling.direction(1), 1.0, "auto",
-    )  # fmt: skip
+        scaled, Outcome.of(y), shift, w.copy(), scaling.transform[1], 1.0, 1e3, "auto"
+    )
     found = scaling.restore(inverse.solve(u, None, {}).fit.beta)[0]
     assert_allclose(found, quantile_regression(x, y, w, u), atol=1e-7)
 

@@ -143,11 +143,11 @@ INTERRUPTED = """
 import os, signal, threading
 from numba.core import event
 from cqivformula import cqiv, datasets
-from cqivformula.solvers.band import _solve_bands
+from cqivformula.solvers.band import solve_bands
 
 class Interrupter(event.Listener):
     def on_start(self, compiling):
-        if compiling.data["dispatcher"] is _solve_bands:
+        if compiling.data["dispatcher"] is solve_bands:
             threading.Timer(0.2, os.kill, (os.getpid(), signal.SIGINT)).start()
 
     def on_end(self, compiling):
@@ -158,7 +158,7 @@ event.register("numba:compile", Interrupter())
 try:
     cqiv("y ~ d", datasets.simulate(100), censor=None, bootstrap=None)
 except KeyboardInterrupt:
-    print("stopped with", len(_solve_bands.signatures), "compiled")
+    print("stopped with", len(solve_bands.signatures), "compiled")
 """
 
 

@@ -3,7 +3,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cqivformula.solvers.order_statistics import drop_lowest, pooled_quantiles
+from cqivformula.solvers.order_statistics import (
+    best_cutoff,
+    drop_lowest,
+    pooled_quantiles,
+)
 
 
 def trimmed(scores, w, share):
@@ -61,3 +65,31 @@ def test_trimming_is_exact_where_a_sample_of_the_weights_misleads(share):
     expected[order[lightest]] = False
     drop_lowest(score[None], rows, w, share, 0.0)
     np.testing.assert_array_equal(rows[0], expected)
+
+
+def cutoff_by_trying_all(keys, gains, tie):
+    distinct = np.unique(keys)
+    cuts = distinct[np.diff(distinct, prepend=-np.inf) > tie]
+    sums = np.array([gains[keys >= cut].sum() for cut in cuts])
+    return cuts[sums.argmax()] if sums.max() > 0 else np.inf
+
+
+@pytest.mark.parametrize("n", [50, 6000])
+@pytest.mark.parametrize("kind", ["smooth", "few", "chained", "outlier", "constant"])
+@pytest.mark.parametrize("needed", [-0.1, 0.3, 0.6, 1.1])
+def test_the_best_cutoff_is_that_of_trying_every_one(n, kind, needed):
+    rng = np.random.default_rng(0)
+    keys = rng.normal(size=n)
+    gains = rng.exponential(size=n) * ((keys > rng.normal(size=n)) - needed)
+    # Neighbours then chain into ties that run across many bins of the histogram.
+    tie = 0.004 if kind == "chained" else 1e-9
+    if kind == "few":
+        keys = keys.round() + 1e-12 * rng.normal(size=n)
+    elif kind == "outlier":
+        keys[0] = 1e9
+    elif kind == "constant":
+        keys[:] = 1.0
+    # Whole-number gains sum exactly, and of equal sums the lowest cut wins.
+    for values in gains, gains.round():
+        expected = cutoff_by_trying_all(keys, values, tie)
+        assert best_cutoff(keys, values, tie, 1e-9) == expected
