@@ -16,26 +16,21 @@ in Python, a driver's large parts are `inlined`, and the drivers alone call the 
 over rows, whose vectorised code is long.
 """
 
-import hashlib
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from functools import cache
-from importlib import resources
-from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
 from numba.core import event
-from numba.core.caching import FunctionCache, IndexDataCacheFile
 from numba.extending import intrinsic, register_jitable
+
+from cqivformula.collector import collector_paused
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_NOTICE = (
-    "cqivformula is compiling its solver. This happens once, and can take a minute."
-)
+_NOTICE = "cqivformula is compiling its solver. This happens once, in about 15 seconds."
 
 # NUMBA_DISABLE_JIT=1, as a debugger or a coverage run sets it.
 _AS_PYTHON = bool(cast(Any, numba.config).DISABLE_JIT)
@@ -70,9 +65,13 @@ def _cached(function: Function, settings: dict[str, Any]) -> Function:
         # As in compiled code, a division by zero is no news.
         return np.errstate(all="ignore")(function)
     dispatcher: Any = numba.njit(**settings)(function)
-    # If no folder is writable, each process compiles for itself.
-    with suppress(RuntimeError, OSError):
-        dispatcher._cache = _Cache(function)
+    dispatcher.compile = collector_paused()(dispatcher.compile)
+    # If no folder is writable, or numba has changed the private classes that the cache
+    # is built on, each process compiles for itself. numba's own cache could go stale.
+    with suppress(Exception):
+        from cqivformula.solvers.disk_cache import DiskCache
+
+        dispatcher._cache = DiskCache(function)
     return cast(Function, dispatcher)
 
 
@@ -138,51 +137,3 @@ class _Announcer(event.Listener):
 
     def on_end(self, compiling: Any) -> None:
         pass
-
-
-class _Cache(FunctionCache):
-    """numba's cache, but keyed on all of the solver's sources, and never an error.
-
-    numba looks only at a kernel's own file, and pip leaves the cache behind on an
-    upgrade, so a kernel could go on running the old code of those that it calls.
-    """
-
-    def __init__(self, function: Callable[..., Any]) -> None:
-        super().__init__(function)
-        module = function.__module__.rpartition(".")[2]
-        self._name = f"{module}.{function.__name__}-"
-        base = f"{self._impl.filename_base}.{_sources()}"
-        self._cache_file = IndexDataCacheFile(self.cache_path, base, _sources())
-
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
-        try:
-            return super().load_overload(sig, target_context)
-        except Exception:  # a damaged pickle can raise anything
-            with suppress(OSError):
-                self.flush()
-            return None
-
-    def save_overload(self, sig: Any, data: Any) -> None:
-        # First remove what was compiled from other sources.
-        with suppress(Exception):
-            for file in Path(self.cache_path).glob(f"{self._name}*.nb[ic]"):
-                if _sources() not in file.name:
-                    file.unlink(missing_ok=True)
-        with suppress(Exception):
-            super().save_overload(sig, data)
-
-
-@cache
-def _sources() -> str:
-    """Return a hash of the solver's files, be they in a folder or in a zip file."""
-    digest = hashlib.sha256()
-    files = [
-        f
-        for f in resources.files(__package__).iterdir()
-        if f.name.endswith((".py", ".pyc"))
-    ]
-    if not files:
-        raise OSError("Without its sources, the solver cannot tell a stale cache.")
-    for file in sorted(files, key=lambda file: file.name):
-        digest.update(file.read_bytes())
-    return digest.hexdigest()[:16]
