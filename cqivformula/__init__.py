@@ -1,13 +1,15 @@
 """Censored quantile instrumental-variable regression from a formula."""
 
-from cqivformula.collector import collector_paused as _collector_paused
+from cqivformula.loading import load_module as _load_module
 
-with _collector_paused():
-    from cqivformula import datasets, stata
-    from cqivformula.api import cqiv, ivqr, qte, tobit
-    from cqivformula.data.replicates import ReplicateWeights
-    from cqivformula.errors import CQIVError, CQIVWarning
-    from cqivformula.results import CQIVResults, compare, load
+_load_module("cqivformula.api")  # nearly all of the wait, so it goes first
+
+# ruff: noqa: E402
+from cqivformula import datasets, stata
+from cqivformula.api import cqiv, ivqr, qte, tobit
+from cqivformula.data.replicates import ReplicateWeights
+from cqivformula.errors import CQIVError, CQIVWarning
+from cqivformula.results import CQIVResults, compare, load
 
 __all__ = [
     "CQIVError",

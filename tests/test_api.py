@@ -32,7 +32,7 @@ LAYERS = [
         "data",
         "estimator",
     ),
-    *("solvers", "datasets", "options", "notes", "errors", "arrays", "collector"),
+    *("solvers", "datasets", "options", "notes", "errors", "arrays", "loading"),
 ]
 
 

@@ -26,7 +26,7 @@ import numpy as np
 from numba.core import event
 from numba.extending import intrinsic, register_jitable
 
-from cqivformula.collector import collector_paused
+from cqivformula.loading import briskly
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -65,7 +65,7 @@ def _cached(function: Function, settings: dict[str, Any]) -> Function:
         # As in compiled code, a division by zero is no news.
         return np.errstate(all="ignore")(function)
     dispatcher: Any = numba.njit(**settings)(function)
-    dispatcher.compile = collector_paused()(dispatcher.compile)
+    dispatcher.compile = briskly(dispatcher.compile)
     # If no folder is writable, or numba has changed the private classes that the cache
     # is built on, each process compiles for itself. numba's own cache could go stale.
     with suppress(Exception):

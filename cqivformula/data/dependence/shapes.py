@@ -6,6 +6,7 @@ Here d is sorted, and the column t is in the same order.
 import numpy as np
 
 from cqivformula.arrays import Floats, Ints, Mask
+from cqivformula.loading import load_module
 
 # A fit that leaves less than this share of a column's variance reproduces it.
 CLOSE = 1e-4
@@ -107,14 +108,13 @@ def spline(d: Floats, freedom: int | None = None) -> Floats:
 
 def spline_of_size(d: Floats, size: int) -> Floats:
     """Return B-splines with knots at quantiles of d's distinct values."""
-    from scipy.interpolate import BSpline  # slow to import, and often not needed
-
     if size < 2:
         return np.ones((d.size, 1))
     degree = min(3, size - 1)
     knots = np.quantile(np.unique(d), np.linspace(0, 1, size - degree + 1))
     padded = np.pad(knots, degree, "edge")
-    return BSpline.design_matrix(d, padded, degree).toarray()
+    interpolate = load_module("scipy.interpolate")  # slow, and often not needed
+    return interpolate.BSpline.design_matrix(d, padded, degree).toarray()
 
 
 def residuals(basis: Floats, t: Floats) -> Floats:

@@ -1,0 +1,43 @@
+import gc
+import weakref
+
+import pytest
+
+from cqivformula.loading import briskly
+
+
+@pytest.mark.parametrize("enabled", [True, False])
+def test_the_collector_is_left_as_it_was_even_after_an_error(enabled):
+    @briskly
+    def interrupted():
+        assert not gc.isenabled()
+        raise KeyboardInterrupt
+
+    (gc.enable if enabled else gc.disable)()
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            interrupted()
+        assert gc.isenabled() == enabled
+    finally:
+        gc.enable()
+
+
+def test_what_the_user_froze_stays_frozen():
+    gc.freeze()
+    try:
+        briskly(list)()
+        assert gc.get_freeze_count() > 10_000
+    finally:
+        gc.unfreeze()
+
+
+def test_garbage_from_before_can_still_be_collected():
+    class Cycle:
+        pass
+
+    cycle = Cycle()
+    cycle.itself, alive = cycle, weakref.ref(cycle)
+    briskly(list)()
+    del cycle
+    gc.collect()
+    assert alive() is None
