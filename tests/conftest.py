@@ -10,6 +10,7 @@ from hypothesis import HealthCheck, settings
 from matplotlib import pyplot
 
 from cqivformula import datasets
+from cqivformula.solvers.compiled import KERNELS
 
 # HYPOTHESIS_PROFILE=long searches at length, from a fresh seed.
 common = {"deadline": None, "database": None, "suppress_health_check": [*HealthCheck]}
@@ -24,6 +25,15 @@ def _no_figures_left():
     pyplot.switch_backend("agg")
     yield
     pyplot.close("all")
+
+
+@pytest.fixture(autouse=True)
+def _no_kernel_is_compiled_twice():
+    # `python -m cqivformula` compiles each for one set of types, which must serve all.
+    before = [max(len(kernel.signatures), 1) for kernel in KERNELS]
+    yield
+    for kernel, count in zip(KERNELS, before, strict=False):
+        assert len(kernel.signatures) <= count, (kernel, kernel.signatures)
 
 
 @pytest.fixture

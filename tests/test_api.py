@@ -22,6 +22,7 @@ RELEASED = {
 }
 LAYERS = [
     *(
+        "__main__",
         "stata",
         "api",
         "results",
@@ -33,6 +34,7 @@ LAYERS = [
         "estimator",
     ),
     *("solvers", "datasets", "options", "notes", "errors", "arrays", "loading"),
+    "version",
 ]
 
 

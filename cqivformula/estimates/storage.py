@@ -13,7 +13,6 @@ import types
 import zipfile
 from collections.abc import Callable
 from functools import cache
-from importlib.metadata import PackageNotFoundError, version
 from typing import Any, Union, get_args, get_origin, get_type_hints
 
 import numpy as np
@@ -24,6 +23,7 @@ from cqivformula.estimates.record import MAX_DRAWN_VALUES, Record, check_drawn_v
 from cqivformula.estimates.safe_write import replacing
 from cqivformula.notes import Note
 from cqivformula.options import check_path
+from cqivformula.version import __version__
 
 FORMAT = 3
 _NAME = "cqivformula"
@@ -52,7 +52,7 @@ def write(contents: Contents, path: Any) -> None:
     """Write a file, and replace an earlier one only once the new one is whole."""
     arrays: dict[str, Floats] = {}
     body = _encoded(contents, "", arrays)
-    document = {"name": _NAME, "format": FORMAT, "version": _version()}
+    document = {"name": _NAME, "format": FORMAT, "version": __version__}
     document |= {"contents": body, "sha256": _checksum(body, arrays)}
     text = json.dumps(document, allow_nan=False)
     try:
@@ -257,10 +257,3 @@ def _checksum(body: Any, arrays: dict[str, Floats]) -> str:
     for name in sorted(arrays):
         digest.update(np.ascontiguousarray(arrays[name], "<f8").data)
     return digest.hexdigest()
-
-
-def _version() -> str:
-    try:
-        return version(_NAME)
-    except PackageNotFoundError:  # run from a checkout that is not installed
-        return "unknown"

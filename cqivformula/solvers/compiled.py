@@ -49,6 +49,9 @@ _SETTINGS: dict[str, Any] = {
 # Counting references takes a tenth of a small fit, and as much of its compiling.
 _WITHOUT_COUNTS = {**_SETTINGS, "_nrt": False}
 
+# Every kernel that Python calls.
+KERNELS: list[Any] = []
+
 
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls, on first use. It allocates nothing."""
@@ -72,7 +75,14 @@ def _cached(function: Function, settings: dict[str, Any]) -> Function:
         from cqivformula.solvers.disk_cache import DiskCache
 
         dispatcher._cache = DiskCache(function)
+    KERNELS.append(dispatcher)
     return cast(Function, dispatcher)
+
+
+def is_on_disk(dispatcher: Any) -> bool:
+    """Say whether a kernel that has run here is cached for later processes."""
+    was_saved = getattr(getattr(dispatcher, "_cache", None), "has_saved", False)
+    return bool(dispatcher.stats.cache_hits or was_saved)
 
 
 def subkernel(function: Function) -> Function:

@@ -6,8 +6,9 @@ from contextlib import suppress
 from functools import cache
 from importlib import resources
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
+from numba import config
 from numba.core.caching import FunctionCache, IndexDataCacheFile
 
 
@@ -24,15 +25,30 @@ class DiskCache(FunctionCache):
         self._name = f"{module}.{function.__name__}-"
         base = f"{self._impl.filename_base}.{_sources()}"
         self._cache_file = IndexDataCacheFile(self.cache_path, base, _sources())
+        # An image's builder compiles beside the package, where its users cannot write.
+        beside = str(Path(function.__code__.co_filename).with_name("__pycache__"))
+        self._shared_file = None
+        if beside != self.cache_path and not cast(Any, config).CACHE_DIR:
+            self._shared_file = IndexDataCacheFile(beside, base, _sources())
+        self.has_saved = False
 
     def load_overload(self, *args: Any, **kwargs: Any) -> Any:
         """Return the compiled kernel, or None if it has to be compiled."""
         try:
-            return super().load_overload(*args, **kwargs)
+            found = super().load_overload(*args, **kwargs)
         except Exception:  # a damaged pickle can raise anything
             with suppress(Exception):
                 self.flush()
             return None
+        if found is None and self._shared_file is not None:
+            own = self._cache_file
+            self._cache_file = self._shared_file  # numba holds its lock meanwhile
+            try:
+                with suppress(Exception):
+                    found = super().load_overload(*args, **kwargs)
+            finally:
+                self._cache_file = own
+        return found
 
     def save_overload(self, *args: Any, **kwargs: Any) -> None:
         """Remove what was compiled from other sources, and save the kernel."""
@@ -42,6 +58,7 @@ class DiskCache(FunctionCache):
                     file.unlink(missing_ok=True)
         with suppress(Exception):
             super().save_overload(*args, **kwargs)
+            self.has_saved = True
 
 
 @cache

@@ -1,6 +1,5 @@
 import _thread
 import os
-import signal
 import threading
 import time
 
@@ -91,7 +90,7 @@ def test_draws_survive_the_death_of_a_worker(data, client, tmp_path):
             self.finished += start == "executing"
             if self.finished == 2 and not death.exists():
                 death.touch()
-                os.kill(os.getpid(), signal.SIGKILL)
+                os._exit(1)  # as abrupt as being killed, on any system
 
     client.register_plugin(DieMidway())
     with joblib.parallel_config(backend="dask"):

@@ -13,10 +13,10 @@ from cqivformula.solvers.compiled import announcing_compiles, kernel
 # The value 4, on a line through (0, 0) and (2, 1.5), by a small kernel that reads the
 # first of those points through another file, matrix.py.
 SCORE = """
+{}
 import numpy as np
 from cqivformula.solvers.matrix import Matrix
 from cqivformula.solvers.ranks import _interpolate as f
-{}
 x = Matrix(np.ones((1, 1)), np.empty((0, 1), np.int64), np.ones(1), 1)
 found, betas = np.array([[2.0], [0], [2], [np.inf]]), np.array([[0.0], [2]])
 scores = np.empty(1)
@@ -68,6 +68,40 @@ def test_an_empty_cache_file_is_replaced(copy, suffix):
 def test_a_full_disk_only_costs_the_cache(copy):
     assert score(copy, FULL_DISK) == (3, False)
     assert not list(copy.glob("__pycache__/*.nbc"))
+
+
+CHANGED_NUMBA = [
+    "del caching.IndexDataCacheFile",
+    "caching.FunctionCache.__init__ = lambda self, function, more: None",
+    "caching.FunctionCache.load_overload = caching.FunctionCache.flush = None",
+]
+
+
+@pytest.mark.parametrize("change", CHANGED_NUMBA)
+def test_a_change_in_numbas_cache_only_costs_the_cache(copy, change):
+    assert score(copy, f"from numba.core import caching; {change}") == (3, False)
+
+
+# numba tries a temporary file to see whether it can write, as root always can.
+ANOTHER_USER = """
+import os, tempfile
+os.environ["XDG_CACHE_HOME"] = os.path.abspath("home")
+def refusing(*args, dir=None, create=tempfile.TemporaryFile, **kwargs):
+    if str(dir).endswith("__pycache__"):
+        raise PermissionError(dir)
+    return create(*args, dir=dir, **kwargs)
+tempfile.TemporaryFile = refusing
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="moves the user's cache")
+def test_a_cache_beside_the_package_serves_a_user_who_cannot_write_there(copy):
+    score(copy)
+    assert score(copy, ANOTHER_USER) == (3, True)
+    assert (copy.parents[1] / "home").exists()
+    source = (copy / "matrix.py").read_text()
+    (copy / "matrix.py").write_text(source.replace(*CHANGE))
+    assert score(copy, ANOTHER_USER) == (4.5, False)
 
 
 def test_a_kernel_works_where_nothing_can_be_cached():
