@@ -16,7 +16,7 @@ from cqivformula import CQIVError, compare, cqiv, ivqr, load, tobit
 from cqivformula.estimator.inverse_steps import leading_rows
 from cqivformula.estimator.sampling import multipliers
 from cqivformula.solvers.inverse import InverseRegression
-from cqivformula.solvers.kept_band import Shift
+from cqivformula.solvers.kept_band import OutcomeShift
 from cqivformula.solvers.quantile import Outcome
 from cqivformula.solvers.scaling import Scaling
 from tests.estimator import plain
@@ -162,7 +162,7 @@ def test_with_d_as_its_own_instrument_it_is_quantile_regression(seed, u):
     x, y, w = data[["one", "d", "x"]].to_numpy(), data.y.to_numpy(), data.wt.to_numpy()
     scaling = Scaling.of(x, w)
     scaled = scaling.apply(x)
-    shift = Shift.of(scaled, x[:, 1].copy(), scaling.direction(1), x[:, 1])
+    shift = OutcomeShift.of(scaled, x[:, 1].copy(), scaling.direction(1), x[:, 1])
     inverse = InverseRegression(
         scaled, Outcome.of(y), shift, w.copy(), scaling.transform[1], 1.0, 1e3, "auto"
     )
