@@ -1,3 +1,4 @@
+import gc
 import logging
 import os
 from functools import cache
@@ -17,6 +18,10 @@ common = {"deadline": None, "database": None, "suppress_health_check": [*HealthC
 settings.register_profile("quick", max_examples=25, derandomize=True, **common)
 settings.register_profile("long", max_examples=1500, derandomize=False, **common)
 settings.load_profile(os.environ.get("HYPOTHESIS_PROFILE", "quick"))
+
+
+def pytest_collection_finish():
+    gc.freeze()  # all that is imported stays, so the collector need not look at it
 
 
 @pytest.fixture(autouse=True)

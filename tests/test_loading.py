@@ -1,5 +1,6 @@
 import gc
-import weakref
+import subprocess
+import sys
 
 import pytest
 
@@ -24,20 +25,22 @@ def test_the_collector_is_left_as_it_was_even_after_an_error(enabled):
 
 def test_what_the_user_froze_stays_frozen():
     gc.freeze()
-    try:
-        briskly(list)()
-        assert gc.get_freeze_count() > 10_000
-    finally:
-        gc.unfreeze()
-
-
-def test_garbage_from_before_can_still_be_collected():
-    class Cycle:
-        pass
-
-    cycle = Cycle()
-    cycle.itself, alive = cycle, weakref.ref(cycle)
     briskly(list)()
-    del cycle
-    gc.collect()
-    assert alive() is None
+    assert gc.get_freeze_count() > 10_000
+
+
+GARBAGE = """
+import gc, weakref
+class Cycle: pass
+cycle = Cycle()
+cycle.itself, alive = cycle, weakref.ref(cycle)
+import cqivformula
+del cycle
+gc.collect()
+print(gc.isenabled(), alive())
+"""
+
+
+def test_garbage_from_before_the_import_is_still_collected():
+    printed = subprocess.check_output([sys.executable, "-c", GARBAGE], text=True)
+    assert printed.split() == ["True", "None"]

@@ -5,12 +5,22 @@ It needs R with quantreg, and prints each figure beside its target.
 
 import compileall
 import sys
-import tempfile
 from functools import partial
 
 import numpy as np
 from jobs import HARD, QUARTILES
-from timing import in_r, in_sfn, in_turns, inverse_in_r, ours, release
+from timing import (
+    ROOT,
+    first_answer,
+    in_r,
+    in_sfn,
+    in_turns,
+    inverse_in_r,
+    ours,
+    ours_cold,
+    release,
+    whole_in_r,
+)
 
 import cqivformula
 
@@ -158,16 +168,49 @@ def hard():
         report(f"{kind}: times as long as clean data", ratio, high=3)
 
 
+def against_release(label, new, old, target):
+    detail = f"{new:.2f} s against {old:.2f} s"
+    report(f"{label}: times 0.3", new / old, high=target, detail=detail)
+
+
 def start():
     # As pip does on installing, which an editable install skips.
     compileall.compile_dir(cqivformula.__path__[0], quiet=1)
-    options = {"warm_up": False, "quantiles": [0.25, 0.5, 0.75], "n_jobs": -1}
+    with release(RELEASE_0_3) as folder:
+        jobs = [partial(first_answer, place) for place in (ROOT, folder)]
+        new, old = in_turns(*(partial(job, is_cold=True) for job in jobs))
+        against_release("Imports and the first fit", new.seconds, old.seconds, 0.6)
+        against_release("  and then a fixed effect", new.then, old.then, 0.6)
+        later = [partial(job, is_cold=False) for job in jobs]
+        in_turns(*later, rounds=1)  # fills the caches
+        new, old = in_turns(*later, rounds=21)
+        against_release("The same in a later process", new.seconds, old.seconds, 0.85)
+        against_release("  until that process has ended", new.whole, old.whole, 0.85)
 
-    with tempfile.TemporaryDirectory() as cache:
-        first = ours("Engel", env={"NUMBA_CACHE_DIR": cache}, **options)
-    print(f"First fit after installing, with imports: {first.whole:.0f} s")
-    later = np.median([ours("Engel", **options).whole for _ in range(5)])
-    report("First fit in a later process, with imports: s", later, high=3)
+
+def whole_process():
+    for kind in "Mroz", "Engel":
+        ours(kind)  # fills the cache
+        warm, cold, theirs = in_turns(
+            partial(ours, kind, warm_up=False),
+            partial(ours_cold, kind),
+            partial(whole_in_r, kind, 200),
+            rounds=3,
+        )
+        print(
+            f"{kind}, the whole process: {warm.whole:.1f} s with a warm cache, "
+            f"{cold.whole:.1f} s with a cold one; R {theirs.whole:.1f} s"
+        )
+
+
+def censored_inverse():
+    with release(RELEASE_0_3) as folder:
+        for n, rounds in (10**5, 5), (10**6, 3):
+            job = partial(ours, "binary", n, estimator="ivqr", reps=5)
+            before = partial(job, env={"PYTHONPATH": folder})
+            new, old = in_turns(job, before, rounds=rounds)
+            against_release(f"Censored ivqr, {n:,} rows", new.seconds, old.seconds, 0.6)
+    report("  peak GB", new.gigabytes, high=1.5)
 
 
 def inverse():
@@ -177,9 +220,6 @@ def inverse():
     report("ivqr, 20 draws: times R", theirs.seconds / mine.seconds, 30, detail=detail)
     gaps = np.abs(np.subtract(mine.slopes, theirs.slopes)) / mine.se
     report("  largest gap from R, in standard errors", gaps.max(), high=0.05)
-    big = ours("binary", 10**6, estimator="ivqr", reps=5)
-    label = "ivqr, 1,000,000 censored rows, 5 draws: peak GB"
-    report(label, big.gigabytes, high=1.5, detail=f"{big.seconds:.0f} s")
 
 
 def controls():
@@ -246,22 +286,25 @@ def earlier():
         "100 levels": partial(ours, "100 levels", 20_000, reps=10),
         "Panel of 1,000 levels": partial(ours, "panel", (50_000, 1_000), reps=3),
         "300,000 rows": partial(ours, "clean", 300_000, reps=5),
+        "Uncensored ivqr": partial(ours, "401ksubs", estimator="ivqr", censor=None),
+        "Censored ivqr, 2,000 rows": partial(ours, "binary", 2000, estimator="ivqr"),
     }
     with release(RELEASE_0_3) as folder:  # a tenth is allowed for the noise
         for label, job in jobs.items():
             before = partial(job, env={"PYTHONPATH": folder})
-            new, old = in_turns(job, before, rounds=3)
-            ratio, detail = new.seconds / old.seconds, f"{new.seconds:.2f} s"
-            report(f"{label}: times release 0.3", ratio, high=1.1, detail=detail)
+            new, old = in_turns(job, before)
+            against_release(label, new.seconds, old.seconds, 1.1)
 
 
 ALL = (
     start,
+    whole_process,
     small,
     medium,
     threads,
     options,
     inverse,
+    censored_inverse,
     controls,
     replicates,
     compliers,

@@ -17,6 +17,7 @@ import pandas as pd
 from jobs import panel, sample
 
 HERE = Path(__file__).parent
+ROOT = HERE.parents[1]
 ONE_THREAD = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
 
 
@@ -30,10 +31,42 @@ def ours(kind, n=0, env=None, **options):
     return SimpleNamespace(**json.loads(output), whole=time.perf_counter() - began)
 
 
+def first_answer(folder, is_cold):
+    """Time the package in `folder` from the start of Python to its first answer.
+
+    With a cold cache, `then` is the further wait for a fit with a fixed effect.
+    `whole` runs to the end of the process.
+    """
+    command = [sys.executable, HERE / "first_answer.py"]
+    env = os.environ | {"PYTHONPATH": str(folder)}
+    with tempfile.TemporaryDirectory() as empty:
+        if is_cold:
+            env["NUMBA_CACHE_DIR"] = empty
+            command.append("then a fixed effect")
+        began = time.time()
+        first, second = map(float, subprocess.check_output(command, env=env).split())
+        whole = time.time() - began
+    return SimpleNamespace(seconds=first - began, then=second - first, whole=whole)
+
+
+def ours_cold(kind, **options):
+    """Time a process that has to compile the solver first."""
+    with tempfile.TemporaryDirectory() as empty:
+        return ours(kind, env={"NUMBA_CACHE_DIR": empty}, warm_up=False, **options)
+
+
 def in_turns(*jobs, rounds=5):
-    """Run jobs in turn, so that they share any noise; return each one's median run."""
+    """Run jobs in turn, so that they share any noise; return each one's medians."""
     runs = zip(*([job() for job in jobs] for _ in range(rounds)), strict=True)
-    return [sorted(some, key=lambda run: run.seconds)[rounds // 2] for some in runs]
+    return [_medians(some) for some in runs]
+
+
+def _medians(runs):
+    medians = {
+        name: np.median([getattr(run, name) for run in runs], axis=0).tolist()
+        for name in vars(runs[0])
+    }
+    return SimpleNamespace(**medians)
 
 
 def in_r(kind, n, mode, reps, timed):
@@ -50,6 +83,15 @@ def in_r(kind, n, mode, reps, timed):
             (once, *slopes), more = _run_r(arguments, timed - len(draws))
             draws += more
     return SimpleNamespace(seconds=once + reps * np.mean(draws), slopes=slopes)
+
+
+def whole_in_r(kind, reps):
+    """Time R's start, its estimate and every draw."""
+    command = ["Rscript", "-e", "suppressMessages(library(quantreg))"]
+    began = time.perf_counter()
+    subprocess.run(command, check=True, env=os.environ | ONE_THREAD)
+    start = time.perf_counter() - began
+    return SimpleNamespace(whole=start + in_r(kind, 0, "full", reps, reps).seconds)
 
 
 def inverse_in_r(kind, reps):
@@ -81,7 +123,7 @@ def release(commit):
     """Give a folder that holds the package as it was at a commit."""
     with tempfile.TemporaryDirectory() as folder:
         command = ["git", "archive", commit, "cqivformula"]
-        archive = subprocess.check_output(command, cwd=HERE.parents[1])
+        archive = subprocess.check_output(command, cwd=ROOT)
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
         compileall.compile_dir(folder, quiet=1)
         yield folder

@@ -161,13 +161,12 @@ class Trial:
         weights = np.outer([0.15, *[0.1] * 7, 0.15], self.data.wt).ravel()
 
         # A pile of rows makes the quantile function jump, so allow a little of u.
-        def pooled(u):
-            options = {"weights": weights, "method": "inverted_cdf"}
-            return np.array(
-                [np.quantile(self.m(**{name: x}).ravel(), u, **options) for x in values]
-            )
-
-        truth = pooled(np.array(GRID) - 0.005), pooled(np.array(GRID) + 0.005)
+        u = np.add.outer([-0.005, 0.005], GRID).ravel()
+        options = {"weights": weights, "method": "inverted_cdf"}
+        pooled = [
+            np.quantile(self.m(**{name: x}).ravel(), u, **options) for x in values
+        ]
+        truth = tuple(np.hsplit(np.array(pooled), 2))
         self.check("structural_quantiles", {"at": {name: values}}, truth)
 
 

@@ -37,6 +37,8 @@ resource.setrlimit(resource.RLIMIT_FSIZE, (10, 10))
 def copy(tmp_path):
     ignore = shutil.ignore_patterns("*.nb[ic]", "matrix.*.pyc")
     shutil.copytree(cqivformula.__path__[0], tmp_path / "cqivformula", ignore=ignore)
+    # Importing the rest of the package would be most of each process's time.
+    (tmp_path / "cqivformula/__init__.py").write_text("")
     return tmp_path / "cqivformula/solvers"
 
 
