@@ -38,8 +38,6 @@ _REACH = 40
 _POINTS = 32
 # Beyond these indices the table takes F to be 1.
 _CERTAIN = {"probit": 8.8, "logit": _REACH - 1}
-# The table holds this many terms of the series of the slope, as `_row` expects.
-_TERMS = 6
 _LOG_ROOT_2PI = 0.9189385332046727
 # A row's curvature is at least this share of its slope. A logit's row far on the wrong
 # side has next to none, and would stall the search.
@@ -76,69 +74,69 @@ def fit_binary(
     clipped index does not depend on where the search began. The answer is NaN
     if the search fails.
     """
-    series = _series(link)
+    table = _table(link)
     leap = _LEAP if saturate else 0.0
     # A start that separation has put far out can stall the search, so try zero next.
     starts = [np.zeros(x.width)]
     if start is not None:
         starts.insert(0, start.copy())
-    room = (new_gram(x), np.empty((2, x.width)), np.empty((3, BLOCK)))
+    room = (new_gram(x), np.empty((2, x.width)), np.empty((4, BLOCK)))
     for beta in starts:
-        if _maximise(x, event, w, series, link == "probit", leap, beta, *room):
+        if _maximise(x, event, w, table, link == "probit", leap, beta, *room):
             return beta
     return np.full(x.width, np.nan)
 
 
 @cache
-def _series(link: str) -> Floats:
-    """Tabulate the Taylor series of log F, which is far quicker than erfc and log.
-
-    Its slope s solves s' = -s (s + t) for the probit, and s' = -s (1 - s) for the
-    logit. That gives each coefficient from the earlier ones.
-    """
+def _table(link: str) -> Floats:
+    """Tabulate log F and its slope: a series from there is far quicker than erfc."""
     t = np.arange(-_REACH * _POINTS, _REACH * _POINTS + 1) / _POINTS
     if link == "probit":
         value = special.log_ndtr(t)
-        s = [np.sqrt(2 / np.pi) / special.erfcx(-t / np.sqrt(2))]
+        slope = np.sqrt(2 / np.pi) / special.erfcx(-t / np.sqrt(2))
     else:
         value = special.log_expit(t)
-        s = [special.expit(-t)]
-    for k in range(_TERMS - 1):
-        square = sum(s[j] * s[k - j] for j in range(k + 1))
-        if link == "probit":
-            previous = s[k - 1] if k else 0
-            s.append(-(square + t * s[k] + previous) / (k + 1))
-        else:
-            s.append((square - s[k]) / (k + 1))
-    table = np.column_stack([value, *s])
+        slope = special.expit(-t)
+    table = np.column_stack([value, slope])
     table[t > _CERTAIN[link]] = 0
     return table
 
 
 @inlined
-def _row(index: float, series: Floats, probit: bool) -> tuple[float, float, float]:
-    """Return log F(index), its slope, and minus its curvature."""
-    # Expand round the table's nearest point k, which is a distance h away.
-    t = min(index, float(_REACH)) if index > -_REACH else -_REACH
-    nearest = np.rint(t * _POINTS)
-    k = np.uint32(np.int32(nearest) + _REACH * _POINTS)
-    h = t - nearest / _POINTS
-    a = series[k, 1]
-    b = series[k, 2]
-    c = series[k, 3]
-    d = series[k, 4]
-    e = series[k, 5]
-    f = series[k, 6]
-    slope = a + h * (b + h * (c + h * (d + h * (e + h * f))))
-    rise = a + h * (b / 2 + h * (c * (1 / 3) + h * (d / 4 + h * e * 0.2)))
-    value = series[k, 0] + h * rise
-    curvature = -(b + h * (2 * c + h * 3 * d))
-    if index < -_REACH:
-        value += index + _REACH
-        if probit:  # the series of Mills' ratio
-            slope = -index - 1 / index + 2 / index**3 - 10 / index**5
-            value = -0.5 * index**2 - _LOG_ROOT_2PI - math.log(slope)
-    return value, slope, max(curvature, _MIN_CURVATURE * slope)
+def _look_up(index: float, table: Floats, probit: bool) -> tuple[float, float, float]:
+    """Return a point at or near `index`, and log F and its slope at that point."""
+    if index > -_REACH:
+        nearest = np.rint(index * _POINTS)
+        k = np.uint32(np.int32(nearest) + _REACH * _POINTS)
+        return nearest / _POINTS, table[k, 0], table[k, 1]
+    if not probit:
+        return index, index, 1.0
+    # The series of Mills' ratio.
+    square = index * index
+    slope = -index - (1 - (2 - 10 / square) / square) / index
+    return index, -0.5 * square - _LOG_ROOT_2PI - math.log(slope), slope
+
+
+@inlined
+def _expand(t: float, s0: float, h: float, probit: bool) -> tuple[float, float, float]:
+    """Return the rise of log F from t to t + h, and its slope and curvature there.
+
+    The slope solves s' = -s (s + t) for the probit, and s' = -s (1 - s) for the logit.
+    Both are s' = -s (a s + b + c h), which gives each Taylor coefficient of s from the
+    earlier ones, starting at s0 = s(t).
+    """
+    a = 1.0 if probit else -1.0
+    b = t if probit else 1.0
+    c = 1.0 if probit else 0.0
+    s1 = -s0 * (a * s0 + b)
+    linear = 2 * a * s0 + b
+    s2 = -(linear * s1 + c * s0) / 2
+    s3 = -(linear * s2 + c * s1 + a * s1 * s1) * (1 / 3)
+    s4 = -(linear * s3 + c * s2 + 2 * a * s1 * s2) / 4
+    s5 = -(linear * s4 + c * s3 + a * (2 * s1 * s3 + s2 * s2)) * 0.2
+    slope = s0 + h * (s1 + h * (s2 + h * (s3 + h * (s4 + h * s5))))
+    rise = s0 + h * (s1 / 2 + h * (s2 * (1 / 3) + h * (s3 / 4 + h * s4 * 0.2)))
+    return h * rise, slope, s1 + h * (2 * s2 + h * 3 * s3)
 
 
 @kernel
@@ -146,7 +144,7 @@ def _maximise(
     x: Matrix,
     event: Mask,
     w: Floats,
-    series: Floats,
+    table: Floats,
     probit: bool,
     leap: float,
     beta: Floats,
@@ -164,6 +162,8 @@ def _maximise(
     longest = 0.0
     slopes = by_row[0]
     curvatures = by_row[1]
+    indices = by_row[2]
+    points = by_row[3]
     score = by_column[0]
     step = by_column[1]
     for i in range(w.size):
@@ -182,17 +182,22 @@ def _maximise(
         for start in range(0, w.size, BLOCK):
             weight = w[start : start + BLOCK]
             happened = event[start : start + BLOCK]
-            # `slopes` holds each row's index, until its slope replaces that.
-            product(x, start, beta, slopes[: weight.size])
+            product(x, start, beta, indices[: weight.size])
+            # The look-ups have a loop of their own, so that the others vectorise.
             for i in range(weight.size):
-                sign = 2.0 * happened[i] - 1
-                value, slope, curvature = _row(sign * slopes[i], series, probit)
+                indices[i] = min((2.0 * happened[i] - 1) * indices[i], float(_REACH))
+            for i in range(weight.size):
+                points[i], value, slopes[i] = _look_up(indices[i], table, probit)
                 loss -= weight[i] * value
-                slopes[i] = sign * weight[i] * slope
-                curvatures[i] = weight[i] * curvature
+            for i in range(weight.size):
+                h = indices[i] - points[i]
+                rise, slope, curvature = _expand(points[i], slopes[i], h, probit)
+                loss -= weight[i] * rise
+                slopes[i] = (2.0 * happened[i] - 1) * weight[i] * slope
+                curvatures[i] = weight[i] * max(-curvature, _MIN_CURVATURE * slope)
             add_rows(score, slopes[: weight.size], x, start)
             if is_fresh:
-                add_gram(information, curvatures[: weight.size], x, start, by_row[2])
+                add_gram(information, curvatures[: weight.size], x, start, points)
         if not loss <= best + _LOSS_ROUNDING * total:
             length /= 2
             add(beta, -length, step)

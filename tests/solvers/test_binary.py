@@ -70,3 +70,17 @@ def test_a_search_that_fails_gives_no_answer():
     x = Scaling.of(np.ones((4, 1)), np.ones(4)).apply(np.ones((4, 1)))
     w = np.array([1, 1, 1, np.nan])
     assert np.isnan(fit_binary(x, np.arange(4) < 1, w, "probit")).all()
+
+
+@pytest.mark.parametrize("link", ["probit", "logit"])
+def test_the_score_is_zero_with_a_row_beyond_the_table(link):
+    # A light row far on the wrong side has an index of about -100 at the maximum.
+    z, noise = np.random.default_rng(0).normal(size=(2, 500))
+    event, w = np.append(z + noise > 0, False), np.append(np.ones(500), 1e-4)
+    x = np.column_stack([np.ones(501), np.append(z, 100)])
+    sign = 2 * event - 1
+    t = sign * index(x, event, link, w)
+    law = stats.norm if link == "probit" else stats.logistic
+    slope = np.exp(law.logpdf(t) - law.logcdf(t))
+    assert t[-1] < -80
+    assert (w * sign * slope) @ x == pytest.approx([0, 0], abs=1e-7)
