@@ -70,8 +70,8 @@ def test_the_oregon_lottery(real_data):
     fit = ivqr(OREGON, data, quantiles=[0.5, 0.7, 0.85, 0.9, 0.95], **options)
     table = fit.diagnostics()
     assert table.complete.tolist() == [False, False, True, True, True]
-    assert table.pct_j1[2:].tolist() == pytest.approx([95, 99, 99.9], abs=0.5)
-    assert table.failed_draws[2:].max() < 3  # though most meet a stretch of roots
+    assert table.pct_j1.iloc[2:].tolist() == pytest.approx([95, 99, 99.9], abs=0.5)
+    assert table.failed_draws.iloc[2:].max() < 3  # though most meet a stretch
     gaps = fit.coef().iloc[0, 2:] - [-545, -827, -1485]
     assert (gaps.abs() < fit.se().iloc[0, 2:] / 4).all()
     # Two reports in the millions put 2SLS at 12,402.
