@@ -245,7 +245,8 @@ def main() -> None:
     """Run the parts named on the command line."""
     parts = ["table1", *DESIGNS]
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("parts", nargs="*", default=parts, help=", ".join(parts))
+    listed = ", ".join(parts).replace("%", "%%")  # argparse formats its help
+    parser.add_argument("parts", nargs="*", default=parts, help=listed)
     parser.add_argument("--quick", action="store_true", help="use a few samples")
     parser.add_argument("--jobs", type=int, default=-1, help="number of processes")
     parser.add_argument("--save", type=Path, help="a folder for the table and figure")

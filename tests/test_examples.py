@@ -94,3 +94,9 @@ def test_the_third_child_example_has_three_estimators(run):
     slope = np.linalg.solve(z.T @ x, z.T @ data["labinc"])[0]
     assert found["estimate"].iloc[-1] == pytest.approx(slope)
     assert "31,857" in printed
+
+
+def test_the_simulation_lists_its_parts(run, capsys):
+    with pytest.raises(SystemExit):
+        run("simulation.py", "--help")
+    assert "%," in capsys.readouterr().out
