@@ -322,17 +322,34 @@ def _with_dummies(
     effects = mean @ sample.d[j] - means @ coef[1:]
     effects[1:] -= effects[0]
 
-    # Each row's influence on its level's mean, and on the slopes.
-    w = sample.w
-    on_means = (mean * residual).T.tocsr()
-    bread = np.linalg.pinv(x.T * w @ x)
-    on_slopes = (x * (w * residual)[:, None]) @ bread @ transform[1:].T
-    scores = sparse.hstack([on_means, sparse.csr_array(on_slopes)], format="csr")
+    scores = _influences(sample, x, transform, residual)
     errors = _errors_of_effects(sample, means, scores)
     return (
         np.r_[effects[0], coef[1:], effects[1:]],
         np.r_[errors[0], se[1:], errors[1:]],
     )
+
+
+def _influences(
+    sample: _Linear, x: Floats, transform: Floats, residual: Floats
+) -> sparse.csr_array:
+    """Return each row's influence on each level's mean, and then on the slopes."""
+    codes, mean = _averaging(sample)
+    levels = mean.shape[0]
+    w = sample.w
+    bread = np.linalg.pinv(x.T * w @ x)
+    # Every row has as many entries, so they are laid out here, with no copies.
+    values = np.empty((w.size, len(transform)))
+    values[:, 0] = mean.sum(axis=0)
+    values[:, 1:] = x @ (bread @ transform[1:].T)
+    values[:, 1:] *= w[:, None]
+    values *= residual[:, None]
+    columns = np.empty(values.shape, np.int64)
+    columns[:, 0] = codes
+    columns[:, 1:] = levels + np.arange(len(transform) - 1)
+    starts = len(transform) * np.arange(w.size + 1)
+    shape = (w.size, levels + len(transform) - 1)
+    return sparse.csr_array((values.ravel(), columns.ravel(), starts), shape)
 
 
 def _errors_of_effects(sample: _Linear, means: Floats, scores: Any) -> Floats:
@@ -344,14 +361,16 @@ def _errors_of_effects(sample: _Linear, means: Floats, scores: Any) -> Floats:
     # A cluster moves a dummy through its level's mean, the base's, and the slopes.
     loadings = np.column_stack([np.ones(levels), means - means[0]])
     loadings[0] = [0, *means[0]]
+    base_and_slopes = np.zeros((scores.shape[1], loadings.shape[1]))
+    base_and_slopes[0, 0] = 1
+    base_and_slopes[levels:, 1:] = np.eye(means.shape[1])
 
     def diagonal(totals: Any, factors: Any) -> Floats:
         """Sum f (own - loadings'shared)^2 over the groups, with the square expanded."""
-        totals = sparse.csc_array(totals)
+        totals = sparse.csr_array(totals)
         factors = np.broadcast_to(factors, totals.shape[:1])
         own = totals[:, :levels]
-        base_and_slopes = [0, *range(levels, totals.shape[1])]
-        shared = totals[:, base_and_slopes].toarray()
+        shared = totals @ base_and_slopes  # dense, with no sparse copy on the way
         scaled = shared * factors[:, None]
         crossed = loadings @ (shared.T @ scaled) - 2 * (own.T @ scaled)
         return factors @ own.power(2) + np.sum(loadings * crossed, axis=1)
