@@ -161,6 +161,8 @@ def growth():
 def hard():
     job = partial(ours, n=30_000, reps=50)
     jobs = {kind: partial(job, kind) for kind in HARD}
+    # Cauchy errors make the first stage look weak, which adds a robust set.
+    jobs["Cauchy, no robust set"] = partial(job, "Cauchy", weak_iv=False)
     jobs["nonparametric"] = partial(job, "clean", bootstrap="nonparametric")
     clean, *runs = in_turns(partial(job, "clean"), *jobs.values(), rounds=3)
     for kind, run in zip(jobs, runs, strict=True):
