@@ -1,4 +1,4 @@
-"""Spare imports and compiling two costs of the interpreter, a sixth of their time.
+"""Spare imports and compiling two costs of the interpreter.
 
 They make millions of objects that stay alive, which the garbage collector would look
 through again and again. And they recurse deeply. CPython keeps its frames in blocks of

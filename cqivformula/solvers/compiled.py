@@ -30,7 +30,7 @@ from cqivformula.loading import briskly
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_NOTICE = "cqivformula is compiling its solver. This happens once, in about 15 seconds."
+_NOTICE = "cqivformula is compiling its solver. This happens once, in about 20 seconds."
 
 # NUMBA_DISABLE_JIT=1, as a debugger or a coverage run sets it.
 _AS_PYTHON = bool(cast(Any, numba.config).DISABLE_JIT)
