@@ -1,5 +1,6 @@
 import _thread
 import os
+import signal
 import threading
 import time
 
@@ -107,7 +108,10 @@ def test_processes_give_the_draws_of_one_thread(data, backend):
 
 
 @pytest.mark.parametrize("n_jobs", [1, 2])
-def test_ctrl_c_stops_the_draws_that_have_not_begun(n_jobs):
+def test_ctrl_c_stops_the_draws_that_have_not_begun(n_jobs, request):
+    # A shell's background job starts with Ctrl-C ignored.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     begun = []
 
     def job(b):
