@@ -36,6 +36,7 @@ def test_labor_supply_prints_a_complete_table(run):
     assert len(printed.splitlines()) < 30
 
 
+@pytest.mark.slow
 def test_the_quick_simulation_reports_every_cell(run, tmp_path):
     names, printed = run("simulation.py", "--quick", "--save", str(tmp_path))
     parts = dict(part.split("\n", 1) for part in printed.strip().split("\n\n"))
@@ -67,6 +68,7 @@ def test_the_quick_curves_lie_near_the_truth(run):
     assert len(table) == 54 and table["rmse"].max() < 0.25
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::cqivformula.CQIVWarning")
 def test_the_engel_example_has_four_estimators(run, engel, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

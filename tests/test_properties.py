@@ -233,6 +233,7 @@ def test_equivalent_formulas_give_the_same_fit(case, data):
     assert_same(case.fit(), case.fit(formula=formula))
 
 
+@pytest.mark.slow
 def test_few_examples_are_exempt_for_a_tie():
     unique = []
 

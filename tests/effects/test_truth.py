@@ -170,6 +170,7 @@ class Trial:
         self.check("structural_quantiles", {"at": {name: values}}, truth)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("call", CALLS)
 @settings(max_examples=settings().max_examples // 5, phases=[Phase.generate])
 @given(seeds)
@@ -203,6 +204,7 @@ def test_structural_quantiles_where_draws_lose_whole_firms(sides):
     near_the_truth("structural", next(s for s in count() if is_such(economy(s))))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("call", ["change", "structural"])
 def test_a_binary_treatment(call):
     def is_such(e):
@@ -211,6 +213,7 @@ def test_a_binary_treatment(call):
     near_the_truth(call, next(s for s in count() if is_such(economy(s))))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("call", ["change", "average"])
 @pytest.mark.parametrize("feature", ["category", "effects"])
 def test_levels_that_are_censored_under_one_treatment_alone(call, feature):
@@ -249,6 +252,7 @@ def test_the_compliers_quantiles_are_near_the_truth(seed):
     assert abs(mean.estimate - np.diff(means).item()) < ERRORS * mean.std_error < 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("on", ["probability", "uncensored"])
 @settings(max_examples=settings().max_examples // 5, phases=[Phase.generate])
 @given(seeds.filter(lambda s: economy(s).estimator == "tobit" and economy(s).sides))

@@ -131,6 +131,7 @@ def test_a_joint_band_has_no_method(fit):
         fit.confint(method="percentile", joint=True)
 
 
+@pytest.mark.slow
 def test_bands_cover_and_tests_have_size_and_power(monkeypatch, capsys):
     monkeypatch.setattr("sys.argv", ["", "--quick", "--first-stage", "ols"])
     runpy.run_path(str(EXAMPLE), run_name="__main__")

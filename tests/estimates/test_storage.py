@@ -67,6 +67,7 @@ def rewritten(source, path, change):
     return path
 
 
+@pytest.mark.slow
 def test_another_process_gets_the_same_tables_tests_and_plots(kinds, tmp_path):
     for name, estimates in kinds.items():
         estimates.save(tmp_path / name)

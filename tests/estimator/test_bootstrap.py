@@ -114,6 +114,7 @@ def test_four_copies_clustered_by_row_leave_standard_errors_unchanged(data, kind
     )
 
 
+@pytest.mark.slow
 def test_standard_errors_match_the_spread_over_samples():
     options = {"first_stage": "ols", "n_jobs": 1}
     samples = [datasets.simulate(1000, seed) for seed in range(200)]

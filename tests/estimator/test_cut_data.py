@@ -65,6 +65,7 @@ def test_job_training(real_data, censor, quantiles, effects):
     assert (fit.selected.mean() > 0.998).all()
 
 
+@pytest.mark.slow
 def test_the_oregon_lottery(real_data):
     data, options = real_data("oregon"), {"weights": "weight", "reps": 15}
     fit = ivqr(OREGON, data, quantiles=[0.5, 0.7, 0.85, 0.9, 0.95], **options)

@@ -31,6 +31,7 @@ def draws(data, **options):
     return cqiv(formula, data, censor="c", reps=120, **options).draws
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_gives_the_draws_of_one_thread(data, client):
     with joblib.parallel_config(backend="dask"):
         on_cluster = [draws(data, n_jobs=n_jobs) for n_jobs in (-1, 1)]
@@ -151,6 +152,7 @@ def where(b):
     return os.getpid(), threading.get_ident()
 
 
+@pytest.mark.slow
 def test_an_adaptive_cluster_that_starts_empty_gets_the_draws():
     local = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
     with (

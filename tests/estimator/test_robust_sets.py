@@ -57,6 +57,7 @@ def ends(fit):
 
 
 # The expected values of the next three tests are from a separate prototype.
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("instruments", "expected", "tolerance"),
     [
@@ -73,6 +74,7 @@ def test_cards_data(real_data, instruments, expected, tolerance):
     assert (j is None) == ("+" not in instruments)
 
 
+@pytest.mark.slow
 def test_hours_of_work(mroz, monkeypatch):
     controls = "educ + exper + expersq + kidslt6 + kidsge6 + city"
     stage = "nwifeinc ~ hushrs + fatheduc + motheduc + unem"
@@ -97,6 +99,7 @@ def test_the_score_test_on_real_data(real_data):
     assert_allclose(ends(card)[-1], [0.06, 0.29], atol=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", EQUAL_VARIANCES)
 def test_least_squares_agrees_with_ivmodels(case):
     k, slope = EQUAL_VARIANCES[case]

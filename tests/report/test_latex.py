@@ -164,6 +164,7 @@ def mroz_fits():
         }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("points", [10, 11, 12])
 def test_the_tables_of_a_paper_fit_its_pages(mroz_fits, dummies, pdflatex, points):
     labels = {

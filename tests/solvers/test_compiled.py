@@ -58,6 +58,7 @@ def test_a_change_to_any_solver_file_is_run(copy):
     assert len(list(copy.glob("__pycache__/*.nbi"))) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", ["nbi", "nbc"])
 def test_an_empty_cache_file_is_replaced(copy, suffix):
     score(copy)
@@ -198,6 +199,7 @@ except KeyboardInterrupt:
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="sends itself a signal")
 def test_ctrl_c_does_not_wait_for_the_first_compile(tmp_path):
     env = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
