@@ -317,12 +317,12 @@ def _with_dummies(
     A level's effect is its mean of D, less its means of R times the slopes. The
     intercept is the first level's effect, and a dummy is the difference from that.
     """
-    _, mean = _averaging(sample)
+    codes, mean = _averaging(sample)
     means = mean @ sample.r[:, 1:]
     effects = mean @ sample.d[j] - means @ coef[1:]
     effects[1:] -= effects[0]
 
-    scores = _influences(sample, x, transform, residual)
+    scores = _influences(codes, mean, sample.w, x, transform, residual)
     errors = _errors_of_effects(sample, means, scores)
     return (
         np.r_[effects[0], coef[1:], effects[1:]],
@@ -331,12 +331,15 @@ def _with_dummies(
 
 
 def _influences(
-    sample: _Linear, x: Floats, transform: Floats, residual: Floats
+    codes: Ints,
+    mean: sparse.csr_array,
+    w: Floats,
+    x: Floats,
+    transform: Floats,
+    residual: Floats,
 ) -> sparse.csr_array:
     """Return each row's influence on each level's mean, and then on the slopes."""
-    codes, mean = _averaging(sample)
     levels = mean.shape[0]
-    w = sample.w
     bread = np.linalg.pinv(x.T * w @ x)
     # Every row has as many entries, so they are laid out here, with no copies.
     values = np.empty((w.size, len(transform)))
