@@ -49,10 +49,10 @@ def first_answer(folder, is_cold):
     return SimpleNamespace(seconds=first - began, then=second - first, whole=whole)
 
 
-def ours_cold(kind, **options):
+def ours_cold(kind):
     """Time a process that has to compile the solver first."""
     with tempfile.TemporaryDirectory() as empty:
-        return ours(kind, env={"NUMBA_CACHE_DIR": empty}, warm_up=False, **options)
+        return ours(kind, env={"NUMBA_CACHE_DIR": empty}, warm_up=False)
 
 
 def in_turns(*jobs, rounds=5):
