@@ -69,7 +69,7 @@ def call_every_kernel() -> None:
     options: dict[str, Any] = {"censor": "c", "reps": 2, "n_jobs": 1, "progress": False}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", CQIVWarning)
-        fit = cqiv("y ~ w | d ~ z", data, quantiles=np.arange(1, 20) / 20, **options)
+        fit = cqiv("y ~ w | d ~ z", data, **options)
         fit.structural_quantiles({"d": 1.0})
         cqiv("y ~ w | d ~ z", data, first_stage="ols", **options)
         cqiv("y ~ w | d ~ z", data, first_stage="distribution", **options)

@@ -21,7 +21,7 @@ from cqivformula.estimator.qte import QTE
 from cqivformula.estimator.tobit import Tobit
 from cqivformula.formula import build_model, caller_context
 from cqivformula.notes import Notes
-from cqivformula.options import REPLICATES, Options, check_options
+from cqivformula.options import FULL, QUANTILE, REPLICATES, ZERO, Options, check_options
 from cqivformula.results import CQIVResults, QTEResults, TobitResults
 from cqivformula.results.fitting import fit_model
 from cqivformula.solvers.threads import one_blas_thread
@@ -64,6 +64,9 @@ def _fit(
             context=context,
             notes=notes,
         )
+        estimator = estimator.settled(
+            model.sample, notes, censored=arguments["censor"] is not None
+        )
         return fit_model(model, estimator, notes)
 
 
@@ -72,10 +75,11 @@ def cqiv(
     data: Any,
     *,
     quantiles: float | Sequence[float] | ArrayLike = 0.5,
-    censor: float | str | ArrayLike | tuple[Any, Any] | None = 0,
+    censor: float | str | ArrayLike | tuple[Any, Any] | None = ZERO,
     censor_side: Literal["left", "right"] = "left",
     weights: str | ArrayLike | None = None,
-    first_stage: Literal["quantile", "distribution", "ols"] = "quantile",
+    control_terms: Literal["full", "plain"] = FULL,
+    first_stage: Literal["quantile", "distribution", "ols"] = QUANTILE,
     first_stage_controls: str | None = None,
     first_stage_link: Literal["probit", "logit"] = "probit",
     first_stage_rank: Literal["interpolate", "grid"] = "interpolate",
@@ -84,7 +88,7 @@ def cqiv(
     selection_terms: str | None = None,
     drop1: float = 0.10,
     drop2: float = 0.03,
-    extra_steps: int = 0,
+    extra_steps: int | Literal["auto"] = "auto",
     bootstrap: Literal["weighted", "nonparametric"]
     | ReplicateWeights
     | None = "weighted",
@@ -117,14 +121,20 @@ def cqiv(
         The quantiles of the outcome to fit, each strictly between 0 and 1.
     censor : float, str, array, None, or a pair of these
         The censoring point: a number, a column's name, or one value for each row.
-        None fits an uncensored model, and ``(low, high)`` one with two limits.
+        None fits an uncensored model, and ``(low, high)`` one with two limits. If it
+        is left out, some row must be at 0.
     censor_side : {"left", "right"}
         Whether outcomes pile up at a floor or at a ceiling.
     weights : str or array, optional
         Sampling weights.
+    control_terms : {"full", "plain"}
+        ``"full"`` leaves the instruments alone to identify the effect. It adds
+        ``residual(d)``, gives each interaction of the endogenous regressor its own
+        instruments and control terms, and allows for a regressor that is itself
+        censored. ``"plain"`` is the paper's one control term.
     first_stage : {"quantile", "distribution", "ols"}
-        The regression that estimates the control variable. ``"distribution"`` is
-        biased in most of our simulations; use it only as a check.
+        The regression that estimates the control variable. If it is left out, and an
+        endogenous regressor is censored, it is ``"distribution"``.
     first_stage_controls : str, optional
         The first stage's controls as formula terms, or ``"1"`` for none. By default
         they are the second stage's, less every function of the endogenous regressor.
@@ -142,8 +152,9 @@ def cqiv(
         Formula terms to add to the model of censoring.
     drop1, drop2 : float
         The shares of candidate rows that steps 1 and 2 trim.
-    extra_steps : int
-        How many more times, at most, to select rows again and refit.
+    extra_steps : int or "auto"
+        How many more times, at most, to select rows again and refit; the paper has 0.
+        ``"auto"`` does so where the first selection was small, while the fit improves.
     bootstrap : {"weighted", "nonparametric"}, ReplicateWeights or None
         Whether draws reweight the rows, resample them, or take a survey's own replicate
         weights. None skips inference.
@@ -182,7 +193,8 @@ def cqiv(
         Whether to show a progress bar. ``"auto"`` shows one on long work, in a
         terminal or a notebook.
     compat : {"stata"}, optional
-        Follow the Stata command where it departs from the paper.
+        Follow the Stata command where it departs from the paper. That has the plain
+        control term, and no automatic steps.
 
     Returns
     -------
@@ -207,7 +219,7 @@ def ivqr(
     data: Any,
     *,
     quantiles: float | Sequence[float] | ArrayLike = 0.5,
-    censor: float | str | ArrayLike | tuple[Any, Any] | None = 0,
+    censor: float | str | ArrayLike | tuple[Any, Any] | None = ZERO,
     censor_side: Literal["left", "right"] = "left",
     weights: str | ArrayLike | None = None,
     selection_link: Literal["probit", "logit"] = "probit",
@@ -270,7 +282,7 @@ def qte(
     data: Any,
     *,
     quantiles: float | Sequence[float] | ArrayLike = 0.5,
-    censor: float | str | ArrayLike | tuple[Any, Any] | None = 0,
+    censor: float | str | ArrayLike | tuple[Any, Any] | None = ZERO,
     censor_side: Literal["left", "right"] = "left",
     weights: str | ArrayLike | None = None,
     link: Literal["logit", "probit"] = "logit",
@@ -327,9 +339,10 @@ def tobit(
     formula: str,
     data: Any,
     *,
-    censor: float | str | ArrayLike | tuple[Any, Any] | None = 0,
+    censor: float | str | ArrayLike | tuple[Any, Any] | None = ZERO,
     censor_side: Literal["left", "right"] = "left",
     weights: str | ArrayLike | None = None,
+    control_terms: Literal["full", "plain"] = FULL,
     first_stage_controls: str | None = None,
     bootstrap: Literal["weighted", "nonparametric"]
     | ReplicateWeights
@@ -353,7 +366,7 @@ def tobit(
 
     Parameters
     ----------
-    formula, data, censor, censor_side, weights, first_stage_controls
+    formula, data, censor, censor_side, weights, control_terms, first_stage_controls
         As in `cqiv`. With ``censor=None`` the fit is by least squares.
     bootstrap, reps, cluster, strata, subset, seed, level, ci_method
         As in `cqiv`.

@@ -31,6 +31,7 @@ _EXAMPLE = ", such as 0.5 for the median"
 _LINKS = ("probit", "logit")
 _CHOICES: dict[str, tuple[Any, ...]] = {
     "censor_side": ("left", "right"),
+    "control_terms": ("full", "plain"),
     "first_stage": ("quantile", "distribution", "ols"),
     "first_stage_link": _LINKS,
     "first_stage_rank": ("interpolate", "grid"),
@@ -46,7 +47,6 @@ _CHOICES: dict[str, tuple[Any, ...]] = {
 # The least and the greatest value of each option that is a whole number.
 _WHOLE: dict[str, tuple[int, float]] = {
     "n_grid": (2, MAX_REPEATS),
-    "extra_steps": (0, MAX_REPEATS),
     "reps": (2, MAX_REPEATS),
     "seed": (0, np.inf),
 }
@@ -57,13 +57,32 @@ _FURTHER_ADVICE = {
 }
 
 
+class Unsaid:
+    """Marks the default of an argument whose being left out matters.
+
+    It reads as the plain value, but the same value, if passed, is a choice to obey.
+    """
+
+
+class _UnsaidNumber(Unsaid, int): ...
+
+
+class _UnsaidText(Unsaid, str): ...
+
+
+ZERO: Any = _UnsaidNumber(0)
+QUANTILE: Any = _UnsaidText("quantile")
+FULL: Any = _UnsaidText("full")
+
+
 @dataclass(frozen=True)
 class Options:
     """Checked options, named and defined as the arguments of `cqiv()`."""
 
     quantiles: tuple[Any, ...] = (0.5,)
     censor_side: str = "left"
-    first_stage: str = "quantile"
+    control_terms: str = FULL
+    first_stage: str = QUANTILE
     first_stage_controls: str | None = None
     first_stage_link: str = "probit"
     first_stage_rank: str = "interpolate"
@@ -72,7 +91,7 @@ class Options:
     selection_terms: str | None = None
     drop1: float = 0.10
     drop2: float = 0.03
-    extra_steps: int = 0
+    extra_steps: int | str = "auto"
     bootstrap: str | None = "weighted"
     reps: int = 200
     reselect: bool = True
@@ -102,6 +121,8 @@ def check_options(arguments: Mapping[str, Any], defaults: Options) -> Options:
 
 def _check(name: str, value: Any) -> Any:
     """Check one option, and return it as `Options` holds it."""
+    if isinstance(value, Unsaid):
+        return value
     more = _FURTHER_ADVICE.get(name, "")
     if name in _CHOICES:
         return check_choice(name, value, _CHOICES[name], more)
@@ -116,11 +137,18 @@ def _check(name: str, value: Any) -> Any:
         return _terms(name, value)
     checks = {
         "quantiles": _quantiles,
+        "extra_steps": _extra_steps,
         "solver": _solver,
         "n_jobs": _n_jobs,
         "trim": _trim,
     }
     return checks[name](value)
+
+
+def _extra_steps(value: Any) -> int | str:
+    if isinstance(value, str) and value == "auto":
+        return "auto"
+    return check_whole("extra_steps", value, 0, MAX_REPEATS, ' The default is "auto".')
 
 
 def _trim(value: Any) -> float:

@@ -14,7 +14,8 @@ from scipy.stats import norm
 
 from cqivformula import CQIVWarning, cqiv, datasets
 
-SIZES = (1000, 19), (4000, 19), (4000, 39)  # rows, and fitted quantiles
+SIZES = 1000, 4000
+QUANTILES = np.arange(1, 20) / 20
 QUARTILES = [0.25, 0.5, 0.75]
 POINTS = np.array([2, 3, 4])
 
@@ -31,16 +32,16 @@ def truths(u, c, cap):
     }
 
 
-def trial(n, fitted, reps, seed):
+def trial(n, reps, seed):
     """Give each estimate's error, and whether each kind of band covers."""
     data, rows = datasets.simulate(n, seed), []
-    u = np.arange(1, fitted + 1) / (fitted + 1)
+    u = QUANTILES
     options = {"quantiles": u, "reps": reps, "seed": seed, "progress": False}
     with warnings.catch_warnings(action="ignore", category=CQIVWarning):
         fit = cqiv("y ~ w | d ~ z", data, censor="c", n_jobs=1, **options)
         for call, truth in truths(u, data["c"][0], data["w"].max()).items():
             curve, truth = getattr(fit, call)({"d": POINTS}), truth.ravel()
-            table = curve.tidy().assign(call=call, rows=n, fitted=fitted)
+            table = curve.tidy().assign(call=call, rows=n)
             for name, joint in ("pointwise", False), ("joint", True), ("all", "all"):
                 low, high = curve.confint(joint=joint).to_numpy().T
                 table[name] = (low <= truth + 1e-9) & (truth <= high + 1e-9)
@@ -58,9 +59,9 @@ def main():
     quick = parser.parse_args().quick
     samples, reps = (2, 5) if quick else (400, 100)
     trials = Parallel(1 if quick else -1)(
-        delayed(trial)(*size, reps, seed) for size in SIZES for seed in range(samples)
+        delayed(trial)(n, reps, seed) for n in SIZES for seed in range(samples)
     )
-    cells = pd.concat(trials).groupby(["call", "rows", "fitted", "term", "quantile"])
+    cells = pd.concat(trials).groupby(["call", "rows", "term", "quantile"])
     table = 100 * cells[["pointwise", "joint", "all"]].mean()
     table.insert(0, "rmse", cells["error"].agg(lambda e: np.sqrt(np.mean(e**2))))
     print(table.round(4).to_csv())

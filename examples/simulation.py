@@ -55,14 +55,17 @@ class Estimator(NamedTuple):
     function: Callable = cqiv
 
 
+EXOGENOUS = "y ~ d + {}"
 STRATA = {"strata": "stratum", "cluster": "unit"}
 # The last three are biased by design, which fewer samples are enough to show.
 ESTIMATORS = {
     "default": Estimator({}),
-    "residual": Estimator({}, formula="y ~ {} + residual(d) | {}"),
+    "paper": Estimator({"control_terms": "plain", "extra_steps": 0}, 200),
+    "three steps": Estimator({"extra_steps": 0}),
     "ivqr": Estimator({}, function=ivqr),
     "qte": Estimator({}, function=qte),
     "tobit": Estimator({}, function=tobit),
+    "plain tobit": Estimator({"control_terms": "plain"}, 200, function=tobit),
     "strata": Estimator(STRATA),
     "Fay": Estimator({"bootstrap": ReplicateWeights("fay*", "brr", fay=0.5)}),
     "SDR": Estimator({"bootstrap": ReplicateWeights("sdr*", "sdr")}),
@@ -76,14 +79,13 @@ ESTIMATORS = {
     "OLS, one-step": Estimator({"first_stage": "ols", "reselect": False}),
     "distribution": Estimator({"first_stage": "distribution"}, 200),
     "QIV": Estimator({"censor": None}, 200),
-    "CQR": Estimator({}, 200, formula="y ~ d + {}"),
-    "QR": Estimator({"censor": None}, 200, formula="y ~ d + {}"),
+    "CQR": Estimator({}, 200, formula=EXOGENOUS),
+    "QR": Estimator({"censor": None}, 200, formula=EXOGENOUS),
 }
 # Words that mark some of a fit's warnings.
 WARNINGS = {
     "weak": "instruments are weak",
     "too_many": "too many instruments",
-    "not_instruments_alone": "instruments alone",
     "heavy_tails": "heavy tails",
     "selection": "which rows are selected",
 }
@@ -93,6 +95,7 @@ def diagnostics(seed: int) -> pd.DataFrame:
     """Fit one sample as the paper's Table 1 does."""
     data, quantiles = datasets.simulate(1000, seed), list(PAPER.index)
     options = {"censor": "c", "first_stage": "ols", "bootstrap": None}
+    options |= ESTIMATORS["paper"].options
     fit = cqiv("y ~ w | d ~ z", data, quantiles=quantiles, **options)
     return fit.diagnostics()[PAPER.columns]
 
@@ -112,7 +115,8 @@ def fitted(design: Design, estimator: Estimator, seed: int) -> Any:
         del options["quantiles"]
     if isinstance(options.get("bootstrap"), ReplicateWeights):
         del options["reps"], options["seed"]
-    formula = estimator.formula.format(design.controls, design.stage)
+    template = estimator.formula if design.stage else EXOGENOUS
+    formula = template.format(design.controls, design.stage)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", CQIVWarning)
         try:
@@ -130,7 +134,8 @@ def trial(design_name: str, estimator: Estimator, seed: int) -> pd.DataFrame:
     fit = fitted(design, estimator, seed)
     if fit is None:
         return pd.DataFrame()  # shows as a lower count of samples
-    rows = fit.tidy().query("term == 'd'").set_index("quantile")
+    rows = fit.tidy().set_index("quantile")
+    rows = rows[rows["term"] == design.term]
     if estimator.function is qte:
         averages = fit.average_effects().tidy().set_index("term")
         averages = averages.drop(columns="quantile")
@@ -215,7 +220,7 @@ def draw(cells: pd.DataFrame) -> plt.Figure:
     """Plot how often intervals miss, in all fits and in the unwarned, by quantile."""
     panels = {
         "Default, ivqr() or qte()": ["default", "strata", "ivqr", "qte"],
-        "With residual(d)": ["residual"],
+        "The paper's estimator": ["paper"],
     }
     cells = cells[cells["estimator"].isin([*chain(*panels.values())])]
     cells = cells[cells["samples"] > 0]

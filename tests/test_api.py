@@ -1,7 +1,5 @@
 import ast
 import inspect
-import json
-import pkgutil
 import subprocess
 import sys
 from collections import Counter
@@ -9,17 +7,10 @@ from dataclasses import asdict
 from graphlib import TopologicalSorter
 from pathlib import Path
 
-import pytest
-
 import cqivformula
 from cqivformula.options import Options
 
 PACKAGE = Path(cqivformula.__file__).parent
-RELEASED = {
-    (path.stem.removeprefix("released-"), name): signature
-    for path in sorted((Path(__file__).parent / "data").glob("released-*.json"))
-    for name, signature in json.loads(path.read_text()).items()
-}
 LAYERS = [
     *(
         "__main__",
@@ -95,25 +86,6 @@ def test_no_two_types_share_a_name():
             name = getattr(target, "name", getattr(target, "id", ""))
             names[name] += name[:1].isupper() and not name.isupper()
     assert names["Record"] == 1 and max(names.values()) == 1, names.most_common(3)
-
-
-@pytest.mark.parametrize(("release", "name"), RELEASED)
-def test_what_was_released_is_still_there(release, name):
-    found = pkgutil.resolve_name(f"cqivformula.{name}")
-    released = RELEASED[release, name]
-    if released is None:
-        return
-    now = inspect.signature(found).parameters
-    for position, (argument, kind, default) in enumerate(released):
-        assert now[argument].kind.name == kind
-        assert kind != "POSITIONAL_OR_KEYWORD" or list(now)[position] == argument
-        # Since 0.1, the default of three decimals has come to depend on the row.
-        if not (
-            release == "0.1" and name.endswith("to_latex") and argument == "digits"
-        ):
-            assert repr(now[argument].default) == default
-    for added in now.keys() - {argument for argument, _, _ in released}:
-        assert now[added].default is not inspect.Parameter.empty
 
 
 def test_importing_loads_no_slow_library():

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 
 from cqivformula import CQIVError, cqiv
 from tests import oracles
+from tests.estimator import plain
 
 pytestmark = pytest.mark.filterwarnings("ignore::cqivformula.CQIVWarning")
 
@@ -100,6 +101,10 @@ def design(case, fit):
     columns = [np.ones(len(case.data)), *case.data[["d", "x", "g"]].to_numpy().T]
     if case.formula == IV:
         columns.append(fit.first_stage.control.to_numpy())
+    if "residual(d)" in fit.coef().index:
+        r = np.column_stack([columns[0], case.data[["z", "z2", "x", "g"]]])
+        w = case.data["w"].to_numpy()
+        columns.append(plain.residual(columns[1], r, w, columns[-1]))
     return np.column_stack(columns)
 
 

@@ -25,7 +25,6 @@ def with_extra_columns(engel):
 
 # Stata keeps logexp2 in the first stage, which leaves the instrument little to explain.
 @pytest.mark.filterwarnings("ignore:The (first stage keeps|instruments are weak)")
-@pytest.mark.filterwarnings("ignore:The estimate does not rest")  # in the Mroz data
 @pytest.mark.parametrize("case", CASES, ids=lambda c: f"{c['data']}-{c['options']}")
 def test_reference_case(case, request):
     data = request.getfixturevalue(case["data"])
@@ -33,7 +32,12 @@ def test_reference_case(case, request):
         data = with_extra_columns(data)
     else:
         data = data.assign(lhuswage=np.log(data["huswage"]))
-    fit = cqiv(case["formula"], data, bootstrap=None, **case["options"])
+    papers = {}  # Stata's conventions need neither
+    if "|" in case["formula"] and "compat" not in case["options"]:
+        papers["control_terms"] = "plain"
+    if case["options"].get("censor", 0) is not None and "compat" not in case["options"]:
+        papers["extra_steps"] = 0
+    fit = cqiv(case["formula"], data, bootstrap=None, **papers | case["options"])
 
     assert list(fit.coef()) == [float(u) for u in case["expected"]]
     for u, expected in case["expected"].items():

@@ -36,6 +36,8 @@ _SEVEN_DIGITS = 1e-6
 _PILE_AT_END = 1.5
 # Any other value is a pile if it has this many times the rows of every other.
 _PILE_ANYWHERE = 5
+# A pile with over this share of the weight is too large to assume that it is no limit.
+_LARGE_PILE = 0.1
 
 
 class CensoringPoint(NamedTuple):
@@ -50,16 +52,6 @@ class CensoringPoint(NamedTuple):
     def sign(self) -> float:
         """1 for a floor, and -1 for a ceiling."""
         return self.limit.sign
-
-
-def binding_points(points: Sequence[CensoringPoint]) -> list[CensoringPoint]:
-    """Return the limits at which predictions stop, whether or not a row reached them.
-
-    The default of 0 is the exception: if no row is at it, it was hardly meant.
-    """
-    described = [(point.sign, point.value, point.name) for point in points]
-    is_default = described == [(_FLOOR, 0, None)]
-    return [point for point in points if point.is_reached or not is_default]
 
 
 def censoring_points(
@@ -114,9 +106,31 @@ def apply_limits(
             f"Every row is censored: {name} is at a limit in all {count(y.size)}. "
             "Check censor= and the outcome."
         )
-    if len(found) == len(reached) == 1:
-        _warn_of_second_limit(y[inside], y.size, found[0], name, notes)
     return y, found
+
+
+def check_limits(
+    y: Floats,
+    w: Floats,
+    points: Sequence[CensoringPoint],
+    name: str,
+    conventions: Conventions,
+    notes: Notes,
+    *,
+    is_assumed: bool,
+) -> None:
+    """Say if no row is at a limit, or if Y piles up at an end that has none.
+
+    If the limit `is_assumed`, and not the user's own, such data is refused.
+    """
+    for point in points:
+        if point.is_reached:
+            if len(points) == 1:
+                _check_other_end(y, w, point, name, notes, is_assumed)
+        elif is_assumed:
+            raise _assumed_in_vain(y, name)
+        else:
+            _note_unreached(y, point, len(points), name, conventions, notes)
 
 
 def _described(limit: Limit, source: float | Given) -> CensoringPoint:
@@ -202,10 +216,7 @@ def _apply_limit(
             f"Every row is censored: {name} equals {_in_words(own)} in all "
             f"{count(y.size)}. Check censor= and the outcome."
         )
-    if at.any():
-        return y, True
-    _note_unreached(y, own, points, name, notes)
-    return y, False
+    return y, bool(at.any())
 
 
 def _is_a_flag(c: Floats, at: Mask, beyond: Mask) -> bool:
@@ -252,31 +263,48 @@ def _rows_beyond_error(
     return CQIVError(message)
 
 
+def _assumed_in_vain(y: Floats, name: str) -> CQIVError:
+    """Return the error for the default limit of 0, where no row is at it."""
+    remedy = _pile(y, name, "But") or (
+        " If it is censored elsewhere, pass that limit as censor=. If its zeros are "
+        "stored as missing values, fill them in."
+    )
+    return CQIVError(
+        f"censor= was left out, which means a limit of 0, and {name} is never 0 in the "
+        f"sample.{remedy} If {name} is not censored, pass censor=None."
+    )
+
+
 def _note_unreached(
     y: Floats,
-    own: CensoringPoint,
-    points: Sequence[CensoringPoint],
+    point: CensoringPoint,
+    limits: int,
     name: str,
+    conventions: Conventions,
     notes: Notes,
 ) -> None:
-    """Note that no row is at a limit, with a warning if Y piles up elsewhere."""
-    if len(points) > 1:
-        which = "lower" if own.sign > 0 else "upper"
-        notes.add(
-            f"No row is at the {which} limit, so the coefficients are as without "
-            "it. Predictions and effects still stop there."
-        )
-        return
-    uncensored = (
-        f"No row is censored: {name} is never at {_in_words(own)}, so the fit is as "
-        "with censor=None."
-    )
-    if binding_points(points):
-        uncensored += " Predictions and effects still stop at that limit."
-    if pile := _pile(y, name, "But"):
-        notes.warn(uncensored + pile, Gravity.BIAS, _PILE_CAVEAT)
+    """Say that no row is at a limit. Unless that is 0, it may be in the wrong units."""
+    if limits > 1:
+        which = "lower" if point.sign > 0 else "upper"
+        text = f"No row is at the {which} limit, so the coefficients are as without it."
+        pile = ""
     else:
-        notes.add(uncensored)
+        text = (
+            f"No row is censored: {name} is never at {_in_words(point)}, so the "
+            "coefficients are as with censor=None."
+        )
+        pile = _pile(y, name, "But")
+    text += " Predictions and effects still stop at that limit."
+    if pile:
+        notes.warn(text + pile, Gravity.BIAS, _PILE_CAVEAT)
+    elif point.value == 0 or not conventions.checks_validity:
+        notes.add(text)
+    else:
+        notes.warn(
+            f"{text} Check that it is in the units of {name}.",
+            Gravity.BIAS,
+            "No row is at a limit that was given.",
+        )
 
 
 def _clipping(outcome: str, points: Sequence[CensoringPoint]) -> str:
@@ -343,21 +371,24 @@ def _literal(value: float | str) -> str:
     return repr(value).removesuffix(".0")
 
 
-def _warn_of_second_limit(
-    y: Floats, size: int, point: CensoringPoint, name: str, notes: Notes
+def _check_other_end(
+    outcome: Floats,
+    w: Floats,
+    point: CensoringPoint,
+    name: str,
+    notes: Notes,
+    is_assumed: bool,
 ) -> None:
-    """Warn if the outcome piles up at the end that has no limit.
-
-    `y` is the outcome in the uncensored rows, and `size` counts all of the rows.
-    """
+    """Warn of a pile at the end that has no limit, or refuse a large one."""
     sign = point.sign
+    y = outcome[point.limit.margin(outcome) > 0]
     far_end = sign * np.max(sign * y)
     rest = y[y != far_end]
     if not rest.size:
         return
     neighbour = sign * np.max(sign * rest)
     pile = int((y == far_end).sum())
-    is_large = pile >= max(10, 0.02 * size)
+    is_large = pile >= max(10, 0.02 * outcome.size)
     stands_out = pile > _PILE_AT_END * (rest == neighbour).sum()
     if not (is_large and stands_out):
         return
@@ -370,25 +401,31 @@ def _warn_of_second_limit(
     else:
         extreme = "minimum"
         censor = f"({other}, {own})"
-    notes.warn(
+    share = np.average(outcome == far_end, weights=w)
+    text = (
         f"{name} also piles up at its {extreme}, {far_end:.8g}, in {count(pile)} "
-        f"({pile / size:.0%}). If it is censored there too, the estimates are biased: "
-        f"pass censor={censor}.",
-        Gravity.BIAS,
-        _PILE_CAVEAT,
+        f"({share:.0%}). If it is censored there too, the estimates are biased: "
+        f"pass censor={censor}."
     )
+    if is_assumed and share > _LARGE_PILE:
+        raise CQIVError(f"{text} If it is not, pass censor={own}.")
+    notes.warn(text, Gravity.BIAS, _PILE_CAVEAT)
 
 
-def warn_if_all_dropped(outcome: pd.Series, limit: float, notes: Notes) -> None:
-    """Warn if the data has censored rows, given that the sample has none."""
-    if lost := int(outcome.isin([limit]).sum()):
-        notes.warn(
-            f"All {count(lost, 'censored row')} were dropped, so the sample is "
-            "selected on the outcome. Leave out any column that is missing for just "
-            "those rows.",
-            Gravity.INVALID,
-            "Missing values removed every censored row.",
-        )
+def check_dropped_rows(
+    outcome: pd.Series, limit: float, notes: Notes, *, is_assumed: bool
+) -> None:
+    """Say if the data has censored rows, given that the sample has none."""
+    lost = int(outcome.isin([limit]).sum())
+    if not lost:
+        return
+    text = (
+        f"All {count(lost, 'censored row')} were dropped, so the sample is selected on "
+        "the outcome. Leave out any column that is missing for just those rows."
+    )
+    if is_assumed:
+        raise CQIVError(text)
+    notes.warn(text, Gravity.INVALID, "Missing values removed every censored row.")
 
 
 def _at_limit(y: Floats, c: Floats, sign: float) -> Mask:

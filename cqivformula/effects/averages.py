@@ -42,6 +42,8 @@ _NO_DRIFT = 1e-7
 _DRIFT_DECIMALS = 8
 # The weight of a row's place between two limits, so small that it only breaks ties.
 _TIE_BREAK = 1e-9
+# No more than this share of an average's weight is placed without evidence.
+TOLERATED = 0.01
 
 
 def with_draws(fit: Estimation, average: Average) -> tuple[Floats, Floats | None]:
@@ -436,31 +438,58 @@ class Slopes:
 
 @dataclass(frozen=True)
 class StructuralQuantiles:
-    """The quantiles of m, pooled over rows and fitted quantiles, in each scenario."""
+    """Some `quantiles` of m, pooled over rows and fitted quantiles, by scenario.
+
+    A quantile that has no fit lies on a limit, if the estimator `has_evidence` of that.
+    Otherwise one in a tail is known only to lie beyond the last that has a fit.
+    """
 
     scenarios: Sequence[Scenario]
+    quantiles: Floats
+    has_evidence: bool
 
     def __call__(self, data: WeightedSample, draw: Parameters) -> Floats:
         """Give each quantile the mass of the points in (0, 1) nearest to it."""
         u = np.array(data.setup.options.quantiles)
-        live = data.w > 0
         midpoints = (u[1:] + u[:-1]) / 2
         mass = np.diff(midpoints, prepend=0, append=1)
+        solved = draw.coefficients.solved
+        result = np.full((self.quantiles.size, len(self.scenarios)), np.nan)
+        if not solved.any():
+            return result
         rows = Predictions(data, draw, np.arange(u.size))
         signs = [data.setup.sign * limit.sign for limit in data.setup.limits]
-        sides = sides_of_failures(draw.coefficients.solved, signs)
-        result = np.full((u.size, len(self.scenarios)), np.nan)
+        sides = sides_of_failures(solved, signs if self.has_evidence else [1.0, -1.0])
+        live = data.w > 0
+        w = data.w[live]
         for j, scenario in enumerate(self.scenarios):
             m = rows.outcome(scenario)
-            for limit in scenario.limits:
-                m[sides == limit.sign] = limit.c
-            w = data.w
+            if self.has_evidence:
+                for limit in scenario.limits:
+                    m[sides == limit.sign] = limit.c
+            else:
+                m[sides == 1] = m[solved.argmax()]
+                m[sides == -1] = m[::-1][solved[::-1].argmax()]
             if not live.all():
                 m = m.compress(live, axis=1)
-                w = w[live]
-            if not np.isnan(m).any():
-                result[:, j] = pooled_quantiles(m, mass, w, u)
+            if np.isnan(m).any():
+                continue
+            found = pooled_quantiles(m, mass, w, self.quantiles)
+            if sides.any() and not self.has_evidence:
+                found[_in_doubt(found, m, mass, w, sides) > TOLERATED] = np.nan
+            result[:, j] = found
         return result
+
+
+def _in_doubt(
+    quantiles: Floats, m: Floats, mass: Floats, w: Floats, sides: Floats
+) -> Floats:
+    """Give the share of the pool that could cross each quantile, from further out."""
+    shares = np.zeros(quantiles.size)
+    for k in np.flatnonzero(sides):
+        could_cross = sides[k] * (m[k] - quantiles[:, None]) > 0
+        shares += mass[k] * (could_cross @ w) / w.sum()
+    return shares
 
 
 def sides_of_failures(solved: Mask, signs: Sequence[float]) -> Floats:

@@ -1,5 +1,6 @@
 """A model with its estimates and its data: what effects and predictions start from."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -10,8 +11,9 @@ from cqivformula.effects.labelling import outcome_under, term_of_column
 from cqivformula.errors import CQIVError
 from cqivformula.estimates.distribution import DrawDistribution
 from cqivformula.estimates.inference import quantile
+from cqivformula.estimates.record import check_drawn_values
 from cqivformula.estimates.rounding import without_rounding
-from cqivformula.estimator.estimation import Estimation
+from cqivformula.estimator.estimation import Estimation, estimate
 from cqivformula.estimator.interface import Estimator, LabelledValues
 from cqivformula.estimator.strength import Strength
 from cqivformula.formula import Model, SecondStageDesign
@@ -22,6 +24,11 @@ from cqivformula.report.terms import ReportedTerm
 _NORMAL_RANGE = 1.349  # between the quartiles of a standard normal
 _HEAVY = 1.5  # times the standard deviation that this range implies
 _ENOUGH_DRAWS = 50
+# A fine grid has so many steps for up to so many rows. Its ends are so many times
+# nearer to 0 and 1 than their neighbours.
+_COARSEST = 20
+_ROWS_FOR_COARSEST = 1200
+_TAIL_RATIO = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,6 +112,19 @@ class FittedModel:
         return DrawDistribution(values, draws, self.model.sample.design.scale).se
 
     @cached_property
+    def on_fine_grid(self) -> "FittedModel":
+        """The same fit and draws, at quantiles that can stand for all of (0, 1)."""
+        sample = self.model.sample
+        grid = fine_grid(sample.y.size, self.options.quantiles)
+        estimator = self.estimator.changed(quantiles=grid)
+        if self.estimation.draws is not None:
+            size = len(self.estimation.draws) * len(grid) * len(self.stage.terms)
+            check_drawn_values(size, "Lower reps.")
+        first = self.estimation.first_stages
+        fit = estimate(estimator, sample, first, self.stage.x, self.stage.selection)
+        return replace(self, estimation=fit, estimator=estimator)
+
+    @cached_property
     def heavy_tails(self) -> Mask:
         """The quantiles at which an endogenous regressor's draws have heavy tails."""
         table = self.estimation.tables[0]
@@ -113,6 +133,17 @@ class FittedModel:
             for quantity in table.quantities
         ]
         return np.any(has_heavy_tails(table) & is_effect, axis=1)
+
+
+def fine_grid(rows: int, quantiles: Sequence[float]) -> tuple[float, ...]:
+    """Return some quantiles, with j / m and one more point in each tail.
+
+    The error of pooling over them falls as 1 / m^2, and a standard error as the root of
+    the rows. With a normal outcome, this m keeps the one near a quarter of the other.
+    """
+    m = _COARSEST * int(np.ceil((rows / _ROWS_FOR_COARSEST) ** 0.25))
+    inner = np.union1d((np.arange(1, m) / m).round(12), quantiles).tolist()
+    return (inner[0] / _TAIL_RATIO, *inner, 1 - (1 - inner[-1]) / _TAIL_RATIO)
 
 
 def has_heavy_tails(table: LabelledValues) -> Mask:

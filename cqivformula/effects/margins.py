@@ -30,6 +30,7 @@ from cqivformula.effects.labelling import term_of
 from cqivformula.effects.missing_fits import (
     account_for_failed_quantiles,
     count_gaps,
+    has_evidence,
     with_evidence,
 )
 from cqivformula.effects.outcomes import PredictedOutcome, chosen_outcome
@@ -55,7 +56,6 @@ from cqivformula.estimates.rounding import PRECISION
 from cqivformula.formula.evaluation_frame import Rows
 from cqivformula.notes import Gravity, Notes
 from cqivformula.options import (
-    MAX_QUANTILES,
     as_number,
     check_flag,
     refuse_argument,
@@ -65,9 +65,6 @@ from cqivformula.report.terms import ReportedTerm
 from cqivformula.solvers.threads import one_blas_thread
 
 MAX_POINTS = 10_000
-# Structural quantiles integrate over the fitted ones, which must be this fine.
-_FEWEST_QUANTILES = 9
-_WIDEST_GAP = 0.15
 # Labels start with the first number of digits. The second tells any two floats apart.
 _FEWEST_DIGITS = 6
 _MOST_DIGITS = 17
@@ -230,7 +227,7 @@ def average_predictions(
         kind="estimates",
         terms=grid.terms,
         measure="Average prediction",
-        bounds=_bounds(scenarios, fitted.model.sample.w),
+        bounds=_bounds(scenarios, fitted.model.sample.w * fitted.estimation.used),
         foot=foot | record.foot,
         foot_by_quantile=record.foot_by_quantile | gaps,
         notes=tuple(notes),
@@ -240,23 +237,29 @@ def average_predictions(
 @one_blas_thread()
 def structural_quantiles(fitted: FittedModel, record: Record, at: Any) -> Record:
     """Give the quantiles of the observed outcome, if every row had some values."""
-    notes = Notes(record.notes)
-    _check_quantiles(fitted, notes)
-    account_for_failed_quantiles(fitted, notes)
+    # The fit's own quantiles play no part, so what is missing there is no loss.
+    notes = Notes(
+        note
+        for note in record.notes
+        if not (note.quantiles and note.gravity == Gravity.MISSING)
+    )
     grid = _grid(fitted, record, at, notes)
     outcome = chosen_outcome(fitted, latent=False)
     setting = Scenarios(fitted.stage, grid.variables, outcome, notes)
     scenarios = [setting.at(point) for point in grid.points]
+    fine = fitted.on_fine_grid
+    reported = fitted.options.quantiles
+    account_for_failed_quantiles(fine, reported, notes)
     average = with_evidence(
-        fitted,
-        StructuralQuantiles(scenarios),
+        fine,
+        StructuralQuantiles(scenarios, np.array(reported), has_evidence(fine)),
         scenarios,
         Groups(),
-        pools_quantiles=True,
+        reported=reported,
     )
-    count_gaps(fitted, scenarios, notes)
+    count_gaps(fine, scenarios, notes)
     return _averaged(
-        fitted,
+        fine,
         record,
         average,
         resolution=[_rounding(fitted, outcome)],
@@ -265,6 +268,7 @@ def structural_quantiles(fitted: FittedModel, record: Record, at: Any) -> Record
         terms=grid.terms,
         measure="Structural quantile",
         bounds=_bounds(scenarios, w=None),
+        foot_by_quantile={},
         # Each pools all of the fitted quantiles, so what weakens one weakens them all.
         notes=tuple(note.everywhere() for note in notes),
     )
@@ -611,29 +615,6 @@ def _refuse_repeats(argument: str, values: Sequence[Any]) -> None:
     if is_repeat.any():
         repeated = values[is_repeat.argmax()]
         raise CQIVError(f"{argument} has {shown(repeated)} twice. Give it once.")
-
-
-def _check_quantiles(fitted: FittedModel, notes: Notes) -> None:
-    """Refuse quantiles that are too few to pool, and note those that are coarse."""
-    quantiles = fitted.options.quantiles
-    rows = fitted.model.rows.size
-    refit = f"Refit with {fitted.model.rules.function}(..., quantiles="
-    gap = np.diff(quantiles, prepend=0, append=1).max()
-    if len(quantiles) < _FEWEST_QUANTILES or gap > _WIDEST_GAP + 1e-9:
-        raise CQIVError(
-            f"Structural quantiles need {_FEWEST_QUANTILES} fitted quantiles or more, "
-            f"with no gap over {_WIDEST_GAP} between them or at either end. This fit "
-            f"has {len(quantiles)}, and a gap of {gap:.3g}. "
-            f"{refit}np.arange(0.05, 1, 0.05))."
-        )
-    # In docs/validation.md, a gap of 1.6 / m leaves a third of a standard error.
-    m = min(int(np.ceil(np.sqrt(rows) / 2)), MAX_QUANTILES)
-    if gap > 1.5 / m:
-        notes.add(
-            f"A gap of {gap:.3g} in the fitted quantiles is coarse for {rows:,} rows. "
-            "It draws structural quantiles towards the middle, and bands do not allow "
-            f"for that. {refit}np.arange(1, {m}) / {m})."
-        )
 
 
 def _texts(values: Sequence[Any]) -> list[str]:

@@ -10,8 +10,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cqivformula.arrays import Floats, Ints
+from cqivformula.arrays import Floats, Ints, Mask
 from cqivformula.effects.averages import (
+    TOLERATED,
     Average,
     Groups,
     Scenario,
@@ -24,9 +25,6 @@ from cqivformula.estimator.diagnostics import UNIDENTIFIED, UNSOLVED
 from cqivformula.estimator.setup import WeightedSample
 from cqivformula.notes import QUANTILES, Gravity, Notes
 from cqivformula.solvers.coefficients import Parameters
-
-# No more than this share of an average's weight is put on a limit without evidence.
-_TOLERATED = 0.01
 
 
 def count_gaps(
@@ -100,30 +98,34 @@ def with_evidence(
     scenarios: Sequence[Scenario],
     groups: Groups,
     *,
-    pools_quantiles: bool = False,
+    reported: Sequence[float] | None = None,
 ) -> Average:
     """Refuse an average that would put rows on a limit without evidence.
 
-    What is returned is the same average, but NaN in any draw that would do so.
+    What is returned is the same average, but NaN in any draw that would do so. One that
+    pools the fitted quantiles names those that are `reported`.
     """
     if fitted.estimator.selects_by_own_treatment or not scenarios[0].limits:
         return average
-    guarded = _Guarded(average, scenarios, groups, pools_quantiles)
+    guarded = _Guarded(average, scenarios, groups, reported is not None)
     shares = guarded.doubtful_shares(
         fitted.estimation.data(), fitted.estimation.regression.parameters
     )
-    is_large = shares > _TOLERATED
+    is_large = shares > TOLERATED
+    if reported is not None:
+        is_large &= _is_among(fitted, reported)
     if not is_large.any():
         return guarded
 
     quantiles = np.array(fitted.options.quantiles)[is_large]
     bound = "up to " if quantiles.size > 1 else ""
+    most = shares[is_large].max()
     for_compliers = ""
     if fitted.model.sample.has_compliers:
         for_compliers = " For the observed outcome of compliers, use qte()."
     whole = "the sample" if groups.size == 1 else "a group"
     raise CQIVError(
-        f"At {name_quantiles(quantiles)}, {bound}{shares.max():.0%} of {whole} has "
+        f"At {name_quantiles(quantiles)}, {bound}{most:.0%} of {whole} has "
         "no fitted value, and is not always censored. The fit left out such rows "
         "because their quantile is censored under some treatment, so it says "
         "nothing of their observed outcome under the others. Use quantiles "
@@ -142,11 +144,12 @@ class _Guarded:
     pools_quantiles: bool
 
     def __call__(self, data: WeightedSample, draw: Parameters) -> Floats:
-        values = self.average(data, draw)
         is_lost = ~draw.coefficients.solved
-        is_lost |= self.doubtful_shares(data, draw) > _TOLERATED
-        if self.pools_quantiles and is_lost.any():
-            is_lost[:] = True
+        is_lost |= self.doubtful_shares(data, draw) > TOLERATED
+        if self.pools_quantiles:
+            sound = draw.coefficients.where(~is_lost)
+            return self.average(data, draw._replace(coefficients=sound))
+        values = self.average(data, draw)
         values[is_lost] = np.nan
         return values
 
@@ -164,27 +167,49 @@ class _Guarded:
         return shares
 
 
-def account_for_failed_quantiles(fitted: FittedModel, notes: Notes) -> None:
-    """Say which quantiles count as lying on a limit, and refuse any other failure."""
+def account_for_failed_quantiles(
+    fitted: FittedModel, reported: Sequence[float], notes: Notes
+) -> None:
+    """Say where the quantiles that have no fit are placed, or refuse to place them."""
     table = fitted.estimation.diagnostics
     u = np.array(fitted.options.quantiles)
-    signs = [limit.sign for limit in fitted.model.sample.limits]
-    has_evidence = bool(signs) and fitted.estimator.selects_by_own_treatment
     failed = ~table["complete"]
-    is_placed = has_evidence & (sides_of_failures(table["complete"], signs) != 0)
-    is_placed &= ~np.isin(table["reason"], [UNSOLVED, UNIDENTIFIED])
-    is_unplaced = failed & ~is_placed
-    if is_unplaced.any():
-        k = np.argmax(is_unplaced)
-        raise CQIVError(
-            "Structural quantiles need every fitted quantile, but at "
-            f"{name_quantiles([u[k]])} {table['reason'][k]}, which does not place it "
-            "on a limit. Refit with fewer terms, or with other quantiles."
-        )
-    if failed.any():
-        notes.add(
+    if has_evidence(fitted):
+        signs = [limit.sign for limit in fitted.model.sample.limits]
+        is_placed = sides_of_failures(~failed, signs) != 0
+        is_placed &= ~np.isin(table["reason"], [UNSOLVED, UNIDENTIFIED])
+        said = (
             f"Too few rows are clear of the limit at {name_quantiles(u[failed])}, "
             "where the outcome counts as lying on it."
         )
-    if has_evidence and table["failed_draws"][~failed].any():
+    else:
+        is_placed = sides_of_failures(~failed, [1.0, -1.0]) != 0
+        is_placed &= ~_is_among(fitted, reported)
+        said = (
+            f"There is no fit at {name_quantiles(u[failed])}. A structural quantile "
+            "that depends on so far a tail is NaN."
+        )
+    is_unplaced = failed & ~is_placed
+    if is_unplaced.any():
+        k = np.flatnonzero(is_unplaced)[-1]
+        raise CQIVError(
+            "Structural quantiles need a fit at every quantile, but at "
+            f"{name_quantiles([u[k]])} {table['reason'][k]}, which does not place it "
+            "on a limit. Use fewer terms, or quantiles further from the limit."
+        )
+    if failed.any():
+        notes.add(said)
+    if has_evidence(fitted) and table["failed_draws"][~failed].any():
         notes.add("A quantile that fails in a draw counts there as lying on the limit.")
+
+
+def has_evidence(fitted: FittedModel) -> bool:
+    """Say whether what the fit does not select is thereby known to be on a limit."""
+    has_limits = bool(fitted.model.sample.limits)
+    return has_limits and fitted.estimator.selects_by_own_treatment
+
+
+def _is_among(fitted: FittedModel, reported: Sequence[float]) -> Mask:
+    """Mark the fitted quantiles from the lowest that is reported to the highest."""
+    u = np.array(fitted.options.quantiles)
+    return (u >= min(reported)) & (u <= max(reported))

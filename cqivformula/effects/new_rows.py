@@ -1,6 +1,6 @@
 """Other rows, read as the sample was read, for predictions."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,6 @@ import pandas as pd
 from cqivformula.arrays import Floats, Ints
 from cqivformula.data.censoring import (
     CensoringPoint,
-    binding_points,
     censoring_point,
     refuse_crossed_limits,
     values_of,
@@ -19,7 +18,7 @@ from cqivformula.data.reading import UserData
 from cqivformula.data.sample import Given, complete_rows
 from cqivformula.effects.identification import refuse_broken_relations
 from cqivformula.errors import AN_ARRAY, CQIVError, count, listing, shown, warn
-from cqivformula.estimator.setup import Limit
+from cqivformula.estimator.setup import Limit, Products
 from cqivformula.formula.design import build, factors_of, filled
 from cqivformula.formula.evaluation_frame import Rows
 from cqivformula.formula.expressions import columns_of
@@ -42,9 +41,9 @@ class NewRows:
         Those rows. If they are not the sample's, one row of the sample precedes them.
     data_index, rows
         The data's whole index, and the positions in it of the complete rows.
-    d, r, limits
-        D, R and C for those rows, where they were asked for and the model has them.
-        The sample's own rows need no D and R.
+    d, r, products, limits
+        D, R, the products of D, and C for those rows, where they were asked for and
+        the model has them. The sample's own rows need only C.
     """
 
     stage: SecondStageDesign
@@ -53,6 +52,7 @@ class NewRows:
     rows: Ints
     d: Floats | None = None
     r: Floats | None = None
+    products: dict[int, Products] = field(default_factory=dict)
     limits: tuple[Limit, ...] = ()
 
     def x(self, control: Floats | None) -> Floats:
@@ -80,7 +80,7 @@ def new_rows(
     factors = factors_of(columns)
     stage.check_control_terms()
     indexed = _check_row_wise(stage, factors, is_new=data is not None)
-    binding = binding_points(model.points) if censor else []
+    binding = model.points if censor else []
     if data is None:
         limits = tuple(point.limit for point in binding)
         return NewRows(stage, model.data, model.data_index, model.rows, limits=limits)
@@ -103,9 +103,12 @@ def new_rows(
     _refuse_unplaced_labels(rows, model.data, factors, stage.control)
     d = None
     r = None
+    products = {}
     if first:
         d = build(model.endogenous_columns, rows)[1:].T
         r = np.asfortranarray(build(first.columns, rows)[1:])
+        for j, found in model.products.items():
+            products[j] = Products(*(part[:, 1:] for part in found.on(rows)))
     limits = tuple(Limit(values_of(p, positions), sign) for sign, p in points.items())
     if len(limits) == 2:
         floor, ceiling = limits
@@ -117,6 +120,7 @@ def new_rows(
         rows=positions,
         d=d,
         r=r,
+        products=products,
         limits=limits,
     )
 

@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-from cqivformula.data.censoring import binding_points
 from cqivformula.effects.censored_normal import OUTCOME, PROBABILITY, UNCENSORED
 from cqivformula.effects.fitted_model import FittedModel
 from cqivformula.errors import CQIVError
@@ -29,7 +28,7 @@ def chosen_outcome(
     """Read the arguments `latent` and `on`."""
     latent = check_flag("latent", latent)
     on = check_choice("on", on, [OUTCOME, PROBABILITY, UNCENSORED])
-    has_limits = bool(binding_points(fitted.model.points))
+    has_limits = bool(fitted.model.points)
     y = fitted.model.outcome
     if on != OUTCOME:
         _check_margin(fitted, on, latent=latent, has_limits=has_limits)

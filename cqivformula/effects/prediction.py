@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cqivformula.arrays import Floats
+from cqivformula.arrays import Floats, Mask
 from cqivformula.effects.censored_normal import predicted
 from cqivformula.effects.fitted_model import FittedModel, no_control_term
 from cqivformula.effects.new_rows import NewRows, new_rows
@@ -39,14 +39,15 @@ def predict(
     latent_values = fit.regression.fitted(new.x(terms))
     sigma = fit.regression.parameters.sigma
     values = predicted(latent_values, new.limits, sigma, outcome.on).T
-    if terms is not None:
-        values[np.isnan(terms[0])] = np.nan
+    has_control = np.ones(len(values), bool) if terms is None else ~np.isnan(terms[0])
+    values[~has_control] = np.nan
     if rearrange:
         values = _rearranged(values)
     table = np.full((len(new.data_index), len(options.quantiles)), np.nan)
     table[new.rows] = values
     if data is not None:
-        _say_what_is_missing(len(table), values[:, fit.diagnostics["complete"]])
+        complete = values[:, fit.diagnostics["complete"]]
+        _say_what_is_missing(len(table), complete, has_control)
     columns = pd.Index(options.quantiles, name="quantile")
     return pd.DataFrame(table, new.data_index.copy(), columns)
 
@@ -59,8 +60,11 @@ def _control_terms(
         return fixed.repeat(len(new.rows), axis=1)
     first_stages = fitted.estimation.first_stages
     if new.d is not None and new.r is not None:
-        pairs = zip(first_stages, new.d, strict=True)
-        return stacked([v.evaluate(d, new.r) for v, d in pairs])
+        terms = [
+            v.evaluate(new.d[j], new.r, new.products.get(j))
+            for j, v in enumerate(first_stages)
+        ]
+        return stacked(terms)
     return stacked([v.terms for v in first_stages])
 
 
@@ -106,14 +110,20 @@ def _rearranged(values: Floats) -> Floats:
     return result
 
 
-def _say_what_is_missing(total: int, values: Floats) -> None:
+def _say_what_is_missing(total: int, values: Floats, has_control: Mask) -> None:
     """Warn of NaN predictions in new data. For the sample, the fit's notes do that."""
     if incomplete := total - len(values):
         warn(
             f"Predictions are NaN in {incomplete:,} of {total:,} rows, which have "
             "missing values."
         )
-    if unknown := int(np.isnan(values).any(axis=1).sum()):
+    if lacking := int((~has_control).sum()):
+        warn(
+            f"Predictions are NaN in {lacking:,} of {total:,} rows, which have no "
+            "control term, as on a pile of the endogenous regressor. To hold V fixed "
+            "instead, pass control=0.5."
+        )
+    if unknown := int(np.isnan(values[has_control]).any(axis=1).sum()):
         warn(
             f"The fit does not identify some predictions in {unknown:,} of {total:,} "
             "rows, so they are NaN. Its notes say why."

@@ -15,7 +15,6 @@ import pandas as pd
 from cqivformula.arrays import Floats, Values
 from cqivformula.data.censoring import (
     CensoringPoint,
-    binding_points,
     refuse_crossed_limits,
 )
 from cqivformula.data.cleaning import is_numeric, like
@@ -55,7 +54,7 @@ class Scenarios:
         notes: Notes,
         control: Floats | None = None,
     ) -> None:
-        self.points = [] if outcome.latent else binding_points(stage.model.points)
+        self.points = [] if outcome.latent else stage.model.points
         self.on = outcome.on
         self.stage = stage
         self.variables = variables

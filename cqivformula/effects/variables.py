@@ -120,9 +120,14 @@ def _regressor(stage: SecondStageDesign, name: str, used: list[str]) -> Variable
         else:
             values = pd.Series(rows.values[e][:, 0])
         return Variable(
-            e, values, stage.model.sample.w, _levels(e, values, factors, rows)
+            e, values, _weights(stage.model), _levels(e, values, factors, rows)
         )
     return None
+
+
+def _weights(model: Model) -> Floats:
+    """Return the weights of the rows that effects average over."""
+    return model.sample.w * ~model.sample.on_piles
 
 
 def _is_called(e: Expression, name: str) -> bool:
@@ -140,7 +145,7 @@ def _limit(model: Model, name: str) -> Variable | None:
     for point in model.points:
         if name == point.name:
             e = Expression.of_column(name, quoted(name))
-            return Variable(e, pd.Series(point.limit.c), model.sample.w, levels=None)
+            return Variable(e, pd.Series(point.limit.c), _weights(model), levels=None)
     return None
 
 

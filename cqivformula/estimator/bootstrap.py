@@ -26,7 +26,7 @@ class Bootstrap:
         if not w.any():  # a small subset can lose all of its clusters
             return None
         first = tuple(
-            step0(v.model, w, start=v.parameters, residual=len(v.terms) > 1)
+            step0(v.model, w, start=v, residuals=len(v.terms) > 1)
             for v in self.first_stages
         )
         if not all(v.succeeded for v in first):

@@ -23,6 +23,10 @@ class Conventions:
     score_is_margin = True
     # Whether step 3 is the estimate even where it does not lower Powell's objective.
     always_last_step = True
+    # Whether rows that are certain to be uncensored all have one score in step 1.
+    ties_separated_rows = True
+    # Whether trimmed rows are put back where a coefficient needs them.
+    restores_trimmed_rows = True
     # Whether the first stage leaves out the controls that are functions of D.
     screens_first_stage = True
     # Whether an outcome beyond its limit is an error, and not a censored row.
@@ -73,6 +77,8 @@ class StataConventions(Conventions):
     standardised_residual = False
     score_is_margin = False
     always_last_step = False
+    ties_separated_rows = False
+    restores_trimmed_rows = False
     screens_first_stage = False
     refuses_rows_beyond = False
     has_extensions = False

@@ -13,7 +13,7 @@ from cqivformula.arrays import Floats, Ints, Mask
 from cqivformula.errors import count
 from cqivformula.estimator import diagnostics, steps
 from cqivformula.estimator.control import ControlVariable
-from cqivformula.estimator.diagnostics import Trace, powell
+from cqivformula.estimator.diagnostics import Trace
 from cqivformula.estimator.first_stages import FIRST_STAGES
 from cqivformula.estimator.interface import (
     Check,
@@ -40,10 +40,10 @@ class CQIV(Estimator):
         return FormulaRules("cqiv")
 
     def control_variables(
-        self, sample: Sample, *, residual: bool
+        self, sample: Sample, *, residuals: bool
     ) -> tuple[ControlVariable, ...]:
         """Run step 0 by the first stage that the user chose."""
-        return steps.control_variables(sample, self.options, residual)
+        return steps.control_variables(sample, self.options, residuals)
 
     def estimate(self, data: WeightedSample) -> "CQIVEstimate":
         """Run steps 1 to 3 at every quantile."""
@@ -60,8 +60,8 @@ class CQIV(Estimator):
             if setup.limits:
                 trace = three_steps(data, u, index, None)
                 beta.put(k, trace.estimate)
-                beta0.put(k, trace.beta0)
-                rows = np.where(trace.improved[:, None], trace.j1, trace.j0)
+                beta0.put(k, trace.fits[0].beta)
+                rows = trace.fits[-1].where(trace.improved, trace.fits[0]).rows
                 tables.append(diagnostics.censored(data, u, trace))
             else:
                 beta.put(k, data.regression.solve(u))
@@ -96,9 +96,13 @@ class CQIV(Estimator):
             Check.WEAK_INSTRUMENTS,
         ]
         if checks_validity:
-            checks.append(Check.MANY_INSTRUMENTS)
+            checks += [
+                Check.WEAK_FOR_PRODUCTS,
+                Check.MANY_INSTRUMENTS,
+                Check.PLAIN_CONTROL_TERM,
+            ]
         if checks_validity and sample.d is not None and has_ranks:
-            checks += [Check.RELIANCE_ON_CONTROL_TERM, Check.TIED_RANKS]
+            checks.append(Check.TIED_RANKS)
         checks.append(Check.FEW_ROWS)
         if checks_validity and sample.limits:
             checks += [
@@ -172,40 +176,27 @@ def three_steps(
     data: WeightedSample, u: Floats, index: Floats, start: Floats | None
 ) -> Trace:
     """Run steps 1 to 3, and any extra steps, given the index of censoring."""
-    j0, k0 = steps.step1(data, u, index)
-    beta0, j1, varsigma1 = steps.step2(data, u, j0, start)
-    beta1 = steps.step3(data, u, j1, beta0.beta)
-    lps = [(j0, beta0), (j1, beta1)]
+    first, j1 = steps.step2(data, u, steps.step1(data, u, index), start)
+    fits = [first, steps.step3(data, u, j1, first.beta.beta)]
 
-    # An extra step selects by beta1, and refits the quantiles whose rows changed.
-    for _ in range(data.setup.options.extra_steps):
-        j, cutoff = steps.update(data, beta1)
-        changed = beta1.solved & (j != j1).any(axis=1)
-        if not changed.any():
-            break
-        j &= changed[:, None]
-        beta = steps.step3(data, u, j, beta1.beta)
-        lps.append((j, beta))
-        j1 = np.where(changed[:, None], j, j1)
-        varsigma1 = np.where(changed, cutoff, varsigma1)
-        beta1 = beta.where(changed, beta1)
+    most = data.setup.options.extra_steps
+    if isinstance(most, int):
+        further = steps.counted_steps(data, u, fits[-1], most)
+    else:
+        further = steps.automatic_steps(data, u, first.rows, fits[-1])
+    extra_steps = np.zeros(u.size, np.int64)
+    for taken, step in further:
+        extra_steps += taken
+        fits.append(step)
 
+    beta0 = first.beta
+    beta1 = fits[-1].beta
     improved = np.ones(u.size, bool)
     if not data.setup.conventions.always_last_step:
-        lowers_objective = powell(data, u, beta1) < powell(data, u, beta0)
+        lowers_objective = steps.powell(data, u, beta1) < steps.powell(data, u, beta0)
         improved = lowers_objective | ~beta1.solved  # beta0 never hides a failure
     estimate = _off_censoring_point(data, beta1.where(improved, beta0))
-    return Trace(
-        j0=j0,
-        k0=k0,
-        beta0=beta0,
-        j1=j1,
-        varsigma1=varsigma1,
-        beta1=beta1,
-        lps=lps,
-        improved=improved,
-        estimate=estimate,
-    )
+    return Trace(fits, extra_steps, improved, estimate)
 
 
 def one_step(
@@ -213,7 +204,7 @@ def one_step(
 ) -> Coefficients:
     """Run step 3 alone, on the rows that an earlier estimate selects."""
     j1 = steps.reapply(data, beta, varsigma1)
-    return _off_censoring_point(data, steps.step3(data, u, j1, beta.beta))
+    return _off_censoring_point(data, steps.step3(data, u, j1, beta.beta).beta)
 
 
 def _off_censoring_point(data: WeightedSample, beta: Coefficients) -> Coefficients:
@@ -231,16 +222,13 @@ class _Selection(Selection):
         beta, percents = self._steps_ahead(data)
         found = []
         for step in range(1, _STEPS_AHEAD + 1):
-            extra_steps = data.setup.options.extra_steps + step
             other = OtherSelection(
                 beta=beta[step - 1],
                 percent=percents[step - 1],
                 source=f"{count(step, 'more step')} of selection would keep",
                 remedy=(
                     "More steps are no cure, as they drift towards the rows with the "
-                    "largest effects. Enrich the model with squares or interactions, "
-                    "or report both estimates; "
-                    f"extra_steps={extra_steps} gives the other."
+                    "largest effects. Enrich the model with squares or interactions."
                 ),
             )
             found.append(other)
@@ -256,18 +244,12 @@ class _Selection(Selection):
         beta = np.full((_STEPS_AHEAD, *estimate.beta.shape), np.nan)
         percents = np.full(beta.shape[:2], np.nan)
         for k in setup.batches(np.flatnonzero(estimate.solved)):
-            last = estimate.at(k)
-            before = np.array([self.rows(data, j) for j in k])
-            for step in range(_STEPS_AHEAD):
-                rows, _ = steps.update(data, last)
-                moving = last.solved & (rows != before).any(axis=1)
-                if not moving.any():
-                    break
-                k = k[moving]
-                before = rows[moving]
-                last = steps.step3(data, setup.u[k], before, last.beta[moving])
-                beta[step, k] = setup.restore(last)
-                percents[step, k] = percent(data, before)
+            rows = np.array([self.rows(data, j) for j in k])
+            last = steps.Step(rows, np.zeros(1), estimate.at(k))
+            ahead = steps.counted_steps(data, setup.u[k], last, _STEPS_AHEAD)
+            for step, (moved, fit) in enumerate(ahead):
+                beta[step, k[moved]] = setup.restore(fit.beta)[moved]
+                percents[step, k[moved]] = percent(data, fit.rows)[moved]
         return beta, percents
 
     def is_worse_than_none(self, data: WeightedSample) -> Mask:

@@ -7,17 +7,17 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from cqivformula.arrays import Floats, Mask
+from cqivformula.arrays import Floats, Ints, Mask
 from cqivformula.errors import count
 from cqivformula.estimator import steps
 from cqivformula.estimator.interface import Diagnostics
 from cqivformula.estimator.selection import percent
-from cqivformula.estimator.setup import Limit, WeightedSample, clipped
+from cqivformula.estimator.setup import WeightedSample
+from cqivformula.estimator.steps import Step, powell
 from cqivformula.solvers.coefficients import Coefficients
 
 log = logging.getLogger(__name__)
 
-_ROWS_AT_ONCE = 2**14
 _SELECTION_COLUMNS = (
     "k0",
     "varsigma1",
@@ -28,6 +28,7 @@ _SELECTION_COLUMNS = (
     "pct_above_censor",
     "pct_j0_in_j1",
     "n_j1_not_j0",
+    "extra_steps",
     "objective_step2",
 )
 # What the columns of the first and of the second limit end in.
@@ -40,32 +41,10 @@ _ON_CENSORING_POINT = "the fit lies on the censoring point"
 class Trace(NamedTuple):
     """Everything that steps 1 to 3 found, at a group of quantiles."""
 
-    j0: Mask
-    k0: Floats
-    beta0: Coefficients
-    j1: Mask  # after extra steps, this and the next two are the last step's
-    varsigma1: Floats
-    beta1: Coefficients
-    lps: list[tuple[Mask, Coefficients]]  # every quantile regression, with its rows
-    improved: Mask  # whether the estimate is beta1, and not beta0
+    fits: list[Step]  # on J0, on J1, and then as they stood after each extra step
+    extra_steps: Ints
+    improved: Mask  # whether the estimate is the last fit, and not beta0
     estimate: Coefficients
-
-
-def powell(data: WeightedSample, u: Floats, beta: Coefficients) -> Floats:
-    """Return Powell's objective, over the rows whose fit is identified.
-
-    For a floor it is sum w rho_u(Y - max(X'beta, C)), with rho_u(e) = u e - min(e, 0).
-    """
-    setup = data.setup
-    loss = np.zeros(u.size)
-    w = setup.conventions.counting(data.w)
-    for start in range(0, w.size, _ROWS_AT_ONCE):
-        some = slice(start, start + _ROWS_AT_ONCE)
-        limits = [Limit(c[some], sign) for c, sign in setup.limits]
-        residual = setup.y.y[some] - clipped(beta.fitted(data.x, some), limits)
-        residual[np.isnan(residual)] = 0
-        loss += u * (residual @ w[some]) - np.minimum(residual, 0) @ w[some]
-    return np.where(beta.solved, loss, np.nan)
 
 
 def joined(tables: Sequence[Diagnostics]) -> Diagnostics:
@@ -107,21 +86,21 @@ def log_steps(data: WeightedSample, table: Diagnostics) -> None:
 
 def censored(data: WeightedSample, u: Floats, trace: Trace) -> Diagnostics:
     """Describe steps 1 to 3; what a failed quantile did not reach is NaN."""
-    j0 = trace.j0
-    j1 = trace.j1
-    above = steps.off_limits(data, trace.beta0)
+    j0, k0, beta0 = trace.fits[0]
+    j1, varsigma1, beta1 = trace.fits[-1]
+    above = steps.off_limits(data, beta0)
 
     def after_step2(values: Floats) -> Floats:
-        return np.where(trace.beta0.solved, values, np.nan)
+        return np.where(beta0.solved, values, np.nan)
 
-    unique = [data.regression.unique(u, rows, fits) for rows, fits in trace.lps]
+    unique = [data.regression.unique(u, fit.rows, fit.beta) for fit in trace.fits]
     pct_j0 = percent(data, j0)
     return {
         "complete": trace.estimate.solved,
         "reason": _reasons(data, trace, above),
         "unique": np.all(unique, axis=0),
-        **_for_each_limit("k0", trace.k0),
-        **_for_each_limit("varsigma1", after_step2(trace.varsigma1)),
+        **_for_each_limit("k0", k0),
+        **_for_each_limit("varsigma1", after_step2(varsigma1)),
         "n_j0": j0.sum(axis=1),
         "pct_j0": pct_j0,
         "n_j1": after_step2(j1.sum(axis=1)),
@@ -129,8 +108,9 @@ def censored(data: WeightedSample, u: Floats, trace: Trace) -> Diagnostics:
         "pct_above_censor": after_step2(percent(data, above)),
         "pct_j0_in_j1": 100 * (percent(data, j0 & j1) / after_step2(pct_j0)),
         "n_j1_not_j0": after_step2((j1 & ~j0).sum(axis=1)),
-        "objective_step2": powell(data, u, trace.beta0),
-        "objective_step3": powell(data, u, trace.beta1.where(trace.estimate.solved)),
+        "extra_steps": trace.extra_steps,
+        "objective_step2": powell(data, u, beta0),
+        "objective_step3": powell(data, u, beta1.where(trace.estimate.solved)),
     }
 
 
@@ -152,6 +132,8 @@ def uncensored(data: WeightedSample, u: Floats, beta: Coefficients) -> Diagnosti
 
 def _reasons(data: WeightedSample, trace: Trace, above: Mask) -> NDArray[np.str_]:
     """Say why each quantile has no estimate; empty where it has one."""
+    j0, _, beta0 = trace.fits[0]
+    j1, _, beta1 = trace.fits[-1]
 
     def too_few(name: str, rows: Mask) -> list[str]:
         needed = steps.ROWS_PER_COEFFICIENT * data.x.width
@@ -163,12 +145,12 @@ def _reasons(data: WeightedSample, trace: Trace, above: Mask) -> NDArray[np.str_
     # The first that applies is the reason.
     causes = [
         (trace.estimate.solved, ""),
-        (~steps.enough(data, trace.j0), too_few("the first selection (J0)", trace.j0)),
-        (~trace.beta0.solved, UNSOLVED),
+        (~steps.enough(data, j0), too_few("the first selection (J0)", j0)),
+        (~beta0.solved, UNSOLVED),
         (~steps.enough(data, above), _ON_CENSORING_POINT),
-        (~steps.enough(data, trace.j1), too_few("the second selection (J1)", trace.j1)),
-        (~trace.beta1.solved, UNSOLVED),
-        (~data.setup.identifies(trace.beta1), UNIDENTIFIED),
+        (~steps.enough(data, j1), too_few("the second selection (J1)", j1)),
+        (~beta1.solved, UNSOLVED),
+        (~data.setup.identifies(beta1), UNIDENTIFIED),
     ]
     conditions, reasons = zip(*causes, strict=True)
     return np.select(conditions, reasons, _ON_CENSORING_POINT)

@@ -1,25 +1,26 @@
 """The three models of D given R, from which the control variable V comes."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import erfcx, ndtri
 
-from cqivformula.arrays import Floats, Ints
+from cqivformula.arrays import Floats, Ints, packed
 from cqivformula.errors import CQIVError
 from cqivformula.estimator.conventions import conventions
+from cqivformula.estimator.setup import Sample
 from cqivformula.options import Options
 from cqivformula.solvers.binary import CDF, fit_binary
-from cqivformula.solvers.coefficients import Coefficients
+from cqivformula.solvers.coefficients import Coefficients, Parameters
 from cqivformula.solvers.grid_bands import GridBands
 from cqivformula.solvers.least_squares import least_squares
 from cqivformula.solvers.matrix import Matrix, fitted_values, own_fits
 from cqivformula.solvers.quantile import Outcome, QuantileRegression
 from cqivformula.solvers.ranks import interpolated_scores, normal_ranks
 from cqivformula.solvers.scaling import Scaling
+from cqivformula.solvers.tobit import fit_tobit
 
 # A point is added to the grid's tails while this many rows per column lie beyond it.
 _TAIL_ROWS = 10
@@ -41,27 +42,29 @@ class FirstStageFit(NamedTuple):
     grid_bands: GridBands | None = None  # the rows near each quantile, for the draws
     w: Floats | None = None  # the weights of a fit on a grid
 
+    @property
+    def succeeded(self) -> bool:
+        """Whether every regression was solved, and left D some variation."""
+        return bool(np.isfinite(self.pi).all() and self.sigma > 0)
+
 
 class FirstStageModel(ABC):
-    """What all fits of a first stage share, whatever their weights."""
+    """What all fits of the j-th regressor's first stage share, under any weights."""
 
     title: str
     has_ranks = True  # whether V is a rank, and the control term so not linear in D
     grid: Floats
 
-    def __init__(
-        self,
-        d: Floats,
-        build: Callable[[], Floats],
-        levels: int,
-        w: Floats,
-        options: Options,
-    ) -> None:
-        self._given = (d, build, levels, w)
-        r = build()
-        self.scaling = Scaling.of(r, w, levels, robust=self.has_ranks)
-        self.d = Outcome.of(d)
+    def __init__(self, sample: Sample, j: int, options: Options) -> None:
+        assert sample.d is not None and sample.r is not None
+        self._given = (sample, j)
+        w = packed(sample.w)
+        r = sample.r()
+        self.scaling = Scaling.of(r, w, sample.levels, robust=self.has_ranks)
+        self.d = Outcome.of(sample.d[j])
         self.r = self.scaling.apply(r)
+        self.piles = sample.piles.get(j)
+        self.products = sample.products.get(j)
         self.options = options
         self.conventions = conventions(options.compat)
         self.grid = self._grid(w)
@@ -80,25 +83,39 @@ class FirstStageModel(ABC):
 
     @property
     def interpolates(self) -> bool:
-        """Whether V is the rank of the scores. If not, they are the control term."""
+        """Whether the scores are read from between the points of a grid."""
         return False
+
+    @property
+    def _ranks_scores(self) -> bool:
+        """Whether V is the rank of the scores. If not, they are the control term.
+
+        A row on a pile has only a bound on its score, which would shift every rank.
+        """
+        return self.interpolates and self.piles is None
 
     def control(self, fit: FirstStageFit, w: Floats) -> Floats:
         """Return the control term of the sample's rows."""
         scores = self.score(fit, self.d.y, self.r)
-        if self.interpolates:
+        if self._ranks_scores:
             return normal_ranks(scores, w, _TIE)
-        return scores
+        return self._off_piles(scores, self.d.y)
 
     def elsewhere(
         self, fit: FirstStageFit, control: Floats, d: Floats, r: Floats
     ) -> Floats:
         """Return the control term of other rows, given the sample's."""
         scores = self.score(fit, np.array(d, float), self.scaling.apply(r))
-        if not self.interpolates:
-            return scores
+        if not self._ranks_scores:
+            return self._off_piles(scores, d)
         own = self.score(fit, self.d.y, self.r)
         return np.interp(scores, np.sort(own), np.sort(control))
+
+    def _off_piles(self, scores: Floats, d: Floats) -> Floats:
+        """Give NaN to the rows on a pile."""
+        if self.piles is None:
+            return scores
+        return np.where(self.piles.side(d) == 0, scores, np.nan)
 
     def at_rank(self, fit: FirstStageFit, v: float) -> float:
         """Return the control term of a row whose V is v."""
@@ -110,7 +127,9 @@ class FirstStageModel(ABC):
 
     @cached_property
     def linear(self) -> "LinearFirstStage":
-        """The OLS first stage on the same data."""
+        """The linear first stage on the same data."""
+        if isinstance(self, LinearFirstStage):
+            return self
         return LinearFirstStage(*self._given, self.options)
 
 
@@ -277,11 +296,31 @@ class LinearFirstStage(FirstStageModel):
         return np.empty(0)
 
     def fit(self, w: Floats, start: FirstStageFit | None) -> FirstStageFit:
-        """Regress D on R."""
+        """Regress D on R: by least squares or, if D has a pile, by Tobit."""
+        if self.piles is not None:
+            return self._tobit(self.piles.side(self.d.y), w, start)
         pi = least_squares(self.r, self.d.y, w)[None]
         residual = self.d.y - fitted_values(self.r, pi)[0]
         sigma = float(np.sqrt(np.average(residual**2, weights=w)))
         return FirstStageFit(pi, sigma)
+
+    def _tobit(
+        self, side: Floats, w: Floats, start: FirstStageFit | None
+    ) -> FirstStageFit:
+        near = None
+        if start is not None:
+            fits = Coefficients(start.pi, np.zeros_like(start.pi))
+            near = Parameters(fits, start.sigma)
+        found = fit_tobit(self.r, self.d, side, w, near).parameters
+        return FirstStageFit(found.coefficients.beta, found.sigma)
+
+    def beyond_piles(self, fit: FirstStageFit) -> Floats:
+        """Return the mean of the latent D less D: 0, but in the rows on a pile."""
+        assert self.piles is not None
+        side = self.piles.side(self.d.y)
+        t = side * (fitted_values(self.r, fit.pi)[0] - self.d.y) / fit.sigma
+        mills = np.sqrt(2 / np.pi) / erfcx(-t / np.sqrt(2))
+        return side * fit.sigma * (t + mills)
 
     def score(self, fit: FirstStageFit, d: Floats, r: Matrix) -> Floats:
         """Return the residual."""

@@ -15,7 +15,7 @@ from cqivformula.estimator.control import ControlVariable
 from cqivformula.estimator.conventions import conventions
 from cqivformula.estimator.setup import Sample, WeightedSample
 from cqivformula.notes import Notes
-from cqivformula.options import Options
+from cqivformula.options import Options, Unsaid
 from cqivformula.solvers.coefficients import Parameters
 
 # Columns with a value for each quantile. "complete" says which have an estimate.
@@ -55,7 +55,8 @@ class Check(Enum):
     EFFECTS_IN_BOTH_DIMENSIONS = auto()
     WEAK_INSTRUMENTS = auto()
     MANY_INSTRUMENTS = auto()
-    RELIANCE_ON_CONTROL_TERM = auto()
+    WEAK_FOR_PRODUCTS = auto()
+    PLAIN_CONTROL_TERM = auto()
     UNBOUNDED_SETS = auto()
     OVERIDENTIFICATION = auto()
     LIMIT_FOLLOWS_TREATMENT = auto()
@@ -231,7 +232,7 @@ class Estimator(ABC):
         """Say which formulas it takes, with a limit or without."""
 
     def control_variables(
-        self, sample: Sample, *, residual: bool
+        self, sample: Sample, *, residuals: bool
     ) -> tuple[ControlVariable, ...]:
         """Run step 0, if there is one, for each endogenous regressor."""
         return ()
@@ -294,9 +295,11 @@ class Estimator(ABC):
         link = "logit" if options.selection_link == "probit" else "probit"
         yield f"{link.capitalize()} selection", {"selection_link": link}
 
-    def idle_options(self, *, censored: bool) -> Iterator[Idle]:
+    def idle_options(self, *, endogenous: bool, censored: bool) -> Iterator[Idle]:
         """Yield the options that other settings leave with nothing to do."""
         options = self.options
+        if not endogenous:
+            yield Idle(("control_terms",), "no endogenous regressor")
         if options.first_stage != "distribution":
             yield Idle(("first_stage_link",), f"first_stage={options.first_stage!r}")
         if options.first_stage == "ols":
@@ -308,19 +311,44 @@ class Estimator(ABC):
         if options.bootstrap is None:
             yield Idle(("reps", "reselect", "ci_method"), "bootstrap=None")
 
+    @property
+    def has_full_control_terms(self) -> bool:
+        """Whether it adds to the paper's one control term."""
+        return self.options.control_terms == "full" and self.conventions.has_extensions
+
     def check_options(self, notes: Notes, *, endogenous: bool, censored: bool) -> None:
-        """Warn of idle options, and refuse those that suggest a forgotten IV."""
+        """Refuse options that suggest a forgotten IV, or that Stata cannot follow."""
         first_stage = self._chosen(FIRST_STAGE_OPTIONS)
         if first_stage and not endogenous:
             raise CQIVError(
                 f"{first_stage[0]} has no effect with no endogenous regressor. Add "
                 "`| endogenous ~ instruments` to the formula, or leave the option out."
             )
-        for names, reason in self.idle_options(censored=censored):
-            idle = self._chosen(names)
-            if idle:
-                verb = "has" if len(idle) == 1 else "have"
-                notes.warn(f"{listing(idle)} {verb} no effect with {reason}.")
+        chosen = self.options.control_terms
+        wants_full = chosen == "full" and not isinstance(chosen, Unsaid)
+        if wants_full and not self.has_full_control_terms:
+            raise CQIVError(
+                "The Stata command has only the plain control term. Leave out "
+                'control_terms="full", or compat="stata".'
+            )
+
+    def settled(self, sample: Sample, notes: Notes, *, censored: bool) -> Self:
+        """Choose what the user left open, and warn of options that then are idle."""
+        options = self.options
+        choices: dict[str, Any] = {}
+        if sample.piles and isinstance(options.first_stage, Unsaid):
+            choices["first_stage"] = "distribution"  # its thresholds clear the piles
+        if not self.conventions.has_extensions:
+            choices["control_terms"] = "plain"
+            if options.extra_steps == "auto":
+                choices["extra_steps"] = 0
+        settled = self.changed(**choices)
+        endogenous = sample.d is not None
+        for idle in settled.idle_options(endogenous=endogenous, censored=censored):
+            if chosen := self._chosen(idle.names):
+                verb = "has" if len(chosen) == 1 else "have"
+                notes.warn(f"{listing(chosen)} {verb} no effect with {idle.reason}.")
+        return settled
 
     def _chosen(self, names: Sequence[str]) -> list[str]:
         """Write as name=value those of some options that are not at their defaults."""

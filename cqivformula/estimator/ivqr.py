@@ -46,6 +46,7 @@ class IVQR(Estimator):
     defaults = Options(first_stage="ols")
     lacks = (
         *FIRST_STAGE_OPTIONS,
+        "control_terms",
         "selection_terms",
         "drop1",
         "extra_steps",

@@ -9,6 +9,7 @@ import numpy as np
 
 from cqivformula.arrays import Floats, Ints, Mask, is_binary, largest
 from cqivformula.estimator.conventions import conventions
+from cqivformula.estimator.piles import Piles
 from cqivformula.estimator.sampling import SamplingDesign
 from cqivformula.options import Options
 from cqivformula.solvers.coefficients import Coefficients
@@ -49,6 +50,16 @@ def clipped(values: Floats, limits: Sequence[Limit]) -> Floats:
     return values
 
 
+class Products(NamedTuple):
+    """The columns in which D is multiplied by exogenous ones, and those columns, f.
+
+    Both are columns by rows. `f` has only those that multiply control(d) in X.
+    """
+
+    values: Floats
+    f: Floats
+
+
 @dataclass(frozen=True)
 class Sample:
     """The complete rows of positive weight, all finite.
@@ -68,6 +79,8 @@ class Sample:
         As in `Design`, for R.
     instruments
         The positions in R of the excluded instruments Z.
+    piles, products
+        Those of each regressor, by its position, that the control terms allow for.
     """
 
     y: Floats
@@ -78,6 +91,8 @@ class Sample:
     r: Callable[[], Floats] | None = None
     levels: int = 0
     instruments: tuple[int, ...] = ()
+    piles: dict[int, Piles] = field(default_factory=dict)
+    products: dict[int, Products] = field(default_factory=dict)
 
     def controls(self, r: Floats) -> Floats:
         """Return R less the instruments: the intercept and W."""
@@ -92,6 +107,15 @@ class Sample:
         rows = np.zeros(self.y.size, bool)
         for limit in self.limits:
             rows |= limit.margin(self.y) <= 0
+        return rows
+
+    @property
+    def on_piles(self) -> Mask:
+        """Which rows are on a pile of some endogenous regressor."""
+        rows = np.zeros(self.y.size, bool)
+        for j, piles in self.piles.items():
+            assert self.d is not None
+            rows |= piles.side(self.d[j]) != 0
         return rows
 
     @cached_property

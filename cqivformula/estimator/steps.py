@@ -9,9 +9,10 @@ keep. Cut-offs are limits by quantiles.
 """
 
 import logging
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from functools import reduce
 from operator import and_
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,12 +21,17 @@ from cqivformula.errors import CQIVError
 from cqivformula.estimator.control import ControlVariable
 from cqivformula.estimator.first_stages import (
     FIRST_STAGES,
-    FirstStageFit,
     FirstStageModel,
 )
-from cqivformula.estimator.setup import Sample, WeightedSample
+from cqivformula.estimator.setup import Limit, Sample, WeightedSample, clipped
 from cqivformula.options import Options
-from cqivformula.solvers.binary import CDF, INVERSE_CDF, fit_binary
+from cqivformula.solvers.binary import (
+    CDF,
+    INVERSE_CDF,
+    SATURATED,
+    fit_binary,
+    tie_separated,
+)
 from cqivformula.solvers.coefficients import Coefficients
 from cqivformula.solvers.matrix import fitted_values
 
@@ -37,60 +43,152 @@ ROWS_PER_COEFFICIENT = 2
 _GLANCE = 25
 # Indices of the model of censoring that are this close are equal.
 INDEX_TIE = 1e-9
+# Automatic steps begin if J1 has over so many times the weight of J0.
+_FAR_MORE = 1.25
+MAX_AUTOMATIC_STEPS = 10
+# Sums that differ by less than this share are equal.
+_ROUNDING = 1e-12
+_ROWS_AT_ONCE = 2**14
+
+
+class Trimmed(NamedTuple):
+    """The candidates for a set such as J0, the rows that trimming leaves, and where."""
+
+    candidates: Mask
+    rows: Mask
+    cutoffs: Floats
+
+
+class Step(NamedTuple):
+    """A quantile regression, with its rows and the cut-offs that selected them."""
+
+    rows: Mask
+    cutoffs: Floats
+    beta: Coefficients
+
+    def where(self, keep: Mask, other: "Step") -> "Step":
+        """Keep some quantiles, and take the rest from `other`."""
+        return Step(
+            np.where(keep[:, None], self.rows, other.rows),
+            np.where(keep, self.cutoffs, other.cutoffs),
+            self.beta.where(keep, other.beta),
+        )
 
 
 def step0(
-    model: FirstStageModel, w: Floats, start: FirstStageFit | None, residual: bool
+    model: FirstStageModel, w: Floats, start: ControlVariable | None, residuals: bool
 ) -> ControlVariable:
-    """Estimate the control variable V, the control term and, if asked, residual(d)."""
-    fit = model.fit(w, start)
+    """Estimate the control variable V, the control term and, if asked, residuals."""
+    fit = model.fit(w, start.parameters if start else None)
     v = ControlVariable(model, fit, model.control(fit, w)[None])
-    return v.with_residual(w) if residual else v
+    if not residuals:
+        return v
+    return v.with_residuals(w, start.residual if start else None)
 
 
-def step1(data: WeightedSample, u: Floats, indices: Floats) -> tuple[Mask, Floats]:
+def step1(data: WeightedSample, u: Floats, indices: Floats) -> Trimmed:
     """Select J0: the rows whose probability of being uncensored exceeds 1 - u + k0."""
-    options = data.setup.options
-    conventions = data.setup.conventions
-    link = options.selection_link
+    link = data.setup.options.selection_link
     sets = []
-    k0 = []
     for limit, index in zip(data.setup.limits, indices, strict=True):
         needed = 1 - u if limit.sign > 0 else u
         floor = INVERSE_CDF[link](needed)
-        rows = (index > floor[:, None] + INDEX_TIE) & (data.w > 0)
-        cutoff = conventions.trim(index[None], rows, data.w, options.drop1, INDEX_TIE)
-        sets.append(rows)
-        k0.append(np.maximum(CDF[link](cutoff) - needed, 0))
-    return _in_all(sets), np.array(k0)
+        candidates = (index > floor[:, None] + INDEX_TIE) & (data.w > 0)
+        rows, cutoff = _trim_by_index(data, index, candidates)
+        k0 = np.maximum(CDF[link](cutoff) - needed, 0)
+        sets.append(Trimmed(candidates, rows, k0))
+    return _kept_by_all(sets)
 
 
 def step2(
-    data: WeightedSample, u: Floats, j0: Mask, start: Floats | None
-) -> tuple[Coefficients, Mask, Floats]:
+    data: WeightedSample, u: Floats, j0: Trimmed, start: Floats | None
+) -> tuple[Step, Trimmed]:
     """Fit beta0 on J0, and select J1: the rows with X'beta0 > C + varsigma1."""
-    beta0 = data.regression.solve(u, if_enough(data, j0), start)
-    j1, varsigma1 = update(data, beta0)
-    return beta0, j1, varsigma1
+    first = _fit(data, u, j0, start)
+    return first, update(data, first.beta)
 
 
-def step3(data: WeightedSample, u: Floats, j1: Mask, start: Floats) -> Coefficients:
+def step3(data: WeightedSample, u: Floats, j1: Trimmed, start: Floats) -> Step:
     """Fit beta1 on J1."""
-    return data.regression.solve(u, if_enough(data, j1), start)
+    return _fit(data, u, j1, start)
+
+
+def automatic_steps(
+    data: WeightedSample, u: Floats, j0: Mask, last: Step
+) -> Iterator[tuple[Mask, Step]]:
+    """If J1 far outweighs J0, select and fit again while Powell's objective falls.
+
+    A small J0 flattens beta0, and one more fit does not undo that. Each step is
+    yielded after the quantiles at which it stands.
+    """
+    going = last.rows @ data.w > _FAR_MORE * (j0 @ data.w) * (1 + _ROUNDING)
+    for _ in range(MAX_AUTOMATIC_STEPS):
+        if not going.any():
+            return
+        going, step = extra_step(data, u, last, going)
+        # Both objectives are over the rows to which the new fit gives a value.
+        before = last.beta._replace(null=step.beta.null)
+        going &= powell(data, u, step.beta) < powell(data, u, before) * (1 - _ROUNDING)
+        last = step.where(going, last)
+        yield going, last
+
+
+def counted_steps(
+    data: WeightedSample, u: Floats, last: Step, most: int
+) -> Iterator[tuple[Mask, Step]]:
+    """Take the paper's optional fourth step so many times, or until J settles."""
+    going = np.ones(u.size, bool)
+    for _ in range(most):
+        going, step = extra_step(data, u, last, going)
+        if not going.any():
+            return
+        last = step.where(going, last)
+        yield going, last
+
+
+def extra_step(
+    data: WeightedSample, u: Floats, last: Step, going: Mask
+) -> tuple[Mask, Step]:
+    """Select by the last fit, and refit. Also say at which quantiles J changed."""
+    j = update(data, last.beta)
+    going = going & last.beta.solved & (j.rows != last.rows).any(axis=1)
+    step = step3(data, u, j._replace(rows=j.rows & going[:, None]), last.beta.beta)
+    return going & (step.rows != last.rows).any(axis=1), step
+
+
+def _fit(data: WeightedSample, u: Floats, j: Trimmed, start: Floats | None) -> Step:
+    """Fit on some rows, and on any trimmed ones that lie outside their span.
+
+    Trimming could otherwise cost the coefficient of a group that is clear of C.
+    """
+    rows = j.rows
+    beta = data.regression.solve(u, if_enough(data, rows), start)
+    if beta.is_identified or not data.setup.conventions.restores_trimmed_rows:
+        return Step(rows, j.cutoffs, beta)
+    lost = j.candidates & np.isnan(beta.fitted(data.x)) & beta.solved[:, None]
+    k = np.flatnonzero(lost.any(axis=1))
+    if k.size:
+        rows = rows | lost
+        beta.put(k, data.regression.solve(u[k], rows[k], beta.beta[k]))
+    return Step(rows, j.cutoffs, beta)
 
 
 def control_variables(
-    sample: Sample, options: Options, residual: bool
+    sample: Sample, options: Options, residuals: bool
 ) -> tuple[ControlVariable, ...]:
     """Run step 0 for each endogenous regressor."""
     if sample.d is None or sample.r is None:
         return ()
     w = packed(sample.w)
     kind = FIRST_STAGES[options.first_stage]
-    first = []
-    for d in sample.d:
-        model = kind(d, sample.r, sample.levels, w, options)
-        first.append(step0(model, w, None, residual))
+    models = [kind(sample, j, options) for j in range(len(sample.d))]
+    first = [step0(model, w, None, residuals) for model in models]
+    if any(v.model.piles and not v.succeeded for v in first):
+        raise CQIVError(
+            "The endogenous regressor piles up at a limit, and its Tobit on the "
+            "instruments and controls has no maximum. Use ivqr(), which needs no model "
+            "of the regressor."
+        )
     if not all(v.succeeded for v in first):
         raise CQIVError(
             f"The {options.first_stage} first stage could not be solved. Look for "
@@ -114,41 +212,70 @@ def censoring_model(
     """Fit step 1's probit or logit for each limit; return delta, and S'delta."""
     s = data.s()
     link = data.setup.options.selection_link
+    saturate = data.setup.conventions.ties_separated_rows
     fits = []
     for k, uncensored in enumerate(data.setup.uncensored):
         near = None if start is None else start[k]
-        fits.append(fit_binary(s, uncensored, data.w, link, near))
+        fits.append(fit_binary(s, uncensored, data.w, link, near, saturate=saturate))
     delta = np.array(fits)
     return delta, fitted_values(s, delta)
 
 
-def update(data: WeightedSample, beta: Coefficients) -> tuple[Mask, Floats]:
-    """Select the rows that a fit puts clear of C, and return them with the cut-off."""
-    return trimmed(data, _candidates(data, beta))
-
-
-def trimmed(
-    data: WeightedSample, candidates: Iterable[tuple[Floats, Mask]]
+def _trim_by_index(
+    data: WeightedSample, index: Floats, candidates: Mask
 ) -> tuple[Mask, Floats]:
-    """Trim each limit's scored rows; return those that all keep, and the cut-offs."""
+    """Trim the share drop1; return the rows that are left, and the cut-offs."""
+    options = data.setup.options
+    conventions = data.setup.conventions
+    rows = candidates.copy()
+    cutoff = conventions.trim(index[None], rows, data.w, options.drop1, INDEX_TIE)
+    link = options.selection_link
+    if conventions.ties_separated_rows and cutoff.max() > SATURATED[link]:
+        index = tie_separated(data.s(), index, data.w, link)
+        rows = candidates.copy()
+        cutoff = conventions.trim(index[None], rows, data.w, options.drop1, INDEX_TIE)
+    return rows, cutoff
+
+
+def update(data: WeightedSample, beta: Coefficients) -> Trimmed:
+    """Select the rows that a fit puts clear of C, less the share drop2."""
     setup = data.setup
+    share = setup.options.drop2
     sets = []
-    varsigma1 = []
-    for (scores, rows), floor in zip(candidates, setup.floors, strict=True):
-        cutoff = setup.conventions.trim(
-            scores, rows, data.w, setup.options.drop2, setup.tie
-        )
-        sets.append(rows)
-        varsigma1.append(np.where(cutoff > -np.inf, cutoff, floor))
-    return _in_all(sets), np.array(varsigma1)
+    limits = zip(_candidates(data, beta), setup.floors, strict=True)
+    for (scores, candidates), floor in limits:
+        rows = candidates.copy()
+        cutoff = setup.conventions.trim(scores, rows, data.w, share, setup.tie)
+        varsigma1 = np.where(cutoff > -np.inf, cutoff, floor)
+        sets.append(Trimmed(candidates, rows, varsigma1))
+    return _kept_by_all(sets)
 
 
-def reapply(data: WeightedSample, beta: Coefficients, varsigma1: Floats) -> Mask:
+def reapply(data: WeightedSample, beta: Coefficients, varsigma1: Floats) -> Trimmed:
     """Select rows with a given fit and cut-off, as the one-step bootstrap does."""
     sets = []
-    for (scores, rows), cutoff in zip(_candidates(data, beta), varsigma1, strict=True):
-        sets.append(rows & (scores > cutoff[:, None] + data.setup.tie))
-    return _in_all(sets)
+    limits = zip(_candidates(data, beta), varsigma1, strict=True)
+    for (scores, candidates), cutoff in limits:
+        rows = candidates & (scores > cutoff[:, None] + data.setup.tie)
+        sets.append(Trimmed(candidates, rows, cutoff))
+    return _kept_by_all(sets)
+
+
+def powell(data: WeightedSample, u: Floats, beta: Coefficients) -> Floats:
+    """Return Powell's objective, over the rows whose fit is identified.
+
+    For a floor it is sum w rho_u(Y - max(X'beta, C)), with rho_u(e) = u e - min(e, 0).
+    """
+    setup = data.setup
+    loss = np.zeros(u.size)
+    w = setup.conventions.counting(data.w)
+    for start in range(0, w.size, _ROWS_AT_ONCE):
+        some = slice(start, start + _ROWS_AT_ONCE)
+        limits = [Limit(c[some], sign) for c, sign in setup.limits]
+        residual = setup.y.y[some] - clipped(beta.fitted(data.x, some), limits)
+        residual[np.isnan(residual)] = 0
+        loss += u * (residual @ w[some]) - np.minimum(residual, 0) @ w[some]
+    return np.where(beta.solved, loss, np.nan)
 
 
 def off_limits(
@@ -156,6 +283,12 @@ def off_limits(
 ) -> Mask:
     """Return the rows with X'beta > C, by more than rounding."""
     return _in_all(rows for _, rows in _candidates(data, beta, some))
+
+
+def _kept_by_all(sets: Sequence[Trimmed]) -> Trimmed:
+    """Join each limit's selection."""
+    candidates, rows, cutoffs = zip(*sets, strict=True)
+    return Trimmed(_in_all(candidates), _in_all(rows), np.array(cutoffs))
 
 
 def _in_all(sets: Iterable[Mask]) -> Mask:

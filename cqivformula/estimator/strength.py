@@ -1,6 +1,6 @@
 """The strength of the instruments, and how much of the estimate rests on them."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -81,8 +81,8 @@ class _Regression(NamedTuple):
     classical: Floats
 
 
-def strength(whole: Sample, controls: Sequence[Floats] = ()) -> list[Strength]:
-    """Describe each regressor's first stage, given the control terms that it has.
+def strength(whole: Sample, controls: Mapping[int, Floats] = {}) -> list[Strength]:
+    """Describe each regressor's first stage, given any `controls` that lack a residual.
 
     With q instruments and k regressors, F is the Wald statistic that the instruments'
     coefficients are zero, over q - k + 1.
@@ -92,11 +92,10 @@ def strength(whole: Sample, controls: Sequence[Floats] = ()) -> list[Strength]:
     instruments = whole.instruments
     given = _Linear(whole.d, whole.r(), w, whole.design, whole.levels)
     sample = _demeaned(given)
-    if sample.levels:
-        controls = [_within(given, terms) for terms in controls]
-    shares = [1.0] * len(sample.d)  # with no control term, the instruments are all
-    for j, control in enumerate(controls):
-        shares[j] = _share(sample, sample.d[j], instruments, control)
+    shares = [1.0] * len(sample.d)  # given the residual, only the instruments move D
+    for j, control in controls.items():
+        within = _within(given, control) if sample.levels else control
+        shares[j] = _share(sample, sample.d[j], instruments, within)
 
     scaling = Scaling.of(sample.r, w, robust=False)
     r = scaling.apply(sample.r)
@@ -106,6 +105,7 @@ def strength(whole: Sample, controls: Sequence[Floats] = ()) -> list[Strength]:
     restrictions = basis.T
     freedom = len(instruments) - len(sample.d) + 1
 
+    moved = _moved(sample, r, instruments) if len(sample.d) > 1 else None
     found = []
     for j, d in enumerate(sample.d):
         fit = _regress(sample, r, transform, d)
@@ -118,8 +118,8 @@ def strength(whole: Sample, controls: Sequence[Floats] = ()) -> list[Strength]:
             )
 
         tested = fit
-        if len(sample.d) > 1:
-            rest = _conditional(sample, r, instruments, j)
+        if moved is not None:
+            rest = _conditional(sample, moved, j)
             tested = _regress(sample, r, transform, rest)
         wald, effective = _least_wald(tested, restrictions)
 
@@ -238,20 +238,20 @@ def _wald(pi: Floats, variance: Floats, classical: Floats) -> tuple[float, float
     return wald, effective
 
 
-def _conditional(
-    sample: _Linear, r: Matrix, instruments: Sequence[int], j: int
-) -> Floats:
+def _moved(sample: _Linear, r: Matrix, instruments: Sequence[int]) -> Floats:
+    """Return what the instruments move of each regressor, given the controls."""
+    w = sample.w
+    controls = np.delete(sample.r, instruments, axis=1)
+    gammas = np.array([least_squares(r, d, w) for d in sample.d])
+    return _residuals(controls, fitted_values(r, gammas), w) * np.sqrt(w)
+
+
+def _conditional(sample: _Linear, moved: Floats, j: int) -> Floats:
     """Return D_j - delta'D_others, which Sanderson and Windmeijer regress on R.
 
     Here delta is from 2SLS of the j-th regressor on the others and the controls. The
     controls' part stays in, since R holds them.
     """
-    w = sample.w
-    controls = np.delete(sample.r, instruments, axis=1)
-    gammas = np.array([least_squares(r, d, w) for d in sample.d])
-    fitted = fitted_values(r, gammas)
-    # What the instruments move of each regressor, given the controls.
-    moved = _residuals(controls, fitted, w) * np.sqrt(w)
     others = np.delete(moved, j, axis=0).T
     lengths = np.linalg.norm(others, axis=0) + _TINY
     scaled_delta = np.linalg.lstsq(others / lengths, moved[j], rcond=_SPANNED)[0]

@@ -35,10 +35,10 @@ class Tobit(Estimator):
         return FormulaRules("tobit", instruments_every_column=not censored)
 
     def control_variables(
-        self, sample: Sample, *, residual: bool
+        self, sample: Sample, *, residuals: bool
     ) -> tuple[ControlVariable, ...]:
         """Run step 0 by least squares."""
-        return steps.control_variables(sample, self.options, residual)
+        return steps.control_variables(sample, self.options, residuals)
 
     def estimate(self, data: WeightedSample) -> "TobitEstimate":
         """Maximise the normal likelihood of the censored outcome."""
@@ -62,7 +62,9 @@ class Tobit(Estimator):
             Check.SEPARATION,
             Check.DISCRETE_REGRESSORS,
             Check.WEAK_INSTRUMENTS,
+            Check.WEAK_FOR_PRODUCTS,
             Check.MANY_INSTRUMENTS,
+            Check.PLAIN_CONTROL_TERM,
             Check.DISTANT_LIMIT,
             *super().checks(sample),
         ]

@@ -90,22 +90,24 @@ def ranked(
 ) -> Ranked:
     """Build some terms, then the `last` columns, and find which are redundant.
 
-    Fixed effects never give way to other columns. Rows with no control term, which
-    Stata's conventions leave, have no say.
+    Fixed effects never give way to other columns. Rows with no control term have no
+    say.
     """
     columns = [*lay_out(terms, factors, absorbed), *last]
     if not columns:
         raise no_regressor()
     matrix = build(columns, rows, None if control is None else filled(control))
     order = _by_priority(columns, effects)
-    x = matrix if order == sorted(order) else matrix[:, order]
+    counted = _with_control_term(matrix, control)
+    x = counted if order == sorted(order) else counted[:, order]
     if absorbed is None:
-        found = _in_design_order(rank(_with_control_term(x, control)), order)
-        return Ranked(columns, matrix, found, offsets={})
+        return Ranked(columns, matrix, _in_design_order(rank(x), order), offsets={})
 
     # Taking out each level's means takes out the dummies, which are never built.
-    codes = matrix[:, 0].astype(np.int64)
-    means = pd.DataFrame(matrix, copy=False).groupby(codes).mean().to_numpy()
+    codes = counted[:, 0].astype(np.int64)
+    means = pd.DataFrame(counted, copy=False).groupby(codes).mean()
+    # A level that has no such row borrows another's means.
+    means = means.reindex(range(columns[0].levels)).ffill().bfill().to_numpy()
     x = np.column_stack([np.ones(codes.size), x[:, 1:]])
     within = x - means[:, order][codes]
     within[:, 0] = 1

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cqivformula.arrays import Floats, Values
-from cqivformula.data.dependence import Verdict, computed_from, functions_of
+from cqivformula.data.dependence import Finding, Verdict, computed_from, functions_of
 from cqivformula.errors import CQIVError, count, listing
 from cqivformula.estimator.conventions import Conventions
 from cqivformula.estimator.interface import FormulaRules
@@ -50,12 +50,16 @@ _Key = frozenset[Expression]
 
 
 class FirstStageDesign(NamedTuple):
-    """The columns of R, and the second stage's terms that are functions of D."""
+    """The columns of R, and the second stage's terms that are functions of D.
+
+    `stored` has what the data showed of the columns, for each endogenous variable.
+    """
 
     columns: list[DesignColumn]
     instruments: tuple[int, ...]
     functions_of_d: list[Term]
     reported: Reported
+    stored: dict[Expression, dict[str, Finding]]
 
 
 def first_stage(
@@ -74,7 +78,12 @@ def first_stage(
     excluded = [term for term in spec.instruments if frozenset(term) not in included]
     repeated = [term for term in spec.instruments if frozenset(term) in included]
 
-    verdicts = _judge_terms(spec, second, excluded, factors, rows)
+    z = build(lay_out(excluded, factors)[:_ENOUGH], rows)
+    possible = [*second, *excluded, *(spec.first_stage_controls or [])]
+    exempt = [*spec.effects.values(), *spec.added]
+    judged = [term for term in possible if term not in exempt]
+    stored = _stored_functions(spec.endogenous, judged, rows, z)
+    verdicts = _verdicts(stored, judged)
     dependent = _dependent(verdicts)
     functions_of_d = [term for term in second if frozenset(term) in dependent]
     # Where everyone complies, the instrument is the treatment itself.
@@ -85,7 +94,11 @@ def first_stage(
 
     chosen = spec.first_stage_controls
     wanted = second if chosen is None else chosen
-    proposed = [t for t in distinct([*wanted, *repeated]) if t not in excluded]
+    proposed = [
+        t
+        for t in distinct([*wanted, *repeated, *spec.multipliers])
+        if t not in excluded
+    ]
     controls = _screened(proposed, spec, verdicts, rules, conventions, notes)
 
     # D goes last, so that the rank shows what the other columns leave of it.
@@ -120,6 +133,7 @@ def first_stage(
         instruments=tuple(range(1, 1 + len(instruments))),
         functions_of_d=functions_of_d,
         reported=reported(columns, [(), *excluded, *controls], spec.effects.values()),
+        stored=stored,
     )
 
 
@@ -143,42 +157,38 @@ def _design(
     return ranked(terms, factors, rows, None, absorbed, spec.effects.values(), last)
 
 
-def _judge_terms(
-    spec: Specification,
-    second: list[Term],
-    excluded: list[Term],
-    factors: Factors,
-    rows: Rows,
-) -> dict[_Key, Verdict]:
-    """Judge every term that R could hold, but for the fixed effects."""
-    z = build(lay_out(excluded, factors)[:_ENOUGH], rows)
-    possible = [*second, *excluded, *(spec.first_stage_controls or [])]
-    terms = [term for term in possible if term not in spec.effects.values()]
-    return _verdicts(spec.endogenous, terms, rows, z)
+def _stored_functions(
+    d: Sequence[Expression], terms: list[Term], rows: Rows, instruments: Floats | None
+) -> dict[Expression, dict[str, Finding]]:
+    """Search the terms' columns for functions of each endogenous variable."""
+    # Another regressor can be the other half of a stored product.
+    in_terms = [e for term in terms for e in term]
+    used = dict.fromkeys([*in_terms, *d])
+    found = {}
+    for variable in d:
+        others = [e for e in used if not mentions((e,), variable)]
+        columns = candidates(others, rows)
+        values = _as_numbers(variable, rows)
+        found[variable] = functions_of(values, columns, instruments)
+    return found
 
 
 def _verdicts(
-    d: Sequence[Expression], terms: list[Term], rows: Rows, instruments: Floats | None
+    stored: Mapping[Expression, Mapping[str, Finding]], terms: list[Term]
 ) -> dict[_Key, Verdict]:
     """Judge the terms that may depend on D, by what they say or what the data show.
 
     Each has the surest of its verdicts. A term with no sign of D is left out.
     """
-    # Another regressor can be the other half of a stored product.
-    in_terms = [e for term in terms for e in term]
-    used = dict.fromkeys([*in_terms, *d])
     found: dict[_Key, list[Verdict]] = defaultdict(list)
-    for variable in d:
-        others = [e for e in used if not mentions((e,), variable)]
-        columns = candidates(others, rows)
-        stored = functions_of(_as_numbers(variable, rows), columns, instruments)
+    for variable, findings in stored.items():
         for term in terms:
             key = frozenset(term)
             if mentions(term, variable):
                 found[key].append(Verdict.CERTAIN)
             for expression in term:
-                for name in sources(expression, stored):
-                    found[key].append(stored[name].verdict)
+                for name in sources(expression, findings):
+                    found[key].append(findings[name].verdict)
     return {key: min(verdicts) for key, verdicts in found.items()}
 
 
@@ -400,7 +410,8 @@ def _warn_of_redundant_instruments(
     spec: Specification, design: Ranked, excluded: list[Term], notes: Notes
 ) -> None:
     redundant = [design.columns[j] for j in design.rank.relations]
-    lost = [column.name for column in redundant if column.term in excluded]
+    written = [term for term in excluded if term not in spec.added]
+    lost = [column.name for column in redundant if column.term in written]
     if lost:
         notes.warn(
             f"Dropped the redundant instrument {listing(lost)}: {_controls(spec)} and "
@@ -420,7 +431,9 @@ def _remedy(
         return "Remove the terms that it was computed from."
     gone: set[_Key] = set()
     for e in numeric:
-        gone |= _dependent(_verdicts([e], controls, rows, None))
+        gone |= _dependent(
+            _verdicts(_stored_functions([e], controls, rows, None), controls)
+        )
     kept = [term for term in controls if frozenset(term) not in gone]
     written = " + ".join(map(term_name, kept)) or "1"
     return (

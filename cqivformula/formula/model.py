@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import compress
 from typing import Any, NamedTuple
 
@@ -14,7 +14,8 @@ from cqivformula.data.censoring import (
     CensoringPoint,
     apply_limits,
     censoring_points,
-    warn_if_all_dropped,
+    check_dropped_rows,
+    check_limits,
 )
 from cqivformula.data.cleaning import (
     is_numeric,
@@ -29,6 +30,11 @@ from cqivformula.estimator.conventions import Conventions
 from cqivformula.estimator.interface import Estimator, FormulaRules
 from cqivformula.estimator.setup import Sample
 from cqivformula.formula.absorption import largest_category
+from cqivformula.formula.control_terms import (
+    ProductColumns,
+    with_full_terms,
+    with_piles,
+)
 from cqivformula.formula.design import DesignColumn, Factors, Rebuild, check_size
 from cqivformula.formula.endogenous import (
     endogenous_columns,
@@ -57,7 +63,7 @@ from cqivformula.formula.subset import read_subset
 from cqivformula.formula.syntax import split
 from cqivformula.formula.terms import Specification, specify, uses_control
 from cqivformula.notes import Note, Notes
-from cqivformula.options import Options
+from cqivformula.options import Options, Unsaid
 
 # An outcome such as log(x), np.log10(x) or math.log2(x).
 _LOGARITHM = re.compile(
@@ -100,6 +106,10 @@ class Model:
         The factors that do not use the control term, and the sample's columns.
     arguments
         Those that the user gave, as code, for messages that advise another call.
+    products
+        The columns behind the sample's products, by the position of their regressor.
+    plain
+        If it has the full control terms, the same model with the paper's.
     """
 
     sample: Sample
@@ -120,6 +130,8 @@ class Model:
     rules: FormulaRules
     conventions: Conventions
     arguments: dict[str, str]
+    products: dict[int, ProductColumns] = field(default_factory=dict)
+    plain: "Model | None" = None
 
     @property
     def outcome(self) -> str:
@@ -130,6 +142,11 @@ class Model:
     def endogenous(self) -> list[str]:
         """The names of the endogenous columns."""
         return [column.name for column in self.endogenous_columns]
+
+    @property
+    def product_columns(self) -> list[DesignColumn]:
+        """The products that have a residual of their own, in order."""
+        return [c for found in self.products.values() for c in found.products]
 
     @property
     def has_residual(self) -> list[bool]:
@@ -206,12 +223,14 @@ class Model:
 
     def two_stage_formula(self) -> str:
         """Write the model as 2SLS, with each function of D before the ~."""
-        return two_stage_formula(self.spec, self.formula, self._functions_of_d)
+        return two_stage_formula(
+            (self.plain or self).spec, self.formula, self._functions_of_d
+        )
 
     def treatment_advice(self, d: Expression) -> str:
         """Show the calls to make instead, for a regressor that is not continuous."""
         return treatment_advice(
-            self.spec,
+            (self.plain or self).spec,
             self.formula,
             self.arguments,
             d,
@@ -285,7 +304,13 @@ def build_model(
     y, points = apply_limits(
         given_y, given_points, positions, spec.outcome.text, conventions, notes
     )
-    _check_outcome(spec.outcome, y, points, chosen, notes)
+    is_assumed = isinstance(censor, Unsaid) and conventions.checks_validity
+    _check_outcome(spec.outcome, y, points, chosen, notes, is_assumed)
+    check_limits(
+        y, w, points, spec.outcome.text, conventions, notes, is_assumed=is_assumed
+    )
+    if isinstance(censor, Unsaid):  # only Stata's conventions let it go unreached
+        points = [point for point in points if point.is_reached]
     _note_effect_like_instrument(spec, factors, notes)
     limits = tuple(point.limit for point in points if point.is_reached)
     sample = Sample(y, limits, w, drawn.design(positions, w, subset, notes))
@@ -325,7 +350,52 @@ def build_model(
         _refuse_binary(model)
     if rules.needs_compliers:
         _refuse_all_but_compliers(model)
+    if spec.controlled and estimator.has_full_control_terms:
+        return _completed(model, scope, estimator.is_least_squares(sample), notes)
     return model
+
+
+def _completed(
+    plain: Model, scope: Scope, is_least_squares: bool, notes: Notes
+) -> Model:
+    """Return a model with the full control terms, and the first stage they need."""
+    sample = plain.sample
+    first = plain.first_stage
+    assert first is not None and sample.d is not None
+    rows = plain.data
+    factors = dict(plain.factors)
+    columns = plain.endogenous_columns
+    spec, products = with_full_terms(
+        plain.spec,
+        columns,
+        first,
+        factors,
+        rows,
+        scope,
+        notes,
+        is_least_squares=is_least_squares,
+    )
+    if spec.multipliers:
+        _check_size(spec, factors)
+        rules = plain.rules
+        first = first_stage(
+            spec, columns, factors, rows, rules, plain.conventions, notes
+        )
+        sample = _with_first_stage(sample, sample.d, first, rows)
+        built = {j: found.on(rows) for j, found in products.items()}
+        sample = replace(sample, products=built)
+    if not is_least_squares:
+        sample = with_piles(sample, plain.endogenous, notes)
+    return replace(
+        plain,
+        sample=sample,
+        spec=spec,
+        factors=factors,
+        first_stage=first,
+        notes=tuple(notes),
+        products=products,
+        plain=plain,
+    )
 
 
 def _options_in_use(
@@ -384,12 +454,14 @@ def _check_outcome(
     points: Sequence[CensoringPoint],
     columns: Columns,
     notes: Notes,
+    is_assumed: bool,
 ) -> None:
-    """Warn if the sample lost all of the censored rows, and refuse a constant Y."""
+    """Say if the sample lost all of the censored rows, and refuse a constant Y."""
     if outcome.is_column:
         for point in points:
             if not point.is_reached and isinstance(point.value, float):
-                warn_if_all_dropped(columns[outcome.name], point.value, notes)
+                whole = columns[outcome.name]
+                check_dropped_rows(whole, point.value, notes, is_assumed=is_assumed)
     if np.ptp(y) == 0 and not any(point.is_reached for point in points):
         raise CQIVError(
             f"The outcome {outcome.text} is constant, at {y[0]:g}. Check the data."

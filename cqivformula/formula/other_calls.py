@@ -11,7 +11,7 @@ from cqivformula.errors import listing
 from cqivformula.formula.expressions import Expression, Term, term_name
 from cqivformula.formula.syntax import joined, split
 from cqivformula.formula.terms import Specification, mentions, uses_control
-from cqivformula.options import MEAN, Options
+from cqivformula.options import MEAN, Options, Unsaid
 
 _NOT_IN_QTE = ("selection_link", "drop1", "drop2")
 _SHARED_OPTIONS = (
@@ -96,7 +96,7 @@ def written_arguments(
     given["bootstrap"] = given.pop("replicates")
     arguments |= {name: value for name, value in given.items() if value is not None}
     written = {name: _as_code(value, name) for name, value in arguments.items()}
-    if written["censor"] == "0":
+    if isinstance(censor, Unsaid):
         del written["censor"]
     return written
 

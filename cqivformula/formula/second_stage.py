@@ -34,7 +34,7 @@ from cqivformula.formula.factors import changed_since_fit, fit_factor
 from cqivformula.formula.max_sizes import too_few_rows
 from cqivformula.formula.model import Model
 from cqivformula.formula.operators import distinct
-from cqivformula.formula.terms import mentions
+from cqivformula.formula.terms import Specification, mentions
 from cqivformula.notes import Notes
 
 # The relative difference within which a rebuilt column is the one that was fitted.
@@ -84,18 +84,21 @@ class SecondStageDesign:
     def equals_2sls(self) -> bool:
         """Whether least squares on X gives the two-stage least squares estimate.
 
-        It does if each D enters alone, with its own control term, and both stages have
-        the same controls.
+        It does if each function of D has its own residual and no other control term,
+        and both stages have the same controls, but for any that multiply D.
         """
         spec = self.model.spec
         first = self.model.first_stage
         if first is None:
             return False
-        own = [*spec.instrumented, *spec.terms_of("control")]
+        products = [column.term for column in self.model.product_columns]
+        residuals = [term for term in spec.added if len(term) == 1]
+        own = [*spec.instrumented, *products, *spec.terms_of("control"), *residuals]
         excluded = {first.columns[j].term for j in first.instruments}
         second_stage_controls = _terms_besides(self.columns, own)
         first_stage_controls = _terms_besides(first.columns, excluded)
-        return second_stage_controls == first_stage_controls
+        multipliers = set(map(frozenset, spec.multipliers))
+        return second_stage_controls - multipliers == first_stage_controls - multipliers
 
     def check_control_terms(self) -> None:
         """Refuse to go on if the code of a control term has changed its meaning."""
@@ -127,8 +130,8 @@ def second_stage(
     terms = distinct(spec.regressors + selection_terms)
     known = np.arange(rows.size)
     if control is not None:
-        terms = _without_idle(terms, control, len(spec.controlled), notes)
-        # Stata's conventions give some rows no control term. They have no say here.
+        terms = _without_idle(terms, control, spec, notes)
+        # Rows with no control term, such as those on a pile, have no say here.
         known = np.flatnonzero(~np.isnan(control[0]))
         factors.update(_fit_control_factors(terms, rows, control, known, notes))
 
@@ -208,10 +211,11 @@ def _design_of(model: Model, whole: Ranked, positions: Sequence[int]) -> Design:
 
 
 def _without_idle(
-    terms: list[Term], control: Floats, first_residual: int, notes: Notes
+    terms: list[Term], control: Floats, spec: Specification, notes: Notes
 ) -> list[Term]:
-    """Drop the functions of residual(d) where the first stage has made it zero."""
-    zero = {k for k in range(first_residual, len(control)) if not control[k].any()}
+    """Drop the functions of a residual that the first stage has made zero."""
+    residuals = range(len(spec.controlled), len(control))
+    zero = {k for k in residuals if not control[k].any()}
 
     def uses_only_zeros(expression: Expression) -> bool:
         if expression.columns or not expression.uses_control:
@@ -219,27 +223,31 @@ def _without_idle(
         return expression.controls <= zero
 
     idle = [term for term in terms if any(map(uses_only_zeros, term))]
-    if idle:
+    written = [term for term in idle if term not in spec.added]
+    if written:
         notes.add(
-            f"Dropped {listing(map(term_name, idle))}: under an OLS first stage, the "
-            "control term is the residual already."
+            f"Dropped {listing(map(term_name, written))}: under an OLS first stage, "
+            "the control term is the residual already."
         )
     return [term for term in terms if term not in idle]
 
 
 def _redundant_columns(model: Model, design: Ranked, notes: Notes) -> list[int]:
     """Return the redundant columns, less control terms that the other ones span."""
-    terms = [*model.spec.terms_of("control"), *model.spec.terms_of("residual")]
+    spec = model.spec
+    terms = [*spec.terms_of("control"), *spec.terms_of("residual"), *spec.added]
     others = []
     for j in sorted(design.rank.relations):
         using = [column for column in sources_of(design, j) if column.term]
-        if using and all(c.term in terms for c in [design.columns[j], *using]):
-            notes.add(
-                f"Dropped {design.columns[j].name}, which is redundant with "
-                f"{listing(column.name for column in using)}."
-            )
-        else:
+        column = design.columns[j]
+        is_spanned = using and all(source.uses_control for source in using)
+        if not (is_spanned and column.term in terms):
             others.append(j)
+        elif column.term not in spec.added:
+            notes.add(
+                f"Dropped {column.name}, which is redundant with "
+                f"{listing(source.name for source in using)}."
+            )
     return others
 
 
@@ -293,6 +301,8 @@ def _reasons_to_drop(
         reason = _reason(model, using)
         if column.term in [*spec.instrumented, *spec.terms_of("control")]:
             raise _not_identified(model, column.name, reason)
+        if column.term in spec.added and len(column.term) == 1:
+            raise _beyond_instruments(column.name)
         if column.is_named_base and column.term in (source.term for source in using):
             notes.add(f"Left out {column.name}, as the base level.")
         else:
@@ -320,6 +330,16 @@ def _not_identified(model: Model, name: str, reason: str) -> CQIVError:
         f"The model is not identified: {name} is {reason}. The instruments must move "
         f"{listing(model.endogenous)} in a way that the controls do not{apart}: "
         "remove a control, or find another instrument."
+    )
+
+
+def _beyond_instruments(residual: str) -> CQIVError:
+    """Return the error for a regressor that does not vary, given its own residual."""
+    name = residual.removeprefix("residual(").removesuffix(")")
+    return CQIVError(
+        f"The model is not identified: the instruments do not move {name} apart from "
+        "the other terms. Find instruments that do or, if that is one group's slope, "
+        "merge the group with another."
     )
 
 

@@ -47,6 +47,9 @@ class Specification:
         The fixed effects by name. Each is a term among the controls of both stages.
     controlled
         The names of the endogenous columns, if the estimator gives them control terms.
+    multipliers, added
+        For full control terms: each f that multiplies D, and the regressors and
+        instruments that the formula does not have.
     """
 
     outcome: Expression
@@ -58,6 +61,8 @@ class Specification:
     selection: list[Term]
     effects: dict[str, Term]
     controlled: tuple[str, ...]
+    multipliers: tuple[Term, ...] = ()
+    added: tuple[Term, ...] = ()
 
     @property
     def expressions(self) -> Term:
@@ -73,8 +78,8 @@ class Specification:
         return tuple(dict.fromkeys(e for term in terms for e in term))
 
     @property
-    def uses_residual(self) -> bool:
-        """Whether step 0 must give residual(d) too."""
+    def uses_residuals(self) -> bool:
+        """Whether step 0 must give more than the control terms."""
         # Every control(d) is numbered before the first residual(d).
         first_residual = len(self.controlled)
         return any(k >= first_residual for e in self.expressions for k in e.controls)
@@ -158,10 +163,10 @@ def specify(
     if shared:
         controls = _by_degree([*controls, *shared])
     if effects:
-        controls = _as_effects(controls, effects)
+        controls = as_effects(controls, effects)
         if not d and set(_without_intercept(controls)) <= set(effects.values()):
             raise CQIVError("The formula has only fixed effects. Add a regressor.")
-        instruments = _as_effects(instruments, effects)
+        instruments = as_effects(instruments, effects)
         controls = _by_degree([(), *controls, *effects.values()])
         if chosen is not None:
             chosen = _by_degree([*chosen, *effects.values()])
@@ -209,7 +214,7 @@ def _by_degree(terms: Sequence[Term]) -> list[Term]:
     return sorted(terms, key=len)
 
 
-def _as_effects(terms: Sequence[Term], effects: dict[str, Term]) -> list[Term]:
+def as_effects(terms: Sequence[Term], effects: dict[str, Term]) -> list[Term]:
     """Replace a term such as C(firm) by the fixed effect of that name, if any."""
     by_name = {term_name(effect): effect for effect in effects.values()}
     return [by_name.get(term_name(term), term) for term in terms]

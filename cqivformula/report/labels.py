@@ -188,6 +188,10 @@ class Labels:
             tree, names = parsed(part.name)
             if tree is not None:
                 words, labelled = self._code(tree, names)
+            elif product := re.fullmatch(r"residual\((.*)\)", part.name):
+                factors = product[1].replace(":", " × ")  # d:f is not Python
+                words, labelled = self._with_variables_labelled(factors)
+                words = Joined(_FUNCTIONS["residual"], words)
         else:
             words = self._find(_plain_key(part.spelling)) or part.name
             labelled = isinstance(words, Label)

@@ -1,13 +1,12 @@
 """A fitted model as a record: what was estimated, and on which sample."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from cqivformula.arrays import Floats
 from cqivformula.data.censoring import CensoringPoint
 from cqivformula.data.digests import digest, index_digest
 from cqivformula.effects.fitted_model import FittedModel
@@ -28,12 +27,7 @@ from cqivformula.report.terms import categories_of
 _SIDES: dict[Any, str] = {(1,): "left", (-1,): "right", (1, -1): "both"}
 
 
-def describe(
-    fitted: FittedModel,
-    notes: Notes,
-    with_residual: Mapping[str, Floats],
-    weak_iv: WeakIVRecord | None,
-) -> Record:
+def describe(fitted: FittedModel, notes: Notes, weak_iv: WeakIVRecord | None) -> Record:
     """Return the record of a fit's coefficients."""
     model = fitted.model
     estimation = fitted.estimation
@@ -41,7 +35,7 @@ def describe(
     design = model.sample.design
     equals_2sls = fitted.stage.equals_2sls
     short, long = fitted.estimator.names(model.sample, equals_2sls=equals_2sls)
-    first_stages = _first_stages(fitted, with_residual)
+    first_stages = _first_stages(fitted)
     glance = _glance(fitted, short, first_stages)
     own, *others = estimation.tables
     contents = _contents(fitted, own)
@@ -106,9 +100,7 @@ def _contents(fitted: FittedModel, table: LabelledValues) -> dict[str, Any]:
     }
 
 
-def _first_stages(
-    fitted: FittedModel, with_residual: Mapping[str, Floats]
-) -> tuple[FirstStageRecord, ...]:
+def _first_stages(fitted: FittedModel) -> tuple[FirstStageRecord, ...]:
     """Return the record of each endogenous regressor's first stage."""
     model = fitted.model
     if model.first_stage is None or model.sample.d is None:
@@ -134,7 +126,7 @@ def _first_stages(
         record = FirstStageRecord(
             endogenous=fitted.term_of(d),
             method=method,
-            description=_method_in_words(method, len(grid), fitted.options),
+            description=_method_in_words(method, len(grid), fitted, j),
             terms=tuple(map(term_of_column, columns)),
             instruments=tuple(instruments.tolist()),
             grid=tuple(grid),
@@ -152,18 +144,17 @@ def _first_stages(
             degrees_of_freedom=design.residual_degrees_of_freedom(strength.coef.size),
             effective_f=strength.effective_f,
             mean=float(np.average(model.sample.d[j], weights=model.sample.w)),
-            coef_with_residual=tuple(map(float, with_residual.get(d.name, ()))),
         )
         records.append(record)
     return tuple(records)
 
 
-def _method_in_words(method: str, grid_size: int, options: Options) -> str:
-    link = options.first_stage_link
+def _method_in_words(method: str, grid_size: int, fitted: FittedModel, j: int) -> str:
+    link = fitted.options.first_stage_link
     descriptions = {
         "quantile": f"quantile regression at {grid_size:,} quantiles",
         "distribution": f"{link} distribution regression at {grid_size:,} thresholds",
-        "ols": "OLS",
+        "ols": "Tobit" if j in fitted.model.sample.piles else "OLS",
     }
     return descriptions[method]
 
@@ -212,11 +203,14 @@ def _options_that_acted(fitted: FittedModel, has_first_stage: bool) -> dict[str,
         idle += [*FIRST_STAGE_OPTIONS, "weak_iv"]
     if fitted.options.bootstrap is None:
         idle += ["seed", "level"]
-    for names, _ in fitted.estimator.idle_options(censored=bool(model.sample.limits)):
+    for names, _ in fitted.estimator.idle_options(
+        endogenous=has_first_stage, censored=bool(model.sample.limits)
+    ):
         idle += names
 
     options = asdict(fitted.options)
     del options["n_jobs"], options["progress"]
+    options |= {name: str(options[name]) for name in ("control_terms", "first_stage")}
     options |= dict.fromkeys(idle)
     options["censor_side"] = _SIDES.get(tuple(point.sign for point in model.points))
     return options
@@ -250,7 +244,7 @@ def _head(
         strength = [f"{kind} statistic {foot['First-stage F']}"]
         if "Effective F" in foot:
             strength.append(f"effective F {foot['Effective F']}")
-        if model.spec.controlled:
+        if "Instruments' share" in foot:
             strength.append("instruments' share " + foot["Instruments' share"])
         methods = dict.fromkeys(stage.description for stage in first_stages)
         head["First stage"] = "; ".join(methods)
@@ -289,11 +283,13 @@ def _foot(
     if model.sample.limits:
         foot["Censored"] = f"{numbers.number(glance['pct_censored'], 1)}%"
     if model.endogenous:
-        foot["First stage"] = FIRST_STAGES[options.first_stage].title
+        is_tobit = model.sample.piles and not fitted.has_ranks
+        title = FIRST_STAGES[options.first_stage].title
+        foot["First stage"] = "Tobit" if is_tobit else title
         foot["First-stage F"] = _each(first_stages, "f_statistic", 1)
         if any(stage.has_own_effective_f for stage in first_stages):
             foot["Effective F"] = _each(first_stages, "effective_f", 1)
-    if model.spec.controlled:
+    if model.spec.controlled and model.plain is None:
         foot["Instruments' share"] = _each(first_stages, "instrument_share", 2)
     if "sigma" in glance and model.sample.limits:
         sigma = glance["sigma"]

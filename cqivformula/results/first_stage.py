@@ -29,7 +29,7 @@ class FirstStageResults(FirstStageEstimates):
     def control(self) -> pd.Series:
         """The control term, the normal score of V, on the index of the data.
 
-        It is NaN in rows that the fit left out.
+        It is NaN in rows that the fit left out, and on a pile of the regressor.
         """
         fitted = with_data(self._fitted, "The control term")
         if not fitted.estimation.first_stages:
@@ -72,8 +72,8 @@ class FirstStageResults(FirstStageEstimates):
     def instrument_share(self) -> float:
         """The share of the variation behind the estimate that the instruments give.
 
-        The rest leans on the shape of the control term. It is 1 with ``residual(d)``
-        in the formula, and with the OLS first stage.
+        The rest leans on the shape of the control term. It is 1 with the full control
+        terms, which are the default.
         """
         return self._stage.instrument_share
 

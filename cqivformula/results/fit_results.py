@@ -287,8 +287,9 @@ class CQIVResults(FitResults):
     def structural_quantiles(self, at: Mapping[str, Any]) -> Estimates:
         """Give the quantiles of the observed outcome if everyone had the same values.
 
-        This is the quantile structural function of Imbens and Newey (2009). It needs a
-        fit at nine quantiles or more, with no gap over 0.15 between them or at an end.
+        This is the quantile structural function of Imbens and Newey (2009). The first
+        call refits the model on a fine grid of quantiles, and pools those. The results
+        are at the fit's own quantiles, however few.
 
         Parameters
         ----------
@@ -306,8 +307,9 @@ class CQIVResults(FitResults):
     def sensitivity(self, reps: int | None = None) -> Comparison:
         """Refit with one choice changed at a time, for a table of robustness checks.
 
-        The choices are the control terms, the first stage and its grid, and the
-        trimming, link and steps of the selection. Those that do not apply are left out.
+        The first refit is the paper's estimator. The others vary the control terms, the
+        first stage and its grid, and the trimming, link and steps of the selection.
+        Those that do not apply are left out.
 
         Parameters
         ----------

@@ -22,14 +22,12 @@ def fit_model(
     sample = model.sample
     estimator = estimator.changed(reps=sample.design.reps(estimator.options))
     options = estimator.options
-    first = estimator.control_variables(sample, residual=model.spec.uses_residual)
-    terms_in_model = []
-    for v, has_residual in zip(first, model.has_residual, strict=True):
-        # The control term comes first, and then the residual.
-        terms_in_model.append(v.terms[:2] if has_residual else v.terms[:1])
+    first = estimator.control_variables(sample, residuals=model.spec.uses_residuals)
     strengths = []
     if model.endogenous:
-        strengths = strength(sample, terms_in_model)
+        pairs = enumerate(zip(first, model.has_residual, strict=True))
+        alone = {j: v.terms[:1] for j, (v, has_residual) in pairs if not has_residual}
+        strengths = strength(sample, alone)
     stage = second_stage(model, stacked([v.terms for v in first]), notes)
     if options.bootstrap is not None:
         size = options.reps * len(options.quantiles) * len(stage.terms)
@@ -42,5 +40,5 @@ def fit_model(
     )
     fitted = FittedModel(model, stage, estimation, estimator, strengths)
     weak_iv = robust.find(fitted, notes)
-    with_residual = check(fitted, weak_iv, notes).with_residual
-    return describe(fitted, notes, with_residual, weak_iv), fitted
+    check(fitted, weak_iv, notes)
+    return describe(fitted, notes, weak_iv), fitted

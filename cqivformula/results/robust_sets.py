@@ -23,6 +23,7 @@ from cqivformula.notes import QUANTILES, Notes
 # worst bias.
 STRONG_F = 23.1
 _DRAWS_PER_INSTRUMENT = 10
+_NEEDS_NO_PILE = "a linear first stage, which a censored regressor lacks. Use ivqr()"
 
 
 @dataclass(frozen=True)
@@ -57,6 +58,8 @@ class RobustSets:
                 f"a regressor that enters only as itself, but other terms use "
                 f"{names[0]} too. Leave out those terms, or the option"
             )
+        if self.stage.model.sample.piles:
+            return _NEEDS_NO_PILE
         if self._needs_draws and estimator.options.bootstrap is None:
             return 'draws, and this fit has none. Pass bootstrap="weighted"'
         return ""
@@ -76,8 +79,6 @@ class RobustSets:
         strong, or are several, or the draws are erratic.
         """
         options = self.estimator.options
-        if self._obstacle():
-            return False
         if options.weak_iv != "auto":
             return bool(options.weak_iv)
         is_strong = f >= STRONG_F  # False for NaN
@@ -109,7 +110,7 @@ class RobustSets:
         """Return the reduced form, if it is known beforehand that draws need it."""
         if not (self._needs_draws and self._has_enough_draws):
             return None
-        if not self._are_wanted(f, draws_are_erratic=False):
+        if self._obstacle() or not self._are_wanted(f, draws_are_erratic=False):
             return None
         return self._reduced_form(first[0])
 
@@ -146,6 +147,10 @@ class RobustSets:
         if not is_complete.any():
             return None
         if not self._are_wanted(fitted.lowest_effective_f, self._are_erratic(fitted)):
+            return None
+        if obstacle := self._obstacle():
+            if obstacle == _NEEDS_NO_PILE:
+                notes.add(f"There is no robust set, as that needs {obstacle}.")
             return None
         if self._needs_draws and not self._has_enough_draws:
             notes.add(

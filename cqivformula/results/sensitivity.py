@@ -28,6 +28,8 @@ def sensitivity(fitted: FittedModel, record: Record, reps: Any) -> Comparison:
     if estimator.options != fitted.options:
         records["Baseline"] = _refit(model, estimator)
     refits = [(name, other, estimator) for name, other in _other_models(fitted)]
+    if paper := _papers_estimator(model, estimator):
+        refits.insert(0, ("The paper's estimator", model.plain or model, paper))
     for name, options in estimator.alternatives(model.sample):
         refits.append((name, model, estimator.changed(**options)))
     for name, other, its_estimator in refits:
@@ -64,12 +66,27 @@ def _refit(model: Model, estimator: Estimator) -> Record:
     return record
 
 
+def _papers_estimator(model: Model, estimator: Estimator) -> Estimator | None:
+    """Return it with the plain control term and three steps, if it has more."""
+    options = estimator.options
+    choices: dict[str, Any] = {}
+    if model.plain is not None:
+        choices["control_terms"] = "plain"
+    if model.sample.piles and options.first_stage == "distribution":
+        choices["first_stage"] = estimator.defaults.first_stage
+    has_steps = model.sample.limits and "extra_steps" not in estimator.lacks
+    if has_steps and options.extra_steps != 0:
+        choices["extra_steps"] = 0
+    return estimator.changed(**choices) if choices else None
+
+
 def _other_models(fitted: FittedModel) -> Iterator[tuple[str, Model]]:
     """Yield the models with other control terms, each after the name of its change."""
     model = fitted.model
-    if fitted.has_ranks and any(model.has_residual):
+    may_choose = fitted.has_ranks and model.plain is None
+    if may_choose and any(model.has_residual):
         yield "Without the residual term", model.without_residuals()
-    if fitted.has_ranks and not all(model.has_residual):
+    if may_choose and not all(model.has_residual):
         every = [True] * len(model.endogenous)
         yield "With the residual term", model.with_residuals(every)
     squared = model.with_squared_controls()

@@ -7,10 +7,12 @@ import numpy as np
 from scipy import special
 
 from cqivformula.arrays import Floats, Mask
+from cqivformula.solvers.coefficients import Coefficients
 from cqivformula.solvers.compiled import inlined, kernel
 from cqivformula.solvers.least_squares import (
     clear_gram,
     factorise,
+    free_direction,
     new_gram,
     substitute,
 )
@@ -29,6 +31,8 @@ from cqivformula.solvers.matrix import (
 
 CDF = {"probit": special.ndtr, "logit": special.expit}
 INVERSE_CDF = {"probit": special.ndtri, "logit": special.logit}
+# Beyond these indices a probability is within 1e-9 of 0 or 1.
+SATURATED = {"probit": 6.0, "logit": 20.7}
 
 _MAX_EVALUATIONS = 300
 # This many Newton steps take a separated row's index well past any that is in use.
@@ -85,6 +89,18 @@ def fit_binary(
         if _maximise(x, event, w, table, link == "probit", leap, beta, *room):
             return beta
     return np.full(x.width, np.nan)
+
+
+def tie_separated(x: Matrix, index: Floats, w: Floats, link: str) -> Floats:
+    """Give one index to the rows that a fit with `saturate` has separated.
+
+    Their own is only where the search stopped, so it must not rank them.
+    """
+    informative = (np.abs(index) <= SATURATED[link]) & (w > 0)
+    null = free_direction(x, w, informative)
+    is_separated = np.isnan(Coefficients(null[None], null[None]).fitted(x)[0])
+    highest = np.abs(index).max() + 1
+    return np.where(is_separated & ~informative, np.copysign(highest, index), index)
 
 
 @cache

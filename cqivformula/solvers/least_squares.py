@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cqivformula.arrays import Floats
+from cqivformula.arrays import Floats, Mask
 from cqivformula.solvers.compiled import ZERO, compact, kernel, leaf
 from cqivformula.solvers.matrix import (
     BLOCK,
@@ -11,6 +11,7 @@ from cqivformula.solvers.matrix import (
     add_gram,
     add_rows,
     clear,
+    fitted_values,
     norm,
     product,
 )
@@ -23,6 +24,8 @@ _DEPENDENT = 1e-14
 # unless the first correction is no more than this share of the answer.
 _ROUNDS = 3
 _SETTLED = 1e-12
+# A direction with no entry larger than this counts as zero.
+_NULL_ROUNDING = 1e-4
 
 
 def new_gram(x: Matrix) -> Floats:
@@ -126,3 +129,14 @@ def _solve_normal(
 def least_squares(x: Matrix, y: Floats, w: Floats) -> Floats:
     """Regress y on X. A redundant column gets a coefficient of zero."""
     return solve_normal(x, w, (w * y)[None])[0]
+
+
+def free_direction(x: Matrix, w: Floats, informative: Mask) -> Floats:
+    """Return zero, or a direction of the coefficients that moves no informative row."""
+    if informative.all():
+        return np.zeros(x.width)
+    mix = 2 + np.sin(np.arange(1.0, x.width + 1))
+    null = mix - least_squares(x, fitted_values(x, mix[None])[0], w * informative)
+    if np.abs(null).max() > _NULL_ROUNDING:
+        return null
+    return np.zeros(x.width)

@@ -9,9 +9,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import log_ndtr
 
-from cqivformula.arrays import Floats, Mask
+from cqivformula.arrays import Floats
 from cqivformula.solvers.coefficients import Coefficients, Parameters
-from cqivformula.solvers.least_squares import least_squares, solve_normal
+from cqivformula.solvers.least_squares import (
+    free_direction,
+    least_squares,
+    solve_normal,
+)
 from cqivformula.solvers.matrix import Matrix, fitted_values
 from cqivformula.solvers.quantile import Outcome
 
@@ -32,8 +36,6 @@ _SHORT_STEP = 1e-4
 _RELATIVE_STEP = 1e-8
 # The log of the inverse Mills ratio is capped, so that it cannot overflow.
 _MAX_LOG_MILLS = 100
-# A null direction with no entry larger than this counts as zero.
-_NULL_ROUNDING = 1e-4
 
 
 class Maximum(NamedTuple):
@@ -96,7 +98,7 @@ def fit_tobit(
         point = point + length * step
         if is_level and length <= 1:
             informative = (side * t < _CERTAIN) & (w > 0)
-            null = _null(x, w, informative)
+            null = free_direction(x, w, informative)
             fits = Coefficients(point[None, :-1] / point[-1], null[None])
             parameters = Parameters(fits, sigma=1 / float(point[-1]))
             return Maximum(parameters, loglik=float(best + gain / 2))
@@ -133,14 +135,3 @@ def _newton_step(
     change = (inside / theta - slope @ left) / information
     gain = slope @ moves[0] + information * change**2
     return np.append(solved[0] + change * solved[1], change), float(gain)
-
-
-def _null(x: Matrix, w: Floats, informative: Mask) -> Floats:
-    """Return zero, or a direction in which no informative row moves."""
-    if informative.all():
-        return np.zeros(x.width)
-    mix = 2 + np.sin(np.arange(1.0, x.width + 1))
-    null = mix - least_squares(x, _index(x, mix), w * informative)
-    if np.abs(null).max() > _NULL_ROUNDING:
-        return null
-    return np.zeros(x.width)

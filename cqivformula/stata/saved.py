@@ -90,13 +90,13 @@ def _results(command: Command, fitted: FittedModel, percents: pd.Index) -> pd.Da
     table = np.stack([beta, mean, drawn.se, *bounds], axis=-1)
 
     names = ["_cons", *map(_stata_name, fitted.stage.terms[1:])]
-    last = len(names) - 1
-    if fitted.model.endogenous:
-        # The control term is the last term, and Stata puts it after the constant.
-        names[last] = "ehat"
-        order = [*range(1, last), 0, last]
-    else:
-        order = [*range(1, last + 1), 0]
+    # Stata puts the constant after the regressors, and the control term after that.
+    controls = [
+        j for j, c in enumerate(fitted.stage.reported.columns) if c.uses_control
+    ]
+    if controls:
+        names[controls[0]] = "ehat"
+    order = [*(j for j in range(1, len(names)) if j not in controls), 0, *controls]
     index = pd.MultiIndex.from_product(
         [percents, [names[j] for j in order]], names=["quantile", "term"]
     )

@@ -46,6 +46,13 @@ class Economy:
         return self.endogenous > 0 and not self.has_treatment
 
     @property
+    def has_pile(self):
+        """Whether d is itself censored, in a fit that must allow for that."""
+        is_linear = self.estimator == "tobit" and not self.sides
+        is_drawn = np.random.default_rng([self.seed, 4]).random() < 0.3
+        return is_drawn and self.has_control_term and not is_linear
+
+    @property
     def limits(self):
         return {side: "low" if side > 0 else "high" for side in self.sides}
 
@@ -78,6 +85,10 @@ class Economy:
         )  # fmt: skip
         if self.has_treatment:
             data["d"] = 1 * (z + 0.5 * v > 0)
+        if self.has_pile:
+            data["d"] = data.d.clip(lower=0)
+        # Effects describe the rows that are off a pile.
+        data["averaged"] = data.wt * ((data.d > 0) | (not self.has_pile))
         data["educ"], data["age"] = rng.integers(10, size=(2, ROWS)) / 10
         data["exper"] = data.age - data.educ
         if self.sampling == "replicates":
@@ -242,7 +253,6 @@ class Economy:
             "w * size" if self.seed % 2 else "w:size": self.absorbs_size,
             "exper + educ + age": "collinear" in self,
             self.moving_limit: bool(self.moving_limit),
-            "residual(d)": self.first_stage == "quantile" and self.endogenous > 0,
         }
         parts = [" + ".join(term for term, used in terms.items() if used)]
         parts += ["firm"] if "effects" in self else []
@@ -273,7 +283,8 @@ class Economy:
             del options["seed"]
             options["bootstrap"] = ReplicateWeights("rep*", "brr", fay=0.5)
         if self.estimator == "cqiv" and self.endogenous:
-            options["first_stage"] = self.first_stage
+            if self.first_stage == "ols":
+                options["first_stage"] = "ols"
             options |= {"n_grid": 9} if self.first_stage == "quantile" else {}
         return options
 

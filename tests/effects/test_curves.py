@@ -14,6 +14,7 @@ from cqivformula.estimator.sampling import multipliers
 pytestmark = pytest.mark.filterwarnings("ignore::cqivformula.CQIVWarning")
 
 U = np.arange(0.1, 0.95, 0.1).round(1)
+FINE = np.r_[1 / 80, np.arange(1, 20) / 20, 79 / 80]
 FORMULA = (
     "y ~ w + I(d**2) + grant + d:grant + region + I(d * w) + d:control(d)"
     " + residual(d) | d ~ z"
@@ -35,11 +36,13 @@ class ByHand:
 
     def __init__(self, side, w=None, **options):
         data = sample() if side == "left" else sample().eval("y = -y\nc = -c")
+        self.side, self.options = side, options
         self.data, self.clip = data, np.maximum if side == "left" else np.minimum
         self.w = data.wt.to_numpy() if w is None else w
         self.fit = cqiv(
-            FORMULA, data, quantiles=U, censor="c", censor_side=side, weights=self.w,
-            first_stage_controls="w", **{"reps": 3, **options},
+            FORMULA, data, censor="c", censor_side=side, weights=self.w,
+            first_stage_controls="w", control_terms="plain",
+            **{"reps": 3, "quantiles": U, **options},
         )  # fmt: skip
         self.v, root = self.fit.first_stage.control.to_numpy(), np.sqrt(self.w)
 
@@ -66,11 +69,14 @@ class ByHand:
         return np.average(values, axis=0, weights=self.w * rows)
 
     def quantiles(self, **values):
-        return pooled(self.m(**values), self.w)
+        fine = ByHand(self.side, self.w, **self.options | {"quantiles": FINE})
+        m = fine.m(**values)
+        limit = self.data[["c"]].to_numpy()  # where a quantile that failed lies
+        return pooled(np.where(np.isnan(m), limit, m), self.w)
 
 
 def pooled(m, w):
-    mass = [0.15, *[0.1] * 7, 0.15]
+    mass = [1 / 32, 7 / 160, *[1 / 20] * 17, 7 / 160, 1 / 32]
     weights = np.outer(w, mass).ravel()
     return np.quantile(m.ravel(), U, weights=weights, method="inverted_cdf")
 
@@ -229,9 +235,10 @@ def test_a_quantile_with_too_few_rows_lies_on_its_limit(censor):
         *np.append(censor, 9)[:2]
     )
     fit = cqiv("y ~ x", data, quantiles=U, censor=censor, reps=20)
-    m = fit.predict({"x": [0.5]})
-    assert m.iloc[0].isna().tolist()[::8] == [True, censor != 0]
-    m = m.fillna({u: 0.9 * (u > 0.5) for u in U})
+    fine = cqiv("y ~ x", data, quantiles=FINE, censor=censor, bootstrap=None)
+    m = fine.predict({"x": [0.5]})
+    assert m.iloc[0].isna().tolist()[::20] == [True, censor != 0]
+    m = m.fillna({u: 0.9 * (u > 0.5) for u in m})
     found = fit.structural_quantiles({"x": 0.5})
     check(found, {"x=0.5": pooled(m.to_numpy(), [1])})
     assert "counts as lying on it" in " ".join(found.notes)
@@ -318,13 +325,6 @@ def test_refusals(fit, call, words):
         call(fit)
 
 
-@pytest.mark.parametrize("quantiles", [U[1:], U[:-1], np.delete(np.r_[0.05, U], 4)])
-def test_structural_quantiles_need_a_fine_grid(quantiles):
-    fit = cqiv("y ~ d", sample(), quantiles=quantiles, censor="c", bootstrap=None)
-    with pytest.raises(CQIVError, match=r"quantiles=np.arange\(0.05, 1, 0.05\)"):
-        fit.structural_quantiles({"d": 2})
-
-
 @pytest.mark.parametrize(
     ("stored", "values", "words"),
     [
@@ -366,12 +366,22 @@ def test_groups_are_those_of_the_data_as_it_was_fitted():
     pd.testing.assert_frame_equal(fit.marginal_effects("d", by="female").coef(), before)
 
 
-def test_a_grid_that_is_coarse_for_the_rows_is_noted_with_one_that_is_not():
-    def notes(quantiles):
-        fit = cqiv("y ~ d", data, censor=None, quantiles=quantiles, bootstrap=None)
-        return " ".join(fit.structural_quantiles({"d": 2}).notes)
+@pytest.mark.parametrize("quantiles", [0.1, [0.33, 0.5], U])
+@pytest.mark.parametrize("spread", [0, 2])
+def test_structural_quantiles_are_true_however_few_are_fitted(quantiles, spread):
+    rng = np.random.default_rng(0)
+    d, w, e = rng.standard_normal((3, 20_000))
+    data = {"y": d + spread * w + e, "d": d, "w": w}
+    fit = cqiv("y ~ d + w", data, censor=None, quantiles=quantiles, reps=20)
+    found = fit.structural_quantiles({"d": 0}).tidy()
+    assert list(found["quantile"]) == list(fit.coef())
+    truth = np.hypot(1, spread) * norm.ppf(found["quantile"])
+    assert (abs(found.estimate - truth) < 3 * found.std_error).all()
 
-    data = datasets.simulate(4000)
-    said = notes(np.arange(1, 20) / 20)
-    assert "coarse for 4,000 rows" in said and "np.arange(1, 32) / 32" in said
-    assert "coarse" not in notes(np.arange(1, 32) / 32)
+
+def test_the_fine_grid_is_fitted_once(caplog):
+    fit = cqiv("y ~ d", sample(), censor="c", reps=2)
+    caplog.set_level("INFO", "cqivformula")
+    for d in 1, 2:
+        fit.structural_quantiles({"d": d})
+    assert sum("Bootstrap" in line for line in caplog.messages) == 1

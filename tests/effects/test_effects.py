@@ -57,7 +57,7 @@ class Case:
         self.w = self.data.wt.to_numpy(float)
         self.v = residual(self.data, self.w)
         options = {"censor": "c", "censor_side": side, "weights": "wt"}
-        options["first_stage"] = "ols"
+        options |= {"first_stage": "ols", "control_terms": "plain"}
         formula = f"y ~ {controls} | d ~ z"
         if model == "spline":
             with pytest.warns(CQIVWarning, match=r"bs\(d"):
@@ -121,6 +121,7 @@ def fit():
 def test_another_regressor_can_stand_for_d(fit):
     beta = fit.coef()
     expected = beta.loc["w"] + beta.loc["d:w"] * sample("left").d.mean()
+    expected += beta.loc["control(d):w"] * fit.first_stage.control.mean()
     assert_allclose(fit.marginal_effects("w", latent=True).coef().loc["w"], expected)
 
 

@@ -159,9 +159,9 @@ def test_a_limit_that_no_row_reached_still_stops_predictions(data):
             call()
 
 
-def test_the_default_limit_is_no_limit_if_no_row_is_at_it(data):
-    found = tobit("y ~ d", data.eval("y = 9 + d + e"), bootstrap=None)
-    assert found.predict({"d": -20}).iloc[0, 0] == pytest.approx(-11, abs=0.5)
+def test_a_limit_of_0_that_is_given_holds_though_no_row_is_at_it(data):
+    found = tobit("y ~ d", data.eval("y = 9 + d + e"), censor=0, bootstrap=None)
+    assert found.predict({"d": -20}).iloc[0, 0] == pytest.approx(0, abs=1e-9)
 
 
 @pytest.fixture

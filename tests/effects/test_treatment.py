@@ -93,7 +93,9 @@ def test_a_failed_quantile_is_not_put_on_the_floor():
         bootstrap=None,
     )
     assert not fit.diagnostics().complete[0.1]
-    with pytest.raises(CQIVError, match=r"quantile 0.1 .*does not place it on a limit"):
+    with pytest.raises(
+        CQIVError, match=r"quantile 0.[1-4].*does not place it on a limit"
+    ):
         fit.structural_quantiles({"d": [1]})
 
 

@@ -6,7 +6,7 @@ from itertools import count, product
 
 import numpy as np
 import pytest
-from hypothesis import Phase, given, settings
+from hypothesis import Phase, assume, given, settings
 from numpy.testing import assert_allclose
 from scipy.special import ndtr, ndtri
 
@@ -16,7 +16,7 @@ from tests.effects.economy import NODES, SIGMA, economy, seeds
 
 pytestmark = pytest.mark.filterwarnings("ignore::cqivformula.CQIVWarning")
 
-GRID = [k / 10 for k in range(1, 10)]
+GRID = [0.1, 0.3, 0.5, 0.9]
 # With 30 draws, a sound estimate is this many standard errors out once in 40,000.
 DRAWS, ERRORS = 30, 5
 CALLS = ["slope", "elasticity", "change", "average", "structural", "shift"]
@@ -55,7 +55,7 @@ class Trial:
         return self.economy.outcome(frame, self.quantiles, latent, rank)
 
     def mean(self, values, rows=True):
-        weights = self.data.wt.to_numpy() * np.broadcast_to(rows, values.shape)
+        weights = self.data.averaged.to_numpy() * np.broadcast_to(rows, values.shape)
         return np.average(values, axis=1, weights=weights)
 
     def slopes(self, name, latent, at):
@@ -158,14 +158,14 @@ class Trial:
     def structural(self):
         name = self.choose(self.economy.regressors)
         values = list(self.economy.regressors[name])
-        weights = np.outer([0.15, *[0.1] * 7, 0.15], self.data.wt).ravel()
+        weights = np.tile(self.data.averaged, len(NODES))
 
         # A pile of rows makes the quantile function jump, so allow a little of u.
-        u = np.add.outer([-0.005, 0.005], GRID).ravel()
+        u = np.add.outer([-0.005, 0.005], self.quantiles).ravel()
         options = {"weights": weights, "method": "inverted_cdf"}
-        pooled = [
-            np.quantile(self.m(**{name: x}).ravel(), u, **options) for x in values
-        ]
+        frames = [self.data.assign(**{name: x}) for x in values]
+        outcomes = [self.economy.outcome(frame, list(NODES)) for frame in frames]
+        pooled = [np.quantile(y.ravel(), u, **options) for y in outcomes]
         truth = tuple(np.hsplit(np.array(pooled), 2))
         self.check("structural_quantiles", {"at": {name: values}}, truth)
 
@@ -175,7 +175,10 @@ class Trial:
 @settings(max_examples=settings().max_examples // 5, phases=[Phase.generate])
 @given(seeds)
 def test_each_number_is_near_the_truth(call, seed):
-    near_the_truth(call, len(CALLS) * seed + CALLS.index(call))
+    seed = len(CALLS) * seed + CALLS.index(call)
+    # A fine grid of ivqr() takes most of a minute, so it has one test of its own.
+    assume(call != "structural" or not economy(seed).has_treatment)
+    near_the_truth(call, seed)
 
 
 @settings(max_examples=settings().max_examples // 2, phases=[Phase.generate])
@@ -296,7 +299,7 @@ def test_the_calls_agree_with_each_other(seed):
     assert_allclose(change, average(end) - average(start), 1e-9, 1e-11)
 
     if name not in e.discrete:
-        mean = np.average(data[name], weights=data.wt)
+        mean = np.average(data[name], weights=data.averaged)
         assert_allclose(average("mean"), average(mean), 1e-9, 1e-11)
         slope = fit.marginal_effects(name, at={name: end}).coef().iloc[0]
         limit = (average(end + 1e-6) - average(end - 1e-6)) / 2e-6

@@ -32,9 +32,15 @@ def test_terms_and_quantiles_may_differ(fits):
     assert (
         cells(table, "Bootstrap") == ["Weighted"] * 2 + [""] * 2 and "n/a" not in table
     )
-    assert list(both.coef().index) == ["Intercept", "d", "w", "control(d)"]
+    assert list(both.coef().index) == [
+        "Intercept",
+        "d",
+        "w",
+        "control(d)",
+        "residual(d)",
+    ]
     assert_allclose(both.coef()["QR"].dropna(), qr)
-    assert both.tidy()["model"].tolist() == ["IV"] * 6 + ["QR"] * 6
+    assert both.tidy()["model"].tolist() == ["IV"] * 8 + ["QR"] * 6
 
 
 def test_one_summary_holds_every_fit(fits):

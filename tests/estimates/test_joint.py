@@ -64,9 +64,9 @@ def test_each_test_by_hand(fit, terms, null, departure):
 
 
 def test_exogeneity_is_no_effect_of_every_control_term(fit):
-    terms = [term for term in fit.coef().index if "control(" in term]
+    terms = [term for term in fit.coef().index if "(d)" in term]
     found, expected = fit.test(hypothesis="exogeneity"), fit.test(terms, "no_effect")
-    assert len(terms) == 2 and found.terms == tuple(terms)
+    assert len(terms) == 3 and found.terms == tuple(terms)
     assert (found.statistic, found.p_value) == (expected.statistic, expected.p_value)
     assert f"Exogeneity     p-value {found.p_value:.3f}" in str(fit.summary())
 

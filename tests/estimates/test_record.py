@@ -40,8 +40,8 @@ def test_a_derived_one_leaves_behind_what_is_about_other_numbers(record):
 
 
 def test_rounding_is_removed_as_it_is_made(record):
-    values = np.array([[1e-15, 1.0, 2.0, 3.0]])
+    values = np.array([[1e-15, 1.0, 2.0, 3.0, 4.0]])
     draws = values + np.array([1e-14, 0.5])[:, None, None]
-    made = replace(record, values=values, draws=draws, resolution=np.full(4, 1e-12))
-    assert made.values.tolist() == made.draws[0].tolist() == [[0, 1, 2, 3]]
+    made = replace(record, values=values, draws=draws, resolution=np.full(5, 1e-12))
+    assert made.values.tolist() == made.draws[0].tolist() == [[0, 1, 2, 3, 4]]
     assert (made.draws[1] == draws[1]).all()

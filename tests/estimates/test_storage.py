@@ -122,7 +122,8 @@ def test_a_file_of_format_1_still_opens():
     # It holds this fit, whose numbers a later correction may move a little.
     # Its data is stored, since the last bit of np.exp depends on the processor.
     data = np.genfromtxt(ROOT / "tests/data/format1.csv", delimiter=",", names=True)
-    again = cqiv("y ~ w | d ~ z", data, censor="c", n_grid=5, reps=5)
+    papers = {"control_terms": "plain", "extra_steps": 0}
+    again = cqiv("y ~ w | d ~ z", data, censor="c", n_grid=5, reps=5, **papers)
     assert fit.draws.to_numpy() == pytest.approx(again.draws.to_numpy(), rel=1e-6)
     assert compare({"a": fit, "b": again}).difference("a", "b").nobs == 300
 

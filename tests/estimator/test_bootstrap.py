@@ -52,7 +52,8 @@ def test_the_distribution_first_stage_keeps_its_thresholds_in_a_draw(data):
     one, y, d, w, z = data.assign(one=1)[["one", "y", "d", "w", "z"]].to_numpy().T
     e, quartiles = multipliers("weighted", 777, 1, 400), np.sort(d)[[99, 199, 299]]
     v = plain.distribution(d, np.column_stack([one, w, z]), e, quartiles, "probit")
-    expected = quantile_regression(np.column_stack([one, d, w, v]), y, e, 0.3)
+    residual = plain.residual(d, np.column_stack([one, w, z]), e, v)
+    expected = quantile_regression(np.column_stack([one, d, w, v, residual]), y, e, 0.3)
     assert found.draws[0.3].iloc[1].to_numpy() == pytest.approx(expected)
 
 

@@ -96,23 +96,23 @@ def test_a_one_step_draw_keeps_both_cut_offs(both):
 def test_a_missing_limit_is_the_one_sided_fit(both):
     data = both.assign(y=both["y"].clip(upper=2) + 1e-3 * both["z3"] * (both["y"] < 1))
     right = fit(data, censor=2, censor_side="right")
-    for pair in (None, 2), [-np.inf, 2], (-100, 2):
-        found = fit(data, censor=pair)
+    with pytest.warns(CQIVWarning, match="No row is at the lower limit"):
+        unreached = fit(data, censor=(-100, 2))
+    for found in fit(data, censor=(None, 2)), fit(data, censor=[-np.inf, 2]), unreached:
         assert found.coef().equals(right.coef())
         assert found.diagnostics().equals(right.diagnostics())
-    assert "No row is at the lower limit" in found.notes[0]
     assert fit(both, censor=(None, None)).coef().equals(fit(both, censor=None).coef())
 
 
 def test_a_fit_that_lies_on_a_limit_for_one_group_warns(engel):
     engel["capped"] = engel["alcohol"].astype(float).clip(upper=0.09)
     formula = "capped ~ nkids | logexp ~ logwages"
+    options = {"censor": (0, 0.09), "bootstrap": None}
+    options |= {"control_terms": "plain", "extra_steps": 0}
     with pytest.warns(
         CQIVWarning, match="quantile 0.75, the estimate lies on a censoring"
     ):
-        found = cqiv(
-            formula, engel, quantiles=[0.6, 0.75], censor=(0, 0.09), bootstrap=None
-        )
+        found = cqiv(formula, engel, quantiles=[0.6, 0.75], **options)
     assert found.coef().loc["logexp", 0.75] == 0
 
 
@@ -180,7 +180,8 @@ def test_functions_of_a_regressor_are_sent_before_the_bar(both, terms):
         fit(both, f"y ~ w | {terms} ~ z + z2 + z:w")
     found = fit(both, re.search('"(.*)"', str(error.value))[1], first_stage="ols")
     assert list(found.first_stages) == ["d", "d2"][: 1 + ("d2" in terms)]
-    assert len(found.coef()) == 3 + 2 * len(found.first_stages)
+    regressors = [name for name in found.coef().index if "(d" not in name[3:]]
+    assert len(regressors) == 3 + len(found.first_stages)
 
 
 @pytest.mark.filterwarnings("ignore:The instruments are weak")
@@ -199,12 +200,13 @@ def test_cards_model_with_a_redundant_control_term():
 
 def test_everything_else_works_with_both(both, tmp_path):
     found = fit(both, TWO, bootstrap="weighted", reps=10, n_grid=9)
-    assert found.test(hypothesis="exogeneity").terms == ("control(d)", "control(d2)")
+    tested = "control(d)", "control(d2)", "residual(d)", "residual(d2)"
+    assert found.test(hypothesis="exogeneity").terms == tested
     assert list(found.marginal_effects().coef().index) == ["d", "d2"]
     assert "left at low and right at high" in str(found.summary())
     assert "Upper cut-off" in found.to_latex(table="diagnostics")
     table = found.sensitivity(reps=0).to_markdown()
-    assert table.count("With the residual term") == 2 and "*d2*" in table
+    assert table.count("The paper's estimator") == 2 and "*d2*" in table
     found.save(tmp_path / "f")
     again = load(tmp_path / "f")
     assert again.glance().equals(found.glance()) and again.glance()["censor"][0] == (

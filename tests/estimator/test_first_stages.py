@@ -5,6 +5,8 @@ from scipy.stats import norm
 
 from cqivformula import CQIVError, CQIVWarning, cqiv, datasets
 from cqivformula.estimator.first_stages import FIRST_STAGES
+from cqivformula.estimator.sampling import IndependentRows
+from cqivformula.estimator.setup import Sample
 from cqivformula.options import Options
 from tests.estimator import plain
 from tests.oracles import quantile_regression
@@ -72,7 +74,7 @@ def test_a_separated_group_has_the_clipped_score(link):
 
 @pytest.mark.parametrize("method", ["quantile", "distribution"])
 def test_new_rows_take_their_control_term_from_the_samples(data, method):
-    fit = cqiv(FORMULA, data, first_stage=method, **COMMON)
+    fit = cqiv(FORMULA, data, first_stage=method, control_terms="plain", **COMMON)
     own, beta = fit.first_stage.control, fit.coef()[0.5]
 
     def control(new):
@@ -126,7 +128,9 @@ def test_residual_is_dropped_with_a_note_under_ols(data):
 
 
 def test_residual_can_serve_the_model_of_censoring_alone(data):
-    fit = cqiv(FORMULA, data, selection_terms="residual(d)", **COMMON)
+    fit = cqiv(
+        FORMULA, data, selection_terms="residual(d)", control_terms="plain", **COMMON
+    )
     d, r, w = arrays(data)
     y, c, v = data["y"].to_numpy(), data["c"].to_numpy(), fit.first_stage.control
     x = np.column_stack([r[:, 0], d, r[:, 2], v])
@@ -185,7 +189,8 @@ def test_a_level_tail_treats_whole_weights_as_repeated_rows(data, method):
             data.d.to_numpy()[rows],
             data.assign(one=1)[["one", "z", "w"]].values[rows],
         )
-        model = FIRST_STAGES[method](d, lambda: r, 0, w, options)
+        sample = Sample(d, (), w, IndependentRows.of(w.size), d[None], lambda: r)
+        model = FIRST_STAGES[method](sample, 0, options)
         return model.control(model.fit(w, None), w)
 
     rows = np.arange(len(data))

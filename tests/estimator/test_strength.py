@@ -22,7 +22,7 @@ def test_partial_f_is_the_sandwich_wald_statistic(data, clustered):
         clustering = Clustering("group", group, np.arange(80))
         design = Clusters(rows=design.rows, clusterings=(clustering,))
     sample = Sample(d, (), w, design, d[None], lambda: r, instruments=(1, 3))
-    (found,) = strength(sample, [np.sin(d)[None]])
+    (found,) = strength(sample, {0: np.sin(d)[None]})
     assert found.f == pytest.approx(wald / 2)
     z = r[:, 1::2] - r[:, ::2] @ np.linalg.solve(
         r[:, ::2].T * w @ r[:, ::2], r[:, ::2].T * w @ r[:, 1::2]

@@ -36,6 +36,7 @@ def test_statas_values_for_the_mroz_data(mroz):
     assert [float(f"{b:.7g}") for b in found] == [-31.48215, 116.7814, 1119.844]
 
 
+@pytest.mark.filterwarnings("ignore:No row is at the")
 @given(
     st.integers(0, 9999),
     st.sampled_from([(0.3, None), (None, 0.2), (0.1, 0.6), (0.85, None)]),
@@ -198,7 +199,10 @@ def two_stage(y, x, z):
         ("y ~ w + b | d ~ z + z:b", {}, "2SLS"),
         ("y ~ w + residual(d) | d ~ z", {"first_stage_controls": "w"}, "2SLS"),
         ("y ~ w | b | d ~ z", {}, "2SLS"),
-        ("y ~ b + d:b | d ~ z + z:b", {}, "Control function"),
+        ("y ~ b + d:b | d ~ z + z:b", {}, "2SLS"),
+        ("y ~ d:b | d ~ z", {}, "2SLS"),
+        ("y ~ b + d:b | d ~ z + z:b", {"control_terms": "plain"}, "Control function"),
+        ("y ~ b + d:b + I(d**2) | d ~ z", {}, "Control function"),
         ("y ~ w + I(d**2) | d ~ z", {}, "Control function"),
         ("y ~ w + w:control(d) | d ~ z", {}, "Control function"),
         ("y ~ w | d ~ z", {"first_stage_controls": "1"}, "Control function"),
@@ -221,5 +225,6 @@ def test_2sls_takes_a_binary_regressor():
     expected = two_stage(data["nettfa"], x, z)[0]
     assert fit.coef().loc["p401k", "mean"] == pytest.approx(expected)
     assert expected == pytest.approx(13.641056) and not fit.notes
+    interacted = formula.replace("|", "+ p401k:marr |")
     with pytest.warns(CQIVWarning, match="For 2SLS"):
-        tobit(formula.replace("|", "+ p401k:marr |"), data, censor=None, reps=2)
+        tobit(interacted, data, censor=None, reps=2, control_terms="plain")

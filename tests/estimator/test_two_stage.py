@@ -74,13 +74,14 @@ def test_three_arms(stage):
 def test_an_interaction_before_the_bar_is_shown_the_2sls_formula(instruments):
     data = arms(2000).eval("d = 1 * (k > 0)")
     options = {"censor": None, "bootstrap": None}
-    fit = tobit(f"y ~ female + d:female | d ~ {instruments}", data, **options)
+    written = f"y ~ female + d:female | d ~ {instruments}"
+    fit = tobit(written, data, control_terms="plain", **options)
     formula = re.search('"(y ~ .*)"', fit.warnings[0])[1]
     assert formula == "y ~ female | d + d:female ~ z + z:female"
-    better = tobit(formula, data, **options)
-    assert better.glance().estimator[0] == "2SLS" and not better.warnings
     slopes = [t.z.cov(t.y) / t.z.cov(t.d) for _, t in data.groupby("female")]
-    assert_allclose(better.marginal_effects(by="female").coef()["mean"], slopes)
+    for better in tobit(formula, data, **options), tobit(written, data, **options):
+        assert better.glance().estimator[0] == "2SLS" and not better.warnings
+        assert_allclose(better.marginal_effects(by="female").coef()["mean"], slopes)
 
 
 @pytest.mark.parametrize(

@@ -49,7 +49,7 @@ def stage(model):
     """Build the second stage, with the column v standing for the control term."""
 
     def stage(formula, data, **options):
-        built = model(formula, data, **options)
+        built = model(formula, data, control_terms="plain", **options)
         control = data.v.to_numpy()[None, built.rows] if built.endogenous else None
         return second_stage(built, control, Notes())
 

@@ -12,7 +12,8 @@ from cqivformula.notes import Note, Notes
 
 
 def terms_of(model):
-    return tuple(column.name for column in model.first_stage.columns)
+    # What the full control terms add is in test_control_terms.py.
+    return tuple(column.name for column in (model.plain or model).first_stage.columns)
 
 
 def test_the_order_of_r(df, model):
@@ -91,7 +92,7 @@ def test_stored_functions_of_d_are_left_out(df, model, name, store):
     notes = Notes(quiet=True)
     built = model("y ~ t + w + x + k + size + g | d ~ z", df, notes=notes)
     assert terms_of(built)[2:] == ("w", "x", "k", "size", "g[T.b]", "g[T.c]")
-    (note,) = notes
+    (note,) = built.plain.notes
     if name in ("wave", "distance", "rank", "over d"):
         assert note.gravity and "on a guess" in note.caveat
         assert 'first_stage_controls="w + x + k + size + g + t"' in note.text

@@ -5,7 +5,7 @@ import pandas as pd
 import polars as pl
 import pytest
 
-from cqivformula import CQIVWarning
+from cqivformula import CQIVError, CQIVWarning
 
 
 @pytest.mark.parametrize(
@@ -299,7 +299,7 @@ def test_warnings(df, fit, options, words):
 
 def test_no_row_censored_is_a_note(df, fit, same):
     positive = df[df.y > 0]
-    result = fit(positive)
+    result = fit(positive, censor=0)
     same(result, fit(positive, censor=None))
     assert any("No row is censored" in note for note in result.notes)
 
@@ -311,8 +311,10 @@ def test_a_flag_given_as_the_censoring_point(df, refused, flag, floor):
 
 
 def test_a_column_that_is_missing_for_the_censored_rows(mroz, fit):
-    with pytest.warns(CQIVWarning, match="All 325 censored rows were dropped"):
+    with pytest.raises(CQIVError, match="All 325 censored rows were dropped"):
         fit(mroz, "hours ~ educ + lwage")
+    with pytest.warns(CQIVWarning, match="All 325 censored rows were dropped"):
+        fit(mroz, "hours ~ educ + lwage", censor=0)
 
 
 def test_a_category_with_one_level(df, fit, same):

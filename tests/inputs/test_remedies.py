@@ -28,8 +28,13 @@ def converted(message, data):
 def test_a_pile_at_the_other_extreme(df, fit, sign):
     df["y"] = sign * df["y"].clip(upper=2.5)
     side, limits = ("left", "0, 2.5") if sign > 0 else ("right", "-2.5, 0")
-    with pytest.warns(CQIVWarning, match=rf"also piles up.*censor=\({limits}\)"):
+    remedy = rf"also piles up.*censor=\({limits}\)"
+    with pytest.raises(CQIVError, match=remedy + r".*If it is not, pass censor=0\."):
         fit(df, censor_side=side, quantiles=0.5)
+    with pytest.warns(CQIVWarning, match=remedy):
+        fit(df, censor=0, censor_side=side, quantiles=0.5)
+    with pytest.warns(CQIVWarning, match=remedy):  # under a tenth of the weight
+        fit(df, censor_side=side, weights=np.where(df.y.abs() == 2.5, 0.2, 1))
     found = fit(df, censor=eval(limits), quantiles=0.5)
     assert found.coef().loc["d", 0.5] == pytest.approx(sign, abs=0.25)
 

@@ -292,7 +292,7 @@ def test_a_redundant_instrument_is_dropped_by_name(df, fit, same):
 def test_estimates_scale_exactly(df, fit):
     formula = "y ~ w + I(w**2) + age | d ~ z"
     scaled = df.assign(w=df.w * 1e6, d=df.d * 1e-5, z=df.z * 1e9, y=df.y * 1e4)
-    units = np.array([1, 1e-5, 1e6, 1e12, 1, 1])[:, None] / 1e4
+    units = np.array([1, 1e-5, 1e6, 1e12, 1, 1, 1])[:, None] / 1e4
     np.testing.assert_allclose(
         fit(scaled, formula).coef() * units, fit(df, formula).coef(), rtol=1e-7
     )

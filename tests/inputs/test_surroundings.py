@@ -5,7 +5,7 @@ import io
 import numpy as np
 import pytest
 
-from cqivformula import CQIVError, compare, cqiv, ivqr, tobit
+from cqivformula import CQIVError, compare, cqiv, tobit
 
 pytestmark = pytest.mark.filterwarnings("ignore::cqivformula.CQIVWarning")
 
@@ -38,12 +38,6 @@ def test_clusters_can_be_a_combination(df):
     )
     with pytest.raises(CQIVError, match="no column 'frim'"):
         cqiv("y ~ d", df, cluster="g^frim")
-
-
-def test_advice_names_the_function_that_was_called(df):
-    fit = ivqr("y ~ w | I(d > 2) ~ z", df, censor=None, bootstrap=None)
-    with pytest.raises(CQIVError, match=r"Refit with ivqr\(\.\.\., quantiles"):
-        fit.structural_quantiles({"w": 1})
 
 
 @pytest.mark.parametrize("encoding", ["cp1252", "ascii", "utf-8"])

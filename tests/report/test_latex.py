@@ -147,7 +147,7 @@ def test_points_line_up_as_tex_sets_them(pdflatex, digits):
 def test_the_source_lines_up(fits):
     lines = fits[3].to_latex(stars=True).splitlines()
     rows = [x for x in lines if " & " in x and "multicolumn" not in x]
-    assert len(rows) == 10 and all(row.endswith(r"\\") for row in rows)
+    assert len(rows) == 12 and all(row.endswith(r"\\") for row in rows)
     assert len({tuple(m.start() for m in re.finditer("&", row)) for row in rows}) == 1
 
 

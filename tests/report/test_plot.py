@@ -81,7 +81,7 @@ def test_the_users_own_axes(fits):
     axes = figure.subfigures(1, 2)[0].subplots(3)
     assert fits[3].plot(["w", "d"], labels={"d": "Dose"}, ax=axes) is figure
     assert titles(figure) == ["w", "Dose", ""] and not pyplot.get_fignums()
-    with pytest.raises(CQIVError, match="4 terms"):
+    with pytest.raises(CQIVError, match="5 terms"):
         fits[3].plot(ax=axes[0])
     with pytest.raises(CQIVError, match="Axes"):
         fits[3].plot("d", ax=figure)
@@ -97,7 +97,11 @@ def test_names_stay_text_and_labels_may_be_maths(awkward):
     figure = compare({"_a": awkward, "5$": awkward}).plot(labels={"d": r"$\beta$ in $"})
     figure.savefig(io.BytesIO())
     for ax, term in zip(figure.axes, awkward.coef().index, strict=True):
-        own = {"d": "", "control(d)": "Control term: "}
+        own = {
+            "d": "",
+            "control(d)": "Control term: ",
+            "residual(d)": "Residual term: ",
+        }
         shown = (own[term] + r"$\beta$ in \$", True) if term in own else (term, False)
         assert (ax.get_title(), ax.title.get_parse_math()) == shown
     assert legend(figure)[:2] == ["_a", "5$"]
@@ -111,13 +115,8 @@ def test_compared_fits_differ_without_colour(fits, gappy):
     assert [len(curve.get_xdata()) for curve in curves] == [3, 19, 4]
     assert len({c.get_marker() for c in curves}) == 3
     assert len({c.get_linestyle() for c in curves}) == 3
-    assert [sum(x.get_zorder() == 3 for x in ax.lines) for ax in figure.axes] == [
-        3,
-        2,
-        2,
-        1,
-        2,
-    ]
+    counts = [sum(x.get_zorder() == 3 for x in ax.lines) for ax in figure.axes]
+    assert counts == [3, 2, 2, 1, 2, 2]
 
 
 def test_effects_plot(fits):

@@ -131,10 +131,7 @@ def test_models_go_under_each_term_with_the_quantiles_across(fits):
     assert table[4][1:] == ["", f"{both.coef().loc['d', ('B', 0.5)]:.3f}", ""]
     foot = {row[0]: row[1] for row in table[5:]}
     assert foot["Observations"] == "600" and foot["Draws"] == "A: 20; B: 5"
-    assert (
-        foot["Instruments' share"].startswith("A: ")
-        and "B" not in foot["First-stage F"]
-    )
+    assert foot["First-stage F"].startswith("A: ") and "B" not in foot["First-stage F"]
 
 
 def test_the_design_that_models_share_is_a_few_sentences():
@@ -301,7 +298,8 @@ def test_star_levels(fits):
 @pytest.mark.filterwarnings("ignore::cqivformula.CQIVWarning")
 def test_the_foot_counts_the_draws_of_what_is_shown(engel, mroz):
     formula = "alcohol ~ logexp2 + nkids | logexp ~ logwages"
-    found = cqiv(formula, engel, quantiles=[0.11, 0.5], reps=50)
+    papers = {"control_terms": "plain", "extra_steps": 0}
+    found = cqiv(formula, engel, quantiles=[0.11, 0.5], reps=50, **papers)
     failed = found.diagnostics().loc[0.11, "failed_draws"]
     assert rows(found)["Failed draws"][0] == f"Up to {failed}"
     assert f"{50 - failed} of 50 for Intercept, logexp, " in found.to_markdown()
@@ -310,8 +308,9 @@ def test_the_foot_counts_the_draws_of_what_is_shown(engel, mroz):
     formula = (
         "hours ~ educ + exper + expersq + age + kidslt6 + kidsge6 | nwifeinc ~ huseduc"
     )
-    found = cqiv(formula, mroz, quantiles=0.3, first_stage_rank="grid")
-    assert "162 of 200 for kidslt6 at 0.30" in found.to_markdown()
+    found = cqiv(formula, mroz, quantiles=0.3, first_stage_rank="grid", **papers)
+    used = found.draws[0.3, "kidslt6"].count()
+    assert used < 190 and f"{used} of 200 for kidslt6 at 0.30" in found.to_markdown()
     assert "of 200" not in found.to_markdown(drop="kidslt6")
 
 

@@ -9,7 +9,7 @@ from scipy.stats import norm
 
 from cqivformula import CQIVError, CQIVWarning, cqiv, datasets
 
-TERMS = ["Intercept", "d", "w", "control(d)"]
+TERMS = ["Intercept", "d", "w", "control(d)", "residual(d)"]
 DATA = datasets.simulate(500, 2)
 
 
@@ -109,7 +109,7 @@ def test_the_censored_share_is_weighted():
 def test_without_draws_tables_work_and_the_rest_says_why():
     fit = fitted(bootstrap=None)
     assert fit.tidy().iloc[:, 3:].isna().all(axis=None)
-    assert fit.confint().isna().all(axis=None) and fit.draws.shape == (0, 4)
+    assert fit.confint().isna().all(axis=None) and fit.draws.shape == (0, 5)
     assert "Std. error" not in str(fit.summary()) and "n/a" not in fit.to_latex()
     for call in (
         lambda: fit.vcov(0.5),

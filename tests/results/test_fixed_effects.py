@@ -73,11 +73,15 @@ def test_estimates_and_draws_are_those_of_dummies(
     options = {"quantiles": U, "reps": 2, "n_grid": 5, "first_stage": first_stage}
     # With equal weights, a second effect can leave ties that no rule breaks.
     options |= {"weights": "wt" if "year" in effects else None, **draws, **more}
+    if first_stage == "distribution":
+        # Every probit separates firm 1's one row. With dummies its index stops short of
+        # the clip, which moves residual(d)'s projection, though no slope.
+        options["control_terms"] = "plain"
     found = cqiv(f"y ~ w | {effects} | d ~ z", data, **options)
     dummies = " + ".join(f"C({name})" for name in effects.split(" + "))
     with plain_dummies():
         same(found, cqiv(f"y ~ w + {dummies} | d ~ z", data, **options))
-    assert list(found.coef().index) == ["d", "w", "control(d)"]
+    assert list(found.coef().index)[:3] == ["d", "w", "control(d)"]
 
 
 @pytest.mark.parametrize("term", ["C(firm)", "C(firm, Treatment(7))", "name"])
@@ -247,25 +251,16 @@ def test_few_rows_for_each_level_are_warned_of():
     assert "for each level" not in " ".join(notes)
 
 
-@pytest.mark.filterwarnings("error:.*noise in the control term")
-@pytest.mark.parametrize("controls", ["w{} | firm", "w{} + C(firm)"])
-def test_many_levels_ask_for_the_residual_which_removes_the_bias(controls):
-    def fit(data, term="", **options):
-        formula = f"y ~ {controls.format(term)} | d ~ z"
-        return cqiv(formula, data, bootstrap=None, **options)
-
-    def said(found):
-        return "noise in the control term" in " ".join(found.notes)
+@pytest.mark.parametrize("controls", ["w | firm", "w + C(firm)"])
+def test_many_levels_bias_the_plain_fit_and_not_the_default(controls):
+    def slope(**options):
+        fit = cqiv(f"y ~ {controls} | d ~ z", many, bootstrap=None, **options)
+        return fit.coef().loc["d", 0.5]
 
     many = panel(firms=1000, rows=20)
-    with pytest.warns(CQIVWarning, match=r"1,002 coefficients.* add residual\(d\) to"):
-        biased = fit(many)
-    mended = fit(many, " + residual(d)")
     # The truth is 1, and a standard error about 0.012.
-    assert biased.coef().loc["d", 0.5] > 1.04
-    assert abs(mended.coef().loc["d", 0.5] - 1) < 0.03
-    assert not said(mended) and not said(fit(many, first_stage="ols"))
-    assert said(fit(panel(rows=70))) and not said(fit(panel(rows=200)))
+    assert slope(control_terms="plain") > 1.04
+    assert abs(slope() - 1) < 0.03
 
 
 def test_thousands_of_levels():

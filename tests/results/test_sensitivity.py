@@ -22,7 +22,7 @@ def test_each_refit_is_the_fit_with_one_choice_changed():
         ols = fit(first_stage="ols")
     expected = {
         "Baseline": first,
-        "With the residual term": fit("w + residual(d)"),
+        "The paper's estimator": fit(control_terms="plain", extra_steps=0),
         "With the squared control term": fit("w + I(control(d)**2)"),
         "Distribution first stage": fit(first_stage="distribution"),
         "OLS first stage": ols,
@@ -54,20 +54,25 @@ def models(found):
 
 
 def test_choices_that_do_not_apply_are_left_out():
-    found = fit(
-        "w + residual(d) + residual(d):w + I(control(d)**2)", censor=None
-    ).sensitivity(0)
+    options = {"censor": None, "control_terms": "plain"}
+    controls = "w + residual(d) + residual(d):w + I(control(d)**2)"
+    found = fit(controls, **options).sensitivity(0)
     assert models(found)[1:] == [
         *("Without the residual term", "Distribution first stage", "OLS first stage"),
         "Grid of 20 points",
     ]
-    without = fit("w + I(control(d)**2)", censor=None).coef()
+    without = fit("w + I(control(d)**2)", **options).coef()
     assert found.coef()["Without the residual term"].dropna().equals(without)
     assert found.tidy()["std_error"].isna().all()
 
     options = {"censor": "c", "bootstrap": None, "drop1": 0.6, "extra_steps": 10}
     found = cqiv("y ~ d", DATA, **options).sensitivity(reps=3)
-    assert models(found) == ["Baseline", "Trimming halved", "Logit selection"]
+    assert models(found) == [
+        "Baseline",
+        "The paper's estimator",
+        "Trimming halved",
+        "Logit selection",
+    ]
     assert found.tidy()["std_error"].notna().all() and "Intercept" in found.to_html()
 
 
@@ -76,7 +81,7 @@ def test_a_refit_that_fails_is_reported_and_the_others_stand():
     first = cqiv("y ~ d", datasets.simulate(60), censor="c", drop1=0.49, bootstrap=None)
     with pytest.warns(CQIVWarning, match="'Trimming doubled' failed.*No quantile"):
         found = first.sensitivity()
-    assert "failed" in found.notes[0] and len(models(found)) == 4
+    assert "failed" in found.notes[0] and len(models(found)) == 5
     assert np.isfinite(found.coef()).all(axis=None)
 
 

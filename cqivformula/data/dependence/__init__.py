@@ -28,6 +28,8 @@ _WIDE_GAP = 20
 # this t-statistic.
 _MOST_PAIRS = 20_000
 _LARGE_T = 4
+# A dummy that is on in each of so many parts of the range of D is no step in D.
+_PARTS = 10
 
 
 class Verdict(IntEnum):
@@ -39,10 +41,14 @@ class Verdict(IntEnum):
 
 
 class Finding(NamedTuple):
-    """A verdict on a column, with its form if that is simple, such as "I({}**2)"."""
+    """A verdict on a column, with its form if that is simple, such as "I({}**2)".
+
+    A product also has its other `factor`, which is empty if that is not known.
+    """
 
     verdict: Verdict
     form: str = ""
+    factor: str | None = None
 
 
 def functions_of(
@@ -204,6 +210,7 @@ def _of_d_and_another(
     numeric = {name: t for name, t in columns.items() if t.dtype.kind == "f"}
     groups = [t for name, t in columns.items() if name not in numeric]
     supports: dict[str, Mask] = {}
+    copied: dict[str, str] = {}
     found: dict[str, Finding] = {}
     for name, t in numeric.items():
         on = t != 0
@@ -212,20 +219,33 @@ def _of_d_and_another(
         groups.append(on)
         if times_a_dummy := _where_on(d, t, are_groups):
             found[name] = times_a_dummy
-        elif products.is_switched(name, on, every):
+        elif (other := products.switched(name, on, every)) is not None:
             supports[name] = on
+            copied[name] = other
     for name in products.steps_in_groups(d, supports, groups):
         found[name] = _bins(are_groups)
+    others = {name: t for name, t in columns.items() if name not in found}
+    for name, one in found.items():
+        on = columns[name] != 0
+        factor = copied.get(name) or products.switch_of(on, others)
+        if not factor and _is_on_throughout(d, on):
+            factor = f"I({name.strip('{}')} != 0)"
+        found[name] = one._replace(factor=factor)
     few = thin(d.size)
     thinned = {name: t[few] for name, t in numeric.items()}
-    for name, is_known in products.derived(d[few], thinned).items():
+    for name, (is_known, factor) in products.derived(d[few], thinned).items():
         if is_known:
-            found[name] = Finding(Verdict.CERTAIN)
+            found[name] = Finding(Verdict.CERTAIN, factor=factor)
         elif name not in found:
             # It counts as a close fit, but not as a noiseless one.
             left = 0.1 * shapes.CLOSE
-            found[name] = Finding(_by_shape(d, left, are_groups))
+            found[name] = Finding(_by_shape(d, left, are_groups), factor=factor)
     return found
+
+
+def _is_on_throughout(d: Floats, on: Mask) -> bool:
+    """Say whether a product's zeros are its dummy's, and not those of d or a hinge."""
+    return bool(d.all()) and all(part.any() for part in np.array_split(on, _PARTS))
 
 
 def _parts_clumps(d: Floats, t: Values) -> bool:

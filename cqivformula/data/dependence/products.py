@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from cqivformula.arrays import Floats, Mask, Values
+from cqivformula.arrays import Floats, Mask, Values, is_binary
 from cqivformula.data.dependence.forms import is_known_product
 from cqivformula.data.dependence.shapes import (
     SIDE,
@@ -43,13 +43,20 @@ class _Product(NamedTuple):
     roughness: float  # what a cubic in d, times w, leaves; 1 for a ratio or a sum
 
 
-def derived(d: Floats, columns: Mapping[str, Floats]) -> dict[str, bool]:
-    """Return the columns that d and another reproduce, and whether that is certain."""
+class Derivation(NamedTuple):
+    """Whether a column is certainly made of d and another, and that other, as code."""
+
+    is_known: bool
+    factor: str
+
+
+def derived(d: Floats, columns: Mapping[str, Floats]) -> dict[str, Derivation]:
+    """Return the columns that d and another reproduce."""
     pairs: dict[tuple[str, str], _Product] = {}
     for t, w, is_ratio in _candidates(d, columns):
         if product := _product(d, columns[t], columns[w], is_ratio):
             pairs[t, w] = product
-    found: dict[str, bool] = {}
+    found: dict[str, Derivation] = {}
     for (t, w), product in pairs.items():
         is_sure = True
         if (w, t) in pairs:
@@ -59,8 +66,23 @@ def derived(d: Floats, columns: Mapping[str, Floats]) -> dict[str, bool]:
         is_known = is_known_product(
             d, columns[t], columns[w], is_ratio=product.is_ratio
         )
-        found[t] = found.get(t, False) or (is_sure and is_known)
+        if t not in found or not found[t].is_known:
+            factor = f"I(1 / ({w.strip('{}')}))" if product.is_ratio else w
+            found[t] = Derivation(is_sure and is_known, factor)
     return found
+
+
+def switch_of(on: Mask, columns: Mapping[str, Values]) -> str:
+    """Name the dummy or category that has the smallest group with all of some rows.
+
+    The name is empty if there is none.
+    """
+    sizes = {"": on.size}
+    for other, values in columns.items():
+        is_discrete = values.dtype.kind != "f" or is_binary(values)
+        if np.ptp(values[on]) == 0 and is_discrete:
+            sizes[other] = int(np.count_nonzero(values == values[on][0]))
+    return min(sizes, key=sizes.__getitem__)
 
 
 def _candidates(
@@ -170,15 +192,17 @@ def _association(t: Floats) -> float:
     return float(correlation * np.sqrt(t.size))
 
 
-def is_switched(name: str, on: Mask, columns: Mapping[str, Values]) -> bool:
-    """Say whether a column's non-zero rows hold one value, or another column's."""
+def switched(name: str, on: Mask, columns: Mapping[str, Values]) -> str | None:
+    """Name the column that a column's non-zero rows copy; "" if they hold one value."""
     rows = np.flatnonzero(on)
     rows = rows[thin(rows.size)]
     t = columns[name][rows]
     if np.ptp(t) == 0:
-        return True
-    others = (w[rows] for other, w in columns.items() if other != name)
-    return any(np.allclose(w, t, rtol=1e-3, atol=1e-3 * t.std()) for w in others)
+        return ""
+    for other, w in columns.items():
+        if other != name and np.allclose(w[rows], t, rtol=1e-3, atol=1e-3 * t.std()):
+            return other
+    return None
 
 
 def steps_in_groups(

@@ -38,7 +38,8 @@ _CHECKS: dict[Check, Callable[[Evidence, Notes], None]] = {
     Check.EFFECTS_IN_BOTH_DIMENSIONS: sample.effects_in_both_dimensions,
     Check.WEAK_INSTRUMENTS: instruments.weak_instruments,
     Check.MANY_INSTRUMENTS: instruments.many_instruments,
-    Check.RELIANCE_ON_CONTROL_TERM: instruments.reliance_on_control_term,
+    Check.WEAK_FOR_PRODUCTS: instruments.weak_for_products,
+    Check.PLAIN_CONTROL_TERM: instruments.plain_control_term,
     Check.UNBOUNDED_SETS: instruments.unbounded_sets,
     Check.OVERIDENTIFICATION: instruments.overidentification,
     Check.LIMIT_FOLLOWS_TREATMENT: limits.limit_follows_treatment,
@@ -58,9 +59,8 @@ _CHECKS: dict[Check, Callable[[Evidence, Notes], None]] = {
 }
 
 
-def check(fitted: FittedModel, weak_iv: WeakIVRecord | None, notes: Notes) -> Evidence:
-    """Run the checks that the estimator lists, and return what they worked out."""
+def check(fitted: FittedModel, weak_iv: WeakIVRecord | None, notes: Notes) -> None:
+    """Run the checks that the estimator lists."""
     evidence = Evidence.of(fitted, weak_iv)
     for name in fitted.estimator.checks(fitted.model.sample):
         _CHECKS[name](evidence, notes)
-    return evidence

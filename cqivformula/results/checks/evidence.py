@@ -1,7 +1,7 @@
 """A fitted model while it is checked, with what several checks need."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, fields
 from functools import cached_property
 
 import numpy as np
@@ -25,12 +25,9 @@ class Evidence(FittedModel):
     ----------
     weak_iv
         The robust sets, if the fit has them.
-    with_residual
-        If a warning advises residual(d), each regressor's coefficients with that term.
     """
 
     weak_iv: WeakIVRecord | None = None
-    with_residual: dict[str, Floats] = field(default_factory=dict)
 
     @classmethod
     def of(cls, fitted: FittedModel, weak_iv: WeakIVRecord | None) -> "Evidence":

@@ -1,23 +1,21 @@
 """Whether the instruments are strong enough, and whether the estimate rests on them."""
 
+from dataclasses import replace
 from itertools import compress
 
 import numpy as np
 
-from cqivformula.arrays import Floats, Ints, Mask
-from cqivformula.errors import CQIVError, listing
-from cqivformula.estimator.control import stacked
-from cqivformula.estimator.estimation import estimate
-from cqivformula.formula import Model, second_stage
+from cqivformula.arrays import Floats, Ints
+from cqivformula.errors import listing
+from cqivformula.estimator.strength import strength
 from cqivformula.notes import QUANTILES, Gravity, Notes
 from cqivformula.results.checks.evidence import Evidence
 from cqivformula.results.robust_sets import STRONG_F
 
 _WEAK_F = 10
 _REJECTS = 0.01  # the level of the test of overidentification, over all quantiles
-_LOW_SHARE = 0.9
-# The bound on the indices in `many_instruments` and `reliance_on_control_term`. Each is
-# a bias in standard errors, under strong endogeneity.
+# The bound on the index in `many_instruments`: a bias in standard errors, under strong
+# endogeneity.
 _LARGE_BIAS = 0.5
 _SINGULAR = (
     "the variance of the instruments' coefficients is singular, as with few clusters, "
@@ -138,8 +136,8 @@ def many_instruments(fitted: Evidence, notes: Notes) -> None:
         notes.warn(
             f"There are too many instruments for their strength: {k:,} columns, with "
             f"an effective F of {f:.3g}. That biases the estimate towards one that "
-            "ignores the endogeneity, and residual() does not help. Keep only the few "
-            "instruments that you have most reason to think strong.",
+            "ignores the endogeneity. Keep only the few instruments that you have most "
+            "reason to think strong.",
             Gravity.IDENTIFICATION,
             "There are too many instruments for their strength.",
         )
@@ -184,105 +182,41 @@ def overidentification(fitted: Evidence, notes: Notes) -> None:
     )
 
 
-def reliance_on_control_term(fitted: Evidence, notes: Notes) -> None:
-    """Warn if noise in the control term, or its shape, carries much of the estimate.
-
-    Without residual(d), there are two signs. One is a large noise index p / sqrt(kF),
-    for p first-stage coefficients, k instruments and an effective F. The other is a low
-    instruments' share, which is only a note unless adding residual(d) moves the
-    coefficient by over one standard error.
-    """
+def weak_for_products(fitted: Evidence, notes: Notes) -> None:
+    """Warn if the instruments move D, but hardly tell its products from it."""
     model = fitted.model
-    strengths = fitted.strengths
-    lacks_residual = ~np.array(model.has_residual, bool)
-    widths = np.array([s.coef.size for s in strengths])
-    shares = np.array([s.share for s in strengths])
-    signal = np.sqrt([len(model.instruments) * s.effective_f for s in strengths])
-    is_noisy = lacks_residual & (widths > _LARGE_BIAS * signal)
-    is_low = lacks_residual & (shares < _LOW_SHARE)
-    suspect = (is_noisy | is_low).tolist()
-    if not any(suspect):
+    sample = model.sample
+    columns = model.product_columns
+    kept = [column.name in fitted.stage.terms for column in columns]
+    if not any(kept):
         return
-    names = list(compress(model.endogenous, suspect))
-    residuals = compress(model.spec.terms_of("residual"), suspect)
-    terms = " + ".join(term.text for (term,) in residuals)
-    better = model.with_residuals(suspect)
-    se = fitted.yardstick
-    remedy = (
-        f"To rely on the instruments alone, add {terms} to the controls: "
-        f'"{better.formula}".'
-    )
+    assert sample.d is not None
+    products = np.vstack([found.values for found in sample.products.values()])[kept]
+    every = replace(sample, d=np.vstack([sample.d, products]))
+    strengths = strength(every)[len(sample.d) :]
+    f = {
+        column.name: found.effective_f
+        for column, found in zip(compress(columns, kept), strengths, strict=True)
+        if found.effective_f < _WEAK_F
+    }
+    if f:
+        notes.warn(
+            f"The instruments are weak for {listing(f)}: the effective conditional F "
+            f"statistic is as low as {min(f.values()):.3g}, below {_WEAK_F}. Estimates "
+            "may be biased and intervals too narrow.",
+            Gravity.IDENTIFICATION,
+            f"The instruments are weak for {listing(f)}.",
+        )
 
-    columns = [fitted.stage.terms.index(d) for d in names]
-    estimates, _ = fitted.coefficients
-    before = estimates[:, columns]
-    after = np.full(before.shape, np.nan)
-    if is_noisy.any() or se is not None:
-        after = _slopes_in(better, fitted, names)
-    moves = np.abs(after - before)
-    if se is not None:
-        moves = moves / se[:, columns]
-    causes = _causes(fitted, is_low, is_noisy)
-    if not (is_noisy.any() or (moves > 1).any()):
-        notes.add(f"{causes} {remedy}")
+
+def plain_control_term(fitted: Evidence, notes: Notes) -> None:
+    """Say what the paper's one control term assumes, unless the formula mends that."""
+    model = fitted.model
+    if model.plain is not None or not model.spec.controlled:
         return
-
-    def sentence(some: Ints) -> str:
-        start = f"The estimate does not rest on the instruments alone. {causes}"
-        if np.isnan(moves[some]).all():
-            return f"{start} {remedy}"
-        i, j = np.unravel_index(np.nanargmax(moves[some]), moves[some].shape)
-        k = some[i]
-        size = ""
-        if se is not None:
-            size = f", or by {moves[k, j]:.1f} standard errors"
-        return (
-            f"{start} {remedy} At quantile {fitted.options.quantiles[k]:g}, that moves "
-            f"the coefficient of {names[j]} from {before[k, j]:.4g} to "
-            f"{after[k, j]:.4g}{size}."
+    spans_residuals = all(model.has_residual) or not fitted.has_ranks
+    if not (spans_residuals and fitted.stage.endogenous_is_linear):
+        notes.add(
+            'With control_terms="plain", the estimate relies on the form of the '
+            "control term, and not on the instruments alone."
         )
-
-    notes.add_at(
-        fitted.options.quantiles,
-        fitted.estimation.diagnostics["complete"],
-        sentence,
-        Gravity.IDENTIFICATION,
-        "The estimate does not rest on the instruments alone.",
-    )
-    fitted.with_residual.update(zip(names, after.T, strict=True))
-
-
-def _causes(fitted: Evidence, is_low: Mask, is_noisy: Mask) -> str:
-    """Explain a low instruments' share, a noisy control term, or both."""
-    names = fitted.model.endogenous
-    causes = []
-    if is_low.any():
-        low = compress(zip(names, fitted.strengths, strict=True), is_low)
-        shares = _by_regressor(fitted, {d: f"{s.share:.2f}" for d, s in low})
-        causes.append(
-            f"The instruments' share is {shares}: that is the part of the regressor's "
-            "variation, given the other terms, that comes from the instruments. The "
-            "rest is valid only if the outcome is exactly linear in the control term."
-        )
-    if is_noisy.any():
-        causes.append(
-            f"The first stage has {fitted.strengths[0].coef.size:,} coefficients, "
-            "which is many for the instruments' strength. That leaves noise in the "
-            "control term, and pulls the estimate towards one that ignores the "
-            "endogeneity."
-        )
-    return " ".join(causes)
-
-
-def _slopes_in(model: Model, fitted: Evidence, names: list[str]) -> Floats:
-    """Refit with residual(d), from the same first stage; NaN if that model fails."""
-    fit = fitted.estimation
-    estimator = fitted.estimator.changed(bootstrap=None)
-    first = tuple(v.with_residual(fit.bootstrap.w) for v in fit.first_stages)
-    try:
-        control_terms = stacked([v.terms for v in first])
-        stage = second_stage(model, control_terms, Notes(quiet=True))
-    except CQIVError:
-        return np.full((len(fit.values), len(names)), np.nan)
-    refit = estimate(estimator, model.sample, first, stage.x, stage.selection)
-    return refit.values[:, [stage.terms.index(d) for d in names]]

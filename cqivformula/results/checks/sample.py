@@ -19,7 +19,7 @@ _FIRST_ROWS = 1000  # which usually show many values, and so spare a pass over a
 _HEAP = 0.25  # of the weight
 _ROUNDING = 1e-12
 _FEW_CLUSTERS = 30
-# With fewer, docs/validation.md finds a bias that residual(d) does not remove.
+# With fewer, docs/validation.md finds a bias.
 _FEW_ROWS_PER_LEVEL = 20
 
 
@@ -73,13 +73,14 @@ def tied_ranks(fitted: Evidence, notes: Notes) -> None:
     """Warn of a heap at one value of D, whose rows a first stage cannot rank."""
     w = fitted.model.sample.w
     heaps: dict[str, tuple[float, float]] = {}
-    for e, d in fitted.model.controlled():
+    for j, (e, d) in enumerate(fitted.model.controlled()):
         name = e.text
+        piles = fitted.model.sample.piles.get(j, ())
         # A value with over a quarter of the weight is at one of the quartiles.
         quartiles = np.quantile(d, [0.25, 0.5, 0.75], weights=w, method="inverted_cdf")
         for value in quartiles:
             share = w[d == value].sum() / w.sum()
-            if share > _HEAP * (1 + _ROUNDING):
+            if share > _HEAP * (1 + _ROUNDING) and value not in piles:
                 largest_so_far = heaps.get(name, (0, 0))
                 heaps[name] = max(largest_so_far, (share, value))
     if heaps:
@@ -196,7 +197,7 @@ def dummies_within_clusters(fitted: Evidence, notes: Notes) -> None:
 def stata_conventions(fitted: Evidence, notes: Notes) -> None:
     """Say which rows Stata's conventions drop, and which labels they would swap."""
     dropped = int((~fitted.estimation.used).sum())
-    if dropped:
+    if dropped and not fitted.model.sample.piles:
         notes.add(
             f"Dropped {count(dropped)} at the edges of the first stage, where "
             "the Stata command has no control term. compat=None keeps them."

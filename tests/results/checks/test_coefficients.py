@@ -12,7 +12,7 @@ MROZ = "hours ~ educ + exper + expersq + age + kidslt6 + kidsge6 | nwifeinc ~ hu
 
 def test_a_quantile_with_too_few_rows_is_nan_and_the_others_stand(engel):
     with pytest.warns(
-        CQIVWarning, match=r"0\.05, the first .* 0 rows, and a fit needs 10"
+        CQIVWarning, match=r"0\.05, the first .* 0 rows, and a fit needs 12"
     ):
         fit = cqiv(ENGEL, engel, quantiles=[0.05, 0.5], reps=20)
     assert fit.coef()[0.05].isna().all()
@@ -42,7 +42,7 @@ def test_a_fit_on_the_censoring_point_is_never_a_column_of_zeros(engel):
 
 
 def test_under_ten_rows_for_each_coefficient_warns():
-    with pytest.warns(CQIVWarning, match="rows for 4 coefficients"):
+    with pytest.warns(CQIVWarning, match="rows for 5 coefficients"):
         fit = cqiv("y ~ w | d ~ z", datasets.simulate(50), censor="c", bootstrap=None)
     assert fit.coef().notna().all(axis=None)
 
@@ -70,7 +70,8 @@ def test_a_wholly_censored_base_level_leaves_only_the_slopes_identified():
 
 def test_with_no_row_censored_the_fit_is_uncensored():
     data = datasets.simulate(200, censored=0)
-    fit = cqiv("y ~ d", data, censor=-100, bootstrap=None)
+    with pytest.warns(CQIVWarning, match="never at .* in the units of y"):
+        fit = cqiv("y ~ d", data, censor=-100, bootstrap=None)
     x = np.column_stack([np.ones(200), data["d"]])
     expected = quantile_regression(x, data["y"].to_numpy(), np.ones(200), 0.5)
     assert fit.coef()[0.5].to_numpy() == pytest.approx(expected)
@@ -92,7 +93,14 @@ def test_a_tie_in_the_first_stage_is_flagged_too():
     data = {"z": [-1, -1, 1, 1, 0, 0, 0] * 10, "d": [-1.0, 1, -1, 1, 0, 0, 0] * 10}
     data["y"] = np.random.default_rng(0).normal(size=70)
     with pytest.warns(CQIVWarning):
-        fit = cqiv("y ~ 1 | d ~ z", data, censor=None, n_grid=3, bootstrap=None)
+        fit = cqiv(
+            "y ~ 1 | d ~ z",
+            data,
+            censor=None,
+            n_grid=3,
+            control_terms="plain",
+            bootstrap=None,
+        )
     assert not fit.diagnostics()["unique"].item()
 
 

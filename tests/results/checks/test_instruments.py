@@ -12,23 +12,30 @@ MROZ = "hours ~ educ + exper + expersq + age + kidslt6 + kidsge6{} | nwifeinc ~ 
 CARD = "lwage ~ exper + expersq + black + south + smsa | educ ~ nearc2 + nearc4"
 
 
-def test_the_share_on_real_data(engel, mroz):
-    fit = cqiv(ENGEL, engel, quantiles=[0.25, 0.5, 0.75])
+def test_a_plain_fit_shows_its_share_and_says_what_it_relies_on(engel, mroz):
+    options = {"control_terms": "plain", "bootstrap": None}
+    fit = cqiv(ENGEL, engel, **options)
     assert fit.first_stage.instrument_share == pytest.approx(0.9662, abs=5e-5)
-    assert not fit.warnings and not any("share" in note for note in fit.notes)
-
-    with pytest.warns(CQIVWarning):
-        fit = cqiv(MROZ.format(""), mroz, bootstrap=None)
+    fit = cqiv(MROZ.format(""), mroz, extra_steps=0, **options)
+    assert fit.coef().loc["nwifeinc", 0.5] == pytest.approx(-22.0, abs=0.05)
     assert fit.glance()["instrument_share"].item() == pytest.approx(0.2515, abs=5e-5)
-    assert "share is 0.25" in fit.notes[0] and "add residual(nwifeinc)" in fit.notes[0]
+    (note,) = fit.notes
+    assert "relies on the form of the control term" in note
     assert "0.25" in str(fit.summary()) and "0.25" in str(fit.first_stage.summary())
 
 
-def test_the_share_is_one_with_the_residual_or_ols(mroz):
-    for terms, method in (" + residual(nwifeinc)", "quantile"), ("", "ols"):
-        fit = cqiv(MROZ.format(terms), mroz, first_stage=method, bootstrap=None)
-        assert fit.first_stage.instrument_share == pytest.approx(1)
-        assert not fit.notes
+@pytest.mark.parametrize(
+    ("terms", "options"),
+    [
+        ("", {}),
+        (" + residual(nwifeinc)", {"control_terms": "plain"}),
+        ("", {"control_terms": "plain", "first_stage": "ols"}),
+    ],
+)
+def test_the_share_is_one_with_the_residual_or_ols(mroz, terms, options):
+    fit = cqiv(MROZ.format(terms), mroz, bootstrap=None, **options)
+    assert fit.first_stage.instrument_share == pytest.approx(1)
+    assert not fit.notes and ("share" in fit.to_markdown()) == bool(options)
 
 
 @pytest.mark.parametrize("compat", [None, "stata"])
@@ -36,7 +43,7 @@ def test_the_share_is_a_weighted_partial_r_squared(compat):
     data = datasets.simulate(500, heteroskedastic=True, controls=1)
     data["weight"] = 1 + data.index % 4
     options = {"censor": "c", "weights": "weight", "bootstrap": None, "compat": compat}
-    fit = cqiv("y ~ w | d ~ z + x1", data, **options)
+    fit = cqiv("y ~ w | d ~ z + x1", data, control_terms="plain", **options)
     data = data.assign(one=1, v=fit.first_stage.control).dropna()
     data = data.mul(np.sqrt(data["weight"]), axis=0)
 
@@ -46,29 +53,17 @@ def test_the_share_is_a_weighted_partial_r_squared(compat):
     both = left(data[["d", "z", "x1"]].to_numpy(), data[["one", "w", "v"]].to_numpy())
     expected = 1 - np.sum(left(both[:, 0], both[:, 1:]) ** 2) / np.sum(both[:, 0] ** 2)
     assert fit.first_stage.instrument_share == pytest.approx(expected)
-    assert any("share" in note for note in fit.notes) == (compat is None)
-
-
-@pytest.mark.filterwarnings("ignore:.*which rows are selected")
-def test_an_estimate_that_the_residual_would_move_warns_with_both_values(mroz):
-    with pytest.warns(CQIVWarning, match=r"add residual\(nwifeinc\)") as caught:
-        fit = cqiv(MROZ.format(""), mroz)
-    other = cqiv(MROZ.format(" + residual(nwifeinc)"), mroz, bootstrap=None)
-    before, after = (f.coef().loc["nwifeinc", 0.5] for f in (fit, other))
-    assert [before, after] == pytest.approx([-22.0, -45.6], abs=0.05)
-    assert f"from {before:.4g} to {after:.4g}" in str(caught[0].message)
-    assert sum("residual" in note for note in fit.notes) == 1
-    advised = cqiv(re.search('"(.*)"', fit.warnings[0])[1], mroz, bootstrap=None)
-    assert advised.coef().equals(other.coef()) and not advised.warnings
+    assert any("relies on" in note for note in fit.notes) == (compat is None)
 
 
 @pytest.mark.parametrize("method", ["quantile", "distribution"])
 def test_a_heap_in_the_regressor_warns_by_its_weight(method):
     data = datasets.simulate()
-    data["d"] = data["d"].clip(lower=data["d"].quantile(0.2))
+    is_heaped = data["d"].rank().between(401, 600)
+    data.loc[is_heaped, "d"] = data["d"].median()
     options = {"censor": "c", "bootstrap": None, "first_stage": method}
     cqiv("y ~ w | d ~ z", data, **options)
-    options["weights"] = 1 + (data["d"] == data["d"].min())
+    options["weights"] = 1 + is_heaped
     with pytest.warns(CQIVWarning, match="33% of the sample.*no known rank"):
         cqiv("y ~ w | d ~ z", data, **options)
     cqiv("y ~ w | d ~ z", data, **options | {"first_stage": "ols"})
@@ -113,19 +108,3 @@ def test_a_strength_that_cannot_be_measured_is_warned_of():
     fit = quietly(tobit, "y ~ 1 | d ~ g", data, censor="c", cluster="g")
     assert np.isnan(fit.first_stage.effective_f)
     assert "cannot be measured" in fit.warnings[0]
-
-
-@pytest.mark.parametrize(("controls", "warned"), [(0, False), (8, True)])
-def test_the_noise_index_warns_without_draws(controls, warned):
-    data = datasets.simulate(400, controls=8).eval("d = d - 0.5 * z")
-    terms = " + ".join(["w", *(f"x{j + 1}" for j in range(controls))])
-    fit = quietly(cqiv, f"y ~ {terms} | d ~ z", data, censor="c")
-    index = (controls + 3) / np.sqrt(fit.first_stage.effective_f)
-    assert (index > 0.5) == warned == any("noise" in text for text in fit.warnings)
-
-
-def test_several_regressors_get_one_warning(mroz):
-    formula = "hours ~ educ + age | nwifeinc + huswage ~ huseduc + husage + hushrs"
-    fit = quietly(cqiv, formula, mroz, quantiles=0.75)
-    (warning,) = [text for text in fit.notes if "residual(" in text and "alone" in text]
-    assert "residual(nwifeinc) + residual(huswage)" in warning
