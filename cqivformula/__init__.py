@@ -1,10 +1,5 @@
 """Censored quantile instrumental-variable regression from a formula."""
 
-from cqivformula.loading import load_module as _load_module
-
-_load_module("cqivformula.api")  # nearly all of the wait, so it goes first
-
-# ruff: noqa: E402
 from cqivformula import datasets, stata
 from cqivformula.api import cqiv, ivqr, qte, tobit
 from cqivformula.data.replicates import ReplicateWeights

@@ -20,8 +20,7 @@ from cqivformula.version import __version__
 _INDIRECT = ("llvmlite", "distributed")
 _NO_CACHE = (
     "The solver works, but could not be saved, so each process will compile it anew. "
-    "Set NUMBA_CACHE_DIR to a folder that can be written to and has room. If it "
-    "already is, this release of numba is not yet supported: install an earlier one."
+    "Set NUMBA_CACHE_DIR to a folder that can be written to and has room."
 )
 
 
@@ -48,10 +47,7 @@ def versions() -> dict[str, str]:
         "Python": f"{platform.python_version()}, {platform.python_implementation()}",
         "System": platform.platform(),
     }
-    try:
-        requirements = metadata.requires("cqivformula") or []
-    except metadata.PackageNotFoundError:  # run from a clone that is not installed
-        requirements = ["cvxpy", "formulaic", "numba", "numpy", "pandas", "scipy"]
+    requirements = metadata.requires("cqivformula") or []
     needed = [line for line in requirements if "extra ==" not in line]
     names = {re.split(r"[^\w.-]", line)[0] for line in [*needed, *_INDIRECT]}
     for name in sorted(names):

@@ -223,7 +223,6 @@ def ivqr(
     censor_side: Literal["left", "right"] = "left",
     weights: str | ArrayLike | None = None,
     selection_link: Literal["probit", "logit"] = "probit",
-    drop1: float = 0.10,
     drop2: float = 0.03,
     bootstrap: Literal["weighted", "nonparametric"]
     | ReplicateWeights
@@ -254,8 +253,6 @@ def ivqr(
         controls. No other term may use the treatment. It can be numbers, or two labels.
     data, quantiles, censor, censor_side, weights, selection_link
         As in `cqiv`. The limit must not depend on the treatment.
-    drop1 : float
-        It has no effect, and is accepted so that older scripts still run.
     drop2 : float
         The selection's margin: rows are kept while under ``u * (1 - drop2)`` of them
         would be at a floor.

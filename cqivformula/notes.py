@@ -37,6 +37,8 @@ class Note:
         The same in a few words, for a table's notes; empty if no table needs it.
     quantiles, cases
         If it holds only at some quantiles: those, and what it says of each alone.
+    terms
+        If it concerns only some terms, their names.
     """
 
     text: str
@@ -44,6 +46,7 @@ class Note:
     caveat: str = ""
     quantiles: tuple[float | str, ...] = ()
     cases: tuple[str, ...] = ()
+    terms: tuple[str, ...] = ()
 
     def sentences(self, shown: Collection[Any]) -> list[str]:
         """Say the part of it that bears on some quantiles."""
@@ -65,7 +68,8 @@ class Note:
 
     def everywhere(self) -> "Note":
         """Return it as it stands, to be said whichever quantiles are shown."""
-        return Note(self.text, self.gravity, self.caveat_at(self.quantiles))
+        caveat = self.caveat_at(self.quantiles)
+        return replace(self, caveat=caveat, quantiles=(), cases=())
 
     def of(self, owner: str) -> "Note":
         """Return it with the name of the model that it is about."""
@@ -108,6 +112,7 @@ class Notes(list[Note]):
         sentence: str | Callable[[Ints], str],
         gravity: Gravity = Gravity.NOTE,
         caveat: str = "",
+        terms: Iterable[str] = (),
     ) -> None:
         """Keep a sentence about the quantiles at which something `holds`, if any.
 
@@ -122,11 +127,12 @@ class Notes(list[Note]):
 
         some = tuple(quantiles[k] for k in places.tolist())
         text = _naming(some, write(places))
+        note = Note(text, int(gravity), caveat, terms=tuple(terms))
         if isinstance(some[0], str):  # a mean stands beside every quantile
-            self.add(text, gravity, _naming(some, caveat))
+            self._keep(replace(note, caveat=_naming(some, caveat)))
         else:
             cases = tuple(write(np.array([k])) for k in places)
-            self._keep(Note(text, int(gravity), caveat, some, cases))
+            self._keep(replace(note, quantiles=some, cases=cases))
 
     def warn_at(self, quantile: Any, text: str, gravity: Gravity, caveat: str) -> None:
         """Keep a warning that displays give only where they show one quantile."""

@@ -13,7 +13,6 @@ from typing import Any, NoReturn
 import numpy as np
 
 from cqivformula.errors import CQIVError
-from cqivformula.loading import load_module
 
 CI_METHODS = ("normal", "t", "symmetric", "percentile")
 MEAN = "mean"
@@ -198,8 +197,10 @@ def _quantiles(value: Any) -> tuple[float, ...]:
 def _solver(value: Any) -> str:
     if isinstance(value, str) and value.lower() == "auto":
         return "auto"
+    import cvxpy
+
     name = value.upper() if isinstance(value, str) else None
-    installed = load_module("cvxpy").installed_solvers()
+    installed = cvxpy.installed_solvers()
     if name not in installed:
         listed = ", ".join(map(repr, installed))
         refuse_argument(

@@ -24,7 +24,7 @@ LAYERS = [
         "data",
         "estimator",
     ),
-    *("solvers", "datasets", "options", "notes", "errors", "arrays", "loading"),
+    *("solvers", "datasets", "options", "notes", "errors", "arrays"),
     "version",
 ]
 

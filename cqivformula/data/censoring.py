@@ -12,7 +12,7 @@ import pandas as pd
 from cqivformula.arrays import Floats, Ints, Mask
 from cqivformula.data.reading import UserData
 from cqivformula.data.sample import Given, given
-from cqivformula.errors import AN_ARRAY, CQIVError, count, quoted
+from cqivformula.errors import AN_ARRAY, CQIVError, count
 from cqivformula.estimator.conventions import Conventions
 from cqivformula.estimator.setup import Limit
 from cqivformula.notes import Gravity, Notes
@@ -256,7 +256,8 @@ def _rows_beyond_error(
     message = (
         f"{_rows_beyond(name, own, beyond)}, as far as {extreme:.8g}, which cannot "
         f"happen under {side} censoring. Check censor= and censor_side=, or pass "
-        f"censor=None if {name} is not censored. {_clipping(name, points)}"
+        f"censor=None if {name} is not censored. To count such rows as censored, "
+        "cut the outcome off at the limit, with np.clip."
     )
     if len(points) == 1:
         message += _pile(y, name, "Note that")
@@ -307,63 +308,15 @@ def _note_unreached(
         )
 
 
-def _clipping(outcome: str, points: Sequence[CensoringPoint]) -> str:
-    """Say how to count the rows beyond the limits as censored, as Stata and R do."""
-    advice = "To count such rows as censored,"
-    if any(point.value == AN_ARRAY for point in points):
-        return f"{advice} store the outcome clipped at the limits, with np.clip."
-    ends = []
-    for point in points:
-        if isinstance(point.value, str):
-            ends.append(quoted(point.value))
-        else:
-            ends.append(_literal(point.value))
-    function = "clip" if len(points) > 1 else _cutting_function(points[0])
-    return f"{advice} write np.{function}({outcome}, {', '.join(ends)}) as the outcome."
-
-
-def _cutting_function(point: CensoringPoint) -> str:
-    """Name the numpy function that cuts values off at a limit."""
-    return "maximum" if point.sign > 0 else "minimum"
-
-
-def strictest_limits(
-    outcome: str, points: Sequence[CensoringPoint], varying: CensoringPoint
-) -> str:
-    """Say how to cut every row off at the strictest value of a limit that varies."""
-    c, sign = varying.limit
-    strictest = float(sign * np.max(sign * c))
-    values = [strictest if point is varying else None for point in points]
-    remedy = with_limits_at(outcome, points, values)
-    return f"Cut every row off at the strictest limit: {remedy}"
-
-
-def with_limits_at(
-    outcome: str, points: Sequence[CensoringPoint], values: Sequence[float | None]
-) -> str:
-    """Say how to move some limits inwards. A value of None leaves one as it is."""
-    ends = []
-    for point, value in zip(points, values, strict=True):
-        if value is None:
-            ends.append(_as_code(point))
-        else:
-            end = _literal(value)
-            ends.append(end)
-            outcome = f"np.{_cutting_function(point)}({outcome}, {end})"
-    if len(ends) > 1:
-        censor = f"({', '.join(ends)})"
-    elif points[0].sign == _CEILING:
-        censor = f"(None, {ends[0]})"
-    else:
-        censor = ends[0]
-    return f"write {outcome} as the outcome, and pass censor={censor}."
-
-
-def _as_code(point: CensoringPoint) -> str:
-    """Write a limit as a call would give it."""
-    if point.value == AN_ARRAY:
-        return "low" if point.sign > 0 else "high"
-    return _literal(point.value)
+def cut_at(outcome: str, point: CensoringPoint, value: float | None = None) -> str:
+    """Say how to move a limit inwards: by default, to the strictest of its values."""
+    c, sign = point.limit
+    end = _literal(float(sign * np.max(sign * c)) if value is None else value)
+    function = "maximum" if sign > 0 else "minimum"
+    return (
+        f"Write np.{function}({outcome}, {end}) as the outcome, and give {end} as that "
+        "limit in censor=."
+    )
 
 
 def _literal(value: float | str) -> str:

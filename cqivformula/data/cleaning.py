@@ -23,9 +23,6 @@ _NUMBER = re.compile(
 _MISSING = re.compile(
     r"\.[a-z]?|\.\.|#?n/a|nan|<na>|null|#(null|value|div/0)!", re.IGNORECASE
 )
-# A comma that cannot separate thousands, as it is not followed by three digits.
-_DECIMAL_COMMA = re.compile(r",(\d{1,2}|\d{4,})\D*$")
-_TRAILING_MINUS = re.compile(r"[\d.]+-")
 # Text this long is never taken for a number.
 _TOO_LONG_FOR_A_NUMBER = 50
 # Numbers this large are refused, like infinite ones.
@@ -207,20 +204,20 @@ def refuse_numbers_as_text(
 ) -> None:
     """Refuse text that is mostly numbers, which would otherwise become dummies.
 
-    The remedy must work on the `whole` column, which may have rows that are not in use.
+    The value at fault may lie in a row of the `whole` column that is not in use.
     """
     if column.dtype.kind != "O" or not _is_mostly_numbers(column):
         return
     if not any(isinstance(value, str) for value in pd.unique(column)):
         return
-    if whole is None:
-        whole = column
-    values = [*pd.unique(whole), *pd.unique(column)]
+    values = pd.unique(column if whole is None else pd.concat([column, whole]))
     texts = [value for value in values if isinstance(value, str) and value.strip()]
-    value, remedy = _text_remedy(texts, f"data[{name!r}]", whole, or_categories)
+    is_odd = pd.to_numeric(pd.Series(texts), errors="coerce").isna()
     message = (
         f"{name} holds numbers stored as text, or mixed with text, such as "
-        f"{shown(value)}.{stata_labels(column)} {remedy}."
+        f"{shown(texts[is_odd.argmax()])}.{stata_labels(column)} Read the file with "
+        "decimal=, thousands= or na_values=, or correct such values, and convert it "
+        f"with pd.to_numeric(data[{name!r}])."
     )
     if or_categories:
         message += f" If categories are meant, write C({quoted(name)})."
@@ -238,68 +235,6 @@ def _is_mostly_numbers(column: pd.Series) -> bool:
     share_of_labels = numeric.mean()
     share_of_rows = counts[numeric].sum() / counts.sum()
     return bool(max(share_of_labels, share_of_rows) >= 0.5)
-
-
-def _text_remedy(
-    texts: list[str], source: str, column: pd.Series, is_regressor: bool
-) -> tuple[str, str]:
-    """Return a value that kept a column from being read as numbers, and what to do."""
-    odd = [value for value in texts if not _converts(value)]
-    if not odd:
-        return texts[0], f"Convert it with pd.to_numeric({source})"
-
-    signed = [value for value in odd if _TRAILING_MINUS.fullmatch(value.strip())]
-    if signed:
-        return signed[0], (
-            "A minus sign at the end may mean that it is negative. If so, convert it "
-            f'with pd.to_numeric({source}.str.replace(r"(.+)-$", r"-\\1", regex=True))'
-        )
-
-    formatted = [value for value in odd if _is_number(value)]  # such as "$1,200"
-    words = [v for v in odd if not (_is_number(v) or _is_missing_mark(v))]
-    if words:
-        # In an outcome a word may stand for the limit, and must not become missing.
-        can_coerce = is_regressor and column.dtype != "category" and not formatted
-        return words[0], _word_remedy(words[0], source, column, can_coerce)
-    if formatted:
-        return formatted[0], _format_remedy(formatted, source)
-    return odd[0], (
-        f"If that means missing, convert it with pd.to_numeric({source}, "
-        f'errors="coerce"), or read the file with na_values={shown(odd[0])}'
-    )
-
-
-def _word_remedy(word: str, source: str, column: pd.Series, can_coerce: bool) -> str:
-    """Say what to do about a word among numbers."""
-    literal = repr(word) if len(word) < 60 else "..."
-    sentences = []
-    if (column == word).sum() == 1:
-        sentences.append("If it is a unit or a heading, read the file with skiprows=")
-    sentences.append(
-        "If it stands for a number such as 0, convert it with "
-        f"pd.to_numeric({source}.astype(object).replace({literal}, 0))"
-    )
-    if can_coerce:
-        sentences.append('If it means missing, use errors="coerce" instead')
-    else:
-        sentences.append("If it means missing, replace it with None")
-    return ". ".join(sentences)
-
-
-def _format_remedy(formatted: list[str], source: str) -> str:
-    """Say what to do about numbers that are written with commas or symbols."""
-    if any(_DECIMAL_COMMA.search(value) for value in formatted):
-        return (
-            'Read the file with decimal=",", or convert it with '
-            f'pd.to_numeric({source}.str.replace(",", "."))'
-        )
-    remove = "Remove the symbols"
-    if any("(" in value for value in formatted):
-        remove += ", keeping in mind that brackets may mean a negative number"
-    return (
-        f"{remove} and convert it with pd.to_numeric, or read the file with "
-        'thousands="," or decimal=","'
-    )
 
 
 def refuse_labels_as_numbers(column: pd.Series, name: str, term: str) -> None:
@@ -347,12 +282,3 @@ def _is_number(value: Any) -> bool:
         is_short = len(value) < _TOO_LONG_FOR_A_NUMBER
         return is_short and bool(_NUMBER.fullmatch(value.strip()))
     return isinstance(value, Real | Decimal)
-
-
-def _converts(text: str) -> bool:
-    """Say whether Python reads some text as a number, just as it is written."""
-    try:
-        float(text)
-    except ValueError:
-        return False
-    return True

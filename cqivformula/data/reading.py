@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Collection, Mapping
+from difflib import get_close_matches
 from typing import Any
 
 import narwhals as nw
@@ -9,13 +10,10 @@ import numpy as np
 import pandas as pd
 from pandas.io.stata import StataMissingValue
 
-from cqivformula.data.unknown_columns import unknown_column
-from cqivformula.errors import CQIVError, cause, count, listing, shorten
+from cqivformula.errors import CQIVError, cause, count, listing, shorten, shown
 
 # What pandas has read for a zero in SAS transport files.
 _SAS_ZERO = 5.397605346934028e-79
-# So many rows at the top are searched for a header that was read as data.
-_TOP_ROWS = 20
 
 
 class UserData:
@@ -88,14 +86,25 @@ class UserData:
 
     def unknown(self, name: str, role: str = "") -> CQIVError:
         """Return the error for a name that is not a column."""
-        head = self.data.head(_TOP_ROWS)
-        if isinstance(head, pd.DataFrame):
-            # Under a title line, pandas reads all but the last columns as the index.
-            top = [*head.to_numpy(), *head.index.to_frame().to_numpy()]
+        by_key = {column.strip().casefold(): column for column in self.names}
+        close = [
+            by_key[key] for key in get_close_matches(name.casefold()[:100], by_key)
+        ]
+        if name in self.index.names:
+            hint = "It is in the index: pass data.reset_index()."
+        elif name.startswith("i.") and name[2:] in self:
+            hint = f"In place of Stata's {name}, write C({name[2:]})."
+        elif close:
+            hint = (
+                f"The closest names are: {listing(map(shown, close))}. Case and spaces "
+                "count, and in a formula an unusual name goes in backticks."
+            )
         else:
-            top = head.rows()
-        cells = {str(cell).strip() for row in top for cell in row}
-        return CQIVError(unknown_column(name, role, self.names, self.index, cells))
+            hint = (
+                f"Its columns are: {listing(map(shown, self.names), 12) or 'none'}. If "
+                "those look wrong, check the file's separator, header and encoding."
+            )
+        return CQIVError(f"The data has no column {shown(name)}{role}. {hint}")
 
     def align(self, values: Any, what: str) -> pd.Series:
         """Return an array or a Series with one value for each of these rows."""

@@ -23,12 +23,7 @@ from cqivformula.options import (
     refuse_argument,
 )
 
-_METHODS = {
-    "brr": "BRR",
-    "sdr": "Successive differences",
-    "bootstrap": "Bootstrap",
-    "jackknife": "Jackknife",
-}
+_METHODS = ("brr", "sdr", "bootstrap", "jackknife")
 _MANY_NEGATIVE = 0.01
 # The replicates' average total is within this factor of the full weights' total.
 _AVERAGE_RATIO = 1.5
@@ -109,13 +104,6 @@ def _scale(given: ReplicateWeights, columns: int) -> float:
     }[given.method]
 
 
-def _method_in_words(given: ReplicateWeights) -> str:
-    words = _METHODS[given.method]
-    if given.fay:
-        return f"{words}, Fay {given.fay:g}"
-    return words if given.scale is None else f"{words}, scale {given.scale:.4g}"
-
-
 def replicate_columns(
     given: ReplicateWeights, weights: Given | None, table: UserData
 ) -> list[str]:
@@ -186,7 +174,12 @@ def read_replicates(
         w=w,
         columns=tuple(columns),
         name=f"{names[0]} to {names[-1]}",
-        method=_method_in_words(given),
+        replicates={
+            "method": given.method,
+            "fay": given.fay,
+            "scale": given.scale,
+            "count": len(names),
+        },
         digest=witnesses,
     )
 

@@ -61,6 +61,7 @@ from cqivformula.options import (
     refuse_argument,
     several,
 )
+from cqivformula.report.facts import Measure
 from cqivformula.report.terms import ReportedTerm
 from cqivformula.solvers.threads import one_blas_thread
 
@@ -150,15 +151,6 @@ def marginal_effects(
         elasticity=elasticity,
     )
 
-    if elasticity:
-        measure = "Elasticity"
-        title = f"{measure} of {outcome.in_title}"
-        foot = {"Elasticity of": outcome.in_table}
-    else:
-        measure = "Average marginal effect"
-        title = f"{measure} on {outcome.in_title}"
-        foot = {"Effect on": outcome.in_table}
-
     changes = {}
     averages: list[Changes | Slopes] = []
     scenarios: list[Scenario] = []
@@ -171,7 +163,7 @@ def marginal_effects(
         else:
             effect = _as_difference(fitted, v, values, request, notes)
             if change is not None:
-                changes[v.name] = " to ".join(_texts(values))
+                changes[v.name] = tuple(_texts(values))
         averages += effect.averages
         scenarios += effect.scenarios
         labelled = product(effect.subjects, grid.labels, _named(cells))
@@ -179,24 +171,20 @@ def marginal_effects(
             terms.append(_within(subject, point + cell, on_curve=bool(point)))
             rounding.append(effect.rounding)
 
-    moves = _moves_in_words(shift, changes)
-
     average = with_evidence(fitted, SideBySide(averages), scenarios, within)
     gaps = {}
     if elasticity or outcome.is_cut:
         gaps = count_gaps(fitted, scenarios, notes)
+    kind = "elasticity" if elasticity else "marginal effect"
     return _averaged(
         fitted,
         record,
         average,
         resolution=rounding,
-        title=title,
+        measure=Measure(kind, on=outcome.kind, shift=shift, changes=changes),
+        by_quantile=record.facts.by_quantile | gaps,
         kind="effects",
         terms=tuple(terms),
-        measure=measure,
-        head=record.head | moves,
-        foot=foot | moves | record.foot,
-        foot_by_quantile=record.foot_by_quantile | gaps,
         notes=tuple(notes),
     )
 
@@ -212,10 +200,10 @@ def average_predictions(
     grid = _grid(fitted, record, at, notes)
     setting = Scenarios(fitted.stage, grid.variables, outcome, notes, control=fixed)
     scenarios = [setting.at(point) for point in grid.points]
-    foot = {"Prediction of": outcome.in_table}
+    ranks: tuple[float, ...] = ()
     if fixed is not None:
-        ranks = control.values() if isinstance(control, Mapping) else [control]
-        foot["Control variable"] = ", ".join(f"{rank:g}" for rank in ranks)
+        given = control.values() if isinstance(control, Mapping) else [control]
+        ranks = tuple(map(float, given))
     average = with_evidence(fitted, Means(scenarios), scenarios, Groups())
     gaps = count_gaps(fitted, scenarios, notes)
     return _averaged(
@@ -223,13 +211,11 @@ def average_predictions(
         record,
         average,
         resolution=[_rounding(fitted, outcome)],
-        title=f"Average prediction of {outcome.in_title}",
+        measure=Measure("prediction", on=outcome.kind, control=ranks),
+        by_quantile=record.facts.by_quantile | gaps,
         kind="estimates",
         terms=grid.terms,
-        measure="Average prediction",
         bounds=_bounds(scenarios, fitted.model.sample.w * fitted.estimation.used),
-        foot=foot | record.foot,
-        foot_by_quantile=record.foot_by_quantile | gaps,
         notes=tuple(notes),
     )
 
@@ -263,26 +249,14 @@ def structural_quantiles(fitted: FittedModel, record: Record, at: Any) -> Record
         record,
         average,
         resolution=[_rounding(fitted, outcome)],
-        title=f"Structural quantiles of {outcome.in_title}",
+        measure=Measure("structural quantile", on=outcome.kind),
+        by_quantile={},
         kind="estimates",
         terms=grid.terms,
-        measure="Structural quantile",
         bounds=_bounds(scenarios, w=None),
-        foot_by_quantile={},
         # Each pools all of the fitted quantiles, so what weakens one weakens them all.
         notes=tuple(note.everywhere() for note in notes),
     )
-
-
-def _moves_in_words(shift: float | None, changes: dict[str, str]) -> dict[str, str]:
-    """Give the line that says how far the user moved the variables, if there is one."""
-    if shift is not None:
-        return {"Shift": f"{shift:+.{_FEWEST_DIGITS}g}"}
-    if len(set(changes.values())) > 1:
-        return {"Change": "; ".join(f"{v} {ends}" for v, ends in changes.items())}
-    if changes:
-        return {"Change": next(iter(changes.values()))}
-    return {}
 
 
 def _moved_variables(fitted: FittedModel, given: Any) -> list[Variable]:
@@ -508,7 +482,8 @@ def _averaged(
     source: Record,
     average: Average,
     resolution: list[float],
-    title: str,
+    measure: Measure,
+    by_quantile: dict[str, Any],
     **description: Any,
 ) -> Record:
     """Return the record of an average, taken in the estimate and in each draw."""
@@ -517,11 +492,11 @@ def _averaged(
         values=values,
         draws=draws,
         resolution=np.array(resolution),
-        title=f"{title} ({source.glance['estimator']})",
+        facts=replace(source.facts, measure=measure, by_quantile=by_quantile),
         **description,
     )
     reason = "needs coefficients that the selected rows do not identify"
-    if new.measure == "Elasticity":
+    if measure.kind == "elasticity":
         reason = f"divides by an average outcome of 0, or {reason}"
     return with_gaps_noted(new, source, reason)
 

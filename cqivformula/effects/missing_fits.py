@@ -29,8 +29,8 @@ from cqivformula.solvers.coefficients import Parameters
 
 def count_gaps(
     fitted: FittedModel, scenarios: Sequence[Scenario], notes: Notes
-) -> dict[str, tuple[str, ...]]:
-    """Say how many rows have no fitted value. Return any line for a table's foot."""
+) -> dict[str, tuple[float | None, ...]]:
+    """Say how many rows have no fitted value. Return any counts of the others."""
     fit = fitted.estimation
     quantiles = fitted.options.quantiles
     gaps, moved = _rows_without_fit(fit.data(), fit.regression.parameters, scenarios)
@@ -58,7 +58,7 @@ def count_gaps(
         f"{fate}.",
     )
     if is_latent:
-        return {"Rows averaged": tuple(f"{n:,}" for n in fit.used.sum() - gaps)}
+        return {"rows_averaged": tuple(map(float, fit.used.sum() - gaps))}
     notes.add_at(
         quantiles,
         moved,

@@ -6,20 +6,26 @@ from cqivformula.effects.censored_normal import OUTCOME, PROBABILITY, UNCENSORED
 from cqivformula.effects.fitted_model import FittedModel
 from cqivformula.errors import CQIVError
 from cqivformula.options import check_choice, check_flag
-from cqivformula.report.sheet import CHANCE
 
 
 class PredictedOutcome(NamedTuple):
-    """The arguments `latent` and `on`, with their words for a title and for a table.
-
-    `is_cut` says whether the prediction depends on a limit.
-    """
+    """The arguments `latent` and `on`, and whether the fit has a limit."""
 
     latent: bool
     on: str
-    is_cut: bool
-    in_title: str
-    in_table: str
+    has_limits: bool
+
+    @property
+    def is_cut(self) -> bool:
+        """Whether the prediction depends on a limit."""
+        return self.has_limits and not self.latent
+
+    @property
+    def kind(self) -> str:
+        """What is predicted, as a record holds it."""
+        if self.on != OUTCOME or not self.has_limits:
+            return self.on
+        return "latent" if self.latent else "observed"
 
 
 def chosen_outcome(
@@ -29,29 +35,17 @@ def chosen_outcome(
     latent = check_flag("latent", latent)
     on = check_choice("on", on, [OUTCOME, PROBABILITY, UNCENSORED])
     has_limits = bool(fitted.model.points)
-    y = fitted.model.outcome
     if on != OUTCOME:
         _check_margin(fitted, on, latent=latent, has_limits=has_limits)
-
-    if on == PROBABILITY:
-        words = f"the chance that {y} is uncensored", CHANCE
-    elif on == UNCENSORED:
-        words = f"the mean of {y} where uncensored", "Mean if uncensored"
-    elif not has_limits:
-        words = y, "Outcome"
-    elif latent:
-        words = f"latent {y}", "Latent"
-    else:
-        words = f"observed {y}", "Observed"
-    return PredictedOutcome(latent, on, has_limits and not latent, *words)
+    return PredictedOutcome(latent, on, has_limits)
 
 
 def _check_margin(
     fitted: FittedModel, on: str, *, latent: bool, has_limits: bool
 ) -> None:
     """Refuse a margin of any fit but a Tobit with a limit."""
-    function = fitted.model.rules.function
-    if function != "tobit":
+    if fitted.estimator.fits_quantiles:
+        function = fitted.model.rules.function
         raise CQIVError(
             f"on={on!r} needs the outcome's whole distribution, and {function}() fits "
             "only some of its quantiles. Use tobit() for both margins. With a binary "

@@ -16,7 +16,7 @@ from cqivformula.estimates.linear_first_stage import FIRST_STAGE, FirstStageEsti
 from cqivformula.estimates.record import Record
 from cqivformula.notes import Note, gravest_first
 from cqivformula.options import check_choice, check_flag
-from cqivformula.report import text
+from cqivformula.report import text, wording
 from cqivformula.report.labels import Label
 from cqivformula.report.sheet import Sheet, all_quantiles, all_terms, at_quantiles
 from cqivformula.report.summary import Summary
@@ -156,7 +156,7 @@ class Comparison(Displays):
         if self._focus:
             title = "Sensitivity to one choice at a time"
             described = described[:1]  # the baseline
-        facts = {name: r.head.get("Formula", r.title) for name, r in described}
+        facts = {name: wording.model(r.facts) for name, r in described}
         at = all_quantiles(at_quantiles(sheets, quantiles))
         return Summary.of(title, facts, table, [*notes, *self._all_notes()], at)
 

@@ -14,7 +14,7 @@ from cqivformula.arrays import Floats, Ints, Mask
 from cqivformula.errors import CQIVError, cause, listing, shown
 from cqivformula.estimates.record import Record, check_drawn_values
 from cqivformula.estimates.rounding import resolution_of
-from cqivformula.notes import QUANTILES, Gravity, Note, Notes
+from cqivformula.notes import QUANTILES, Gravity, Notes
 from cqivformula.report.terms import ReportedTerm, same, unknown_term
 
 # To lose more than this share of the draws is worth a warning.
@@ -62,37 +62,19 @@ def derive(record: Record, function: Any) -> Record:
         draws[:, np.isnan(values)] = np.nan
     # Replicates are too few, and too close together, to show a distribution's tails.
     method = "normal" if record.replicate_scale else "percentile"
+    source = record.facts.measure
+    made_from = (source.kind, *source.made_from)
+    measure = replace(source, kind="function", made_from=made_from)
     derived = record.derived(
         kind="estimates",
         terms=tuple(map(ReportedTerm, names)),
         values=values,
         draws=draws,
         ci_method=method,
-        title=f"Derived from: {record.title}",
-        measure="Estimate",
+        facts=replace(record.facts, measure=measure),
         resolution=resolution_of(values, draws),
-        notes=tuple(_under_intervals(note, method) for note in record.notes),
     )
     return with_gaps_noted(derived, record, "is undefined, or not identified")
-
-
-def advice_on_few_clusters(ci_method: str) -> str:
-    """Say what a fit's own intervals make of having few clusters."""
-    if ci_method == "t":
-        return "The t intervals allow for only a part of that."
-    return 'Pass ci_method="t", whose intervals allow for a part of that.'
-
-
-def _under_intervals(note: Note, own_method: str) -> Note:
-    """Reword what a warning says of the fit's intervals, which derive() replaces."""
-    text = note.text
-    for method in "t", "normal":
-        text = text.replace(
-            advice_on_few_clusters(method),
-            f"These {own_method} intervals make no allowance for that. "
-            'confint(method="t") makes some.',
-        )
-    return replace(note, text=text)
 
 
 def with_gaps_noted(new: Record, source: Record, reason: str) -> Record:
@@ -101,17 +83,18 @@ def with_gaps_noted(new: Record, source: Record, reason: str) -> Record:
     has_source = ~np.isnan(source.values).all(axis=1, keepdims=True)
     gaps = np.isnan(new.values) & has_source
 
-    def named(cells: Mask) -> str:
-        return listing(new.names[j] for j in np.flatnonzero(cells.any(axis=0)))
+    def named(cells: Mask) -> list[str]:
+        return [new.names[j] for j in np.flatnonzero(cells.any(axis=0))]
 
     notes.add_at(
         new.quantiles,
         gaps.any(axis=1),
         lambda k: (
-            f"The estimate is NaN for {named(gaps[k])} at {QUANTILES}, where it "
-            f"{reason}. Use other quantiles, or fewer terms."
+            f"The estimate is NaN for {listing(named(gaps[k]))} at {QUANTILES}, where "
+            f"it {reason}. Use other quantiles, or fewer terms."
         ),
         Gravity.MISSING,
+        terms=named(gaps),
     )
     if new.draws is not None and source.draws is not None:
         ran = ~np.isnan(source.draws).all(axis=2, keepdims=True)
@@ -124,10 +107,11 @@ def with_gaps_noted(new: Record, source: Record, reason: str) -> Record:
             lost.any(axis=1),
             lambda k: (
                 f"In up to {lost[k].max()} of {reps} {kind}, "
-                f"{named(lost[k] > 0)} at {QUANTILES} {reason}. Inference uses the "
-                "other draws."
+                f"{listing(named(lost[k] > 0))} at {QUANTILES} {reason}. Inference "
+                "uses the other draws."
             ),
             gravity_of_lost_draws(lost, reps),
+            terms=named(lost > 0),
         )
     return replace(new, notes=tuple(notes))
 

@@ -8,13 +8,13 @@ import numpy as np
 from cqivformula.arrays import Floats, Ints
 from cqivformula.errors import CQIVError, listing
 from cqivformula.estimates.distribution import DrawDistribution
-from cqivformula.estimates.record import GlanceValue, Origin, Record
+from cqivformula.estimates.record import Origin, Record
 from cqivformula.estimates.rounding import resolution_of
 from cqivformula.notes import Gravity, Notes
 from cqivformula.options import MEAN
-from cqivformula.report.foot import OF_THE_MEASURE, STATS
-from cqivformula.report.sheet import is_chance
+from cqivformula.report.facts import Difference, Facts, GlanceValue, Measure
 from cqivformula.report.terms import ReportedTerm
+from cqivformula.report.wording import kind_of
 
 _USE_SUBSET = (
     "fit both on one data frame, with the same bootstrap, cluster and seed, and choose "
@@ -27,7 +27,7 @@ class _Drawn(NamedTuple):
 
     draws: Floats | None
     scale: float | None
-    how: str
+    how: str | None
 
 
 def difference(
@@ -43,14 +43,15 @@ def difference(
     quantiles = _shared_quantiles(a, b, pair)
     at_a = _cells(a, quantiles, terms)
     at_b = _cells(b, quantiles, terms)
-    if _measure(a) != _measure(b):
+    first, second = a.facts.measure, b.facts.measure
+    if _units(first) != _units(second):
         notes.warn(
-            f"{pair} measure different things: {_measure(a)} and {_measure(b)}.",
+            f"{pair} measure different things: {kind_of(first)} and {kind_of(second)}.",
             Gravity.INVALID,
             f"{pair} measure different things.",
         )
 
-    drawn = _Drawn(None, None, "none")
+    drawn = _Drawn(None, None, None)
     if a.draws is not None and b.draws is not None:
         part_of_a = a.distribution.part(*at_a)
         part_of_b = b.distribution.part(*at_b)
@@ -70,7 +71,18 @@ def difference(
     are_separate = drawn.how == "independent" or (independent and not has_draws)
     same_rows = bool(a.origin and b.origin and a.origin.has_same_sample(b.origin))
     are_two_samples = are_separate or (drawn.how == "paired" and not same_rows)
-    head, foot = _head_and_foot(a, b, names, drawn, are_two_samples)
+    facts = Facts(
+        measure=_measure(first, second),
+        glance=_glance(a, b, are_two_samples),
+        difference=Difference(
+            names=names,
+            sides=(a.facts, b.facts),
+            pairing=drawn.how,
+            reps=0 if drawn.draws is None else len(drawn.draws),
+            has_replicates=bool(drawn.scale),
+            are_two_samples=are_two_samples,
+        ),
+    )
     return Record(
         kind="estimates",
         terms=tuple(terms),
@@ -80,12 +92,8 @@ def difference(
         draws=drawn.draws,
         level=a.level,
         ci_method=a.ci_method,
-        title=f"Difference: {names[0]} less {names[1]}",
-        measure="Difference",
         outcome=_outcome(a, b),
-        head=head,
-        foot=foot,
-        glance=_glance(a, b, are_two_samples),
+        facts=facts,
         notes=tuple(notes),
         origin=None if are_separate else _common_origin(a.origin, b.origin),
         replicate_scale=drawn.scale,
@@ -94,14 +102,16 @@ def difference(
     )
 
 
-def _measure(record: Record) -> str:
-    """Say what some estimates are. A function of them keeps their foot."""
-    words = record.measure.lower()
-    if STATS["elasticity_of"] in record.foot and record.measure != "Elasticity":
-        words += " of an elasticity"
-    if is_chance(record.foot):
-        words += " for a probability"
-    return words
+def _units(measure: Measure) -> tuple[str, bool, bool]:
+    """Return what two sets of values must share, for their difference to mean much."""
+    return measure.kind, measure.root == "elasticity", measure.is_chance
+
+
+def _measure(first: Measure, second: Measure) -> Measure:
+    """Return the measure of a difference, with what its two sides have in common."""
+    made_from = (first.root,) if first.root == second.root else ()
+    on = first.on if first.on == second.on else None
+    return Measure("difference", made_from, on)
 
 
 def _shared_terms(a: Record, b: Record, pair: str, notes: Notes) -> list[ReportedTerm]:
@@ -238,10 +248,6 @@ def _common_origin(a: Origin | None, b: Origin | None) -> Origin | None:
     return None
 
 
-def _nobs(record: Record) -> int:
-    return int(str(record.glance["nobs"]))
-
-
 def _glance(a: Record, b: Record, are_two_samples: bool) -> dict[str, GlanceValue]:
     """Keep the figures on which the two agree, and count the rows behind both."""
     glance: dict[str, GlanceValue] = dict.fromkeys(a.glance)
@@ -249,47 +255,17 @@ def _glance(a: Record, b: Record, are_two_samples: bool) -> dict[str, GlanceValu
         if b.glance.get(name) == value:
             glance[name] = value
 
-    nobs = max(_nobs(a), _nobs(b))
+    nobs = max(a.facts.nobs, b.facts.nobs)
     if are_two_samples:
-        nobs = _nobs(a) + _nobs(b)
+        nobs = a.facts.nobs + b.facts.nobs
     dropped = a.glance["n_dropped"]
     share_a_frame = a.origin and b.origin and not a.origin.other_rows(b.origin)
     if share_a_frame and dropped is not None:
         # Two subsets can overlap, but hold no more rows than their frame.
-        rows_in_frame = _nobs(a) + int(str(dropped))
+        rows_in_frame = a.facts.nobs + int(str(dropped))
         nobs = min(nobs, rows_in_frame)
     glance["nobs"] = nobs
     return glance
-
-
-def _head_and_foot(
-    a: Record, b: Record, names: tuple[str, str], drawn: _Drawn, are_two_samples: bool
-) -> tuple[dict[str, str], dict[str, str]]:
-    """Give the facts for the top of a summary, and for the bottom of a table."""
-    foot = {key: text for key, text in a.foot.items() if b.foot.get(key) == text}
-    if are_two_samples or _nobs(a) != _nobs(b):
-        foot.pop("Observations", None)
-        foot = {"Observations": f"{_nobs(a):,} and {_nobs(b):,}"} | foot
-    elif "Observations" not in foot:  # one of them is itself a difference
-        foot = {"Observations": f"{_nobs(a):,}"} | foot
-    head = {"First": names[0], "Second": names[1], "Observations": foot["Observations"]}
-
-    # Where these differ, the reader needs both.
-    if_absent = dict.fromkeys(OF_THE_MEASURE, "none") | {"Subset": "all rows"}
-    for label, absent in if_absent.items():
-        first, second = (record.foot.get(label, absent) for record in (a, b))
-        if first != second:
-            head[label] = foot[label] = f"{first}; {second}"
-
-    if drawn.draws is None:
-        head["Bootstrap"] = "none"
-    elif drawn.scale:
-        head["Replicates"] = f"{len(drawn.draws):,}, {drawn.how}"
-        foot["Replicates"] = f"{len(drawn.draws):,}"
-    else:
-        head["Bootstrap"] = f"{len(drawn.draws):,} {drawn.how} draws"
-        foot["Draws"] = f"{len(drawn.draws):,}"
-    return head, {"Difference": f"{names[0]} less {names[1]}"} | foot
 
 
 def _outcome(a: Record, b: Record) -> ReportedTerm:

@@ -3,17 +3,15 @@
 import os
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import fields
 from functools import partial
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from cqivformula.errors import CQIVError, listing, warn
 from cqivformula.estimates.safe_write import replacing
 from cqivformula.notes import Note
-from cqivformula.options import check_flag, check_joint, check_path
+from cqivformula.options import check_flag, check_joint
 from cqivformula.report import html, latex, latex_text, markdown
 from cqivformula.report.grid import Table
 from cqivformula.report.sheet import (
@@ -200,7 +198,7 @@ class Tables(ABC):
         chosen = _plain_options(options)
         wrap = partial(word.panels, columns=chosen.columns)
         document = word.to_docx(wrap(self._table(chosen, wrap)), chosen.title)
-        with _writing(path) as target, replacing(target) as file:
+        with replacing(path) as file:
             document.save(file)
 
     def _table(
@@ -301,18 +299,6 @@ def _plain_options(options: Mapping[str, Any]) -> TableOptions:
 def _written(text: str, path: FilePath) -> str:
     """Return the text, after writing it as UTF-8 if there is a path."""
     if path is not None:
-        with _writing(path) as target:
-            target.write_text(text, encoding="utf-8")
+        with replacing(path) as file:
+            file.write(text.encode())
     return text
-
-
-@contextmanager
-def _writing(path: str | os.PathLike[str]) -> Iterator[Path]:
-    """Check a path, and say what to do if it cannot be written to."""
-    try:
-        yield check_path(path)
-    except (OSError, UnicodeError) as error:
-        raise CQIVError(
-            f"The table could not be written to {os.fspath(path)!r}: {error}. Name "
-            "a file in a folder that exists and that you can write to."
-        ) from error

@@ -17,31 +17,27 @@ from cqivformula.estimates.distribution import DrawDistribution
 from cqivformula.estimates.inference import NULLS, JointTest
 from cqivformula.estimates.maketables import QuantileModel, by_quantile
 from cqivformula.estimates.record import Record
-from cqivformula.estimates.weak_iv import description, overidentification, sheet_of_sets
+from cqivformula.estimates.weak_iv import overidentification, sheet_of_sets
 from cqivformula.notes import Note, gravest_first
 from cqivformula.options import (
     CI_METHODS,
-    MEAN,
     check_choice,
     check_joint,
     check_share,
     check_whole,
 )
-from cqivformula.report import numbers
-from cqivformula.report.foot import STATS, indicated, robust_sets
+from cqivformula.report import numbers, wording
+from cqivformula.report.foot import indicated
 from cqivformula.report.sheet import (
     Sheet,
     at_quantiles,
-    is_chance,
     known_quantile,
     labels_for,
 )
-from cqivformula.report.summary import Summary, inference_table
+from cqivformula.report.summary import Summary, head_of_inference, inference_table
 from cqivformula.report.terms import ReportedTerm, categories_of, select
 
-# With more quantiles than these, a summary's head and a repr cut their lists short.
-_LISTED_QUANTILES = 8
-_QUANTILES_IN_REPR = 5
+_QUANTILES_IN_REPR = 5  # with more, the list is cut short
 _MOST_DIGITS = 15
 
 
@@ -58,7 +54,7 @@ class Estimates(Displays):
     @property
     def nobs(self) -> int:
         """The number of rows used."""
-        return int(str(self._record.glance["nobs"]))
+        return self._record.facts.nobs
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -242,11 +238,12 @@ class Estimates(Displays):
         groups, grouped, _ = indicated(sheets, indicate)
         shown = [term for term in shown if term.name not in grouped]
         table = inference_table(sheets[0], shown, labels_for(sheets, labels), digits)
-        head = r.head | {name: cells[0] for name, cells in groups}
-        head |= self._facts_by_quantile(sheets[0])
-        head |= self._facts_of_inference()
+        head = wording.head(r.facts) | {name: cells[0] for name, cells in groups}
+        head |= head_of_inference(sheets[0], r.degrees_of_freedom)
         notes = [*hidden, *r.notes, *self._untold()]
-        return Summary.of(r.title, head, table, notes, sheets[0].quantiles)
+        return Summary.of(
+            wording.title(r.facts), head, table, notes, sheets[0].quantiles
+        )
 
     def to_list(self) -> list[QuantileModel]:
         """Return one model for each quantile, for ``maketables.ETable``."""
@@ -254,7 +251,7 @@ class Estimates(Displays):
         r = self._record
         # maketables heads a column with the outcome, and shows no row of our foot.
         facts = dict(r.glance)
-        if is_chance(r.foot):
+        if r.facts.measure.is_chance:
             facts["outcome"] = f"Pr({facts['outcome']} uncensored)"
         return by_quantile(self.tidy(), intervals, facts, r.notes)
 
@@ -270,35 +267,8 @@ class Estimates(Displays):
         if len(names) > _QUANTILES_IN_REPR:
             names = [*names[:2], "...", names[-1]]
         where = ", ".join(names)
-        return f"<{self._record.title}: {self.nobs:,} rows, at {where}; see .summary()>"
-
-    def _facts_by_quantile(self, sheet: Sheet) -> dict[str, str]:
-        """Give the lines of a summary's head that have a value for each quantile."""
-        facts = {}
-        if self._record.weak_iv:
-            sets = robust_sets(sheet, None)
-            in_words = _in_words({u: text for u, text in sets.items() if text})
-            facts[STATS["robust_set"]] = f"{in_words}; {description(self._record)}"
-        for label, cells in sheet.foot_by_quantile.items():
-            filled = {u: cells[u] for u in sheet.quantiles if cells[u]}
-            facts[label] = _in_words(filled)
-        return facts
-
-    def _facts_of_inference(self) -> dict[str, str]:
-        """Give the lines of a summary's head on the intervals and on exogeneity."""
-        r = self._record
-        facts = {}
-        if r.draws is not None:
-            intervals = f"{numbers.percent(r.level)}, {r.ci_method}"
-            if r.ci_method == "t":
-                intervals += f" with {r.degrees_of_freedom:,} degrees of freedom"
-            facts["Intervals"] = intervals
-        p = self._exogeneity()
-        if p is not None:
-            facts["Exogeneity"] = f"p-value {p}"
-            if r.quantiles != (MEAN,):
-                facts["Exogeneity"] += ", jointly over all fitted quantiles"
-        return facts
+        title = wording.title(self._record.facts)
+        return f"<{title}: {self.nobs:,} rows, at {where}; see .summary()>"
 
     def _reps(self) -> int:
         if self._record.draws is None:
@@ -426,19 +396,18 @@ class Estimates(Displays):
         r = self._record
         tidy = self._tidy_for_displays(joint)
 
-        foot = dict(r.foot)
+        foot = wording.foot(r.facts)
         p = self._exogeneity()
         if p is not None:
-            foot[STATS["exogeneity"]] = p
+            foot[wording.STATS["exogeneity"]] = p
         foot_by_quantile = {}
-        for label, cells in (overidentification(r) | r.foot_by_quantile).items():
+        lines = overidentification(r) | wording.foot_by_quantile(r.facts)
+        for label, cells in lines.items():
             foot_by_quantile[label] = dict(zip(r.quantiles, cells, strict=True))
 
-        with_residual = {}
-        for stage in r.first_stages:
-            if stage.coef_with_residual and r.kind == "fit":
-                pairs = zip(r.quantiles, stage.coef_with_residual, strict=True)
-                with_residual[stage.endogenous] = dict(pairs)
+        robust = None
+        if r.weak_iv and any(r.weak_iv.sets):
+            robust = sheet_of_sets(r, r.weak_iv)
 
         instruments = []
         controls = []
@@ -461,27 +430,15 @@ class Estimates(Displays):
             reps=self._reps(),
             foot=foot,
             foot_by_quantile=foot_by_quantile,
-            robust=sheet_of_sets(r),
-            with_residual=with_residual,
+            robust=robust,
             notes=r.notes,
-            facts=r.glance,
+            glance=r.glance,
             instruments=instruments,
             controls=controls,
             categories=r.categories or categories_of(r.terms),
             bounds=r.bounds,
             diagnostics=diagnostics,
-            measure=r.measure,
+            measure=r.facts.measure,
             joint=joint,
         )
         return [sheet]
-
-
-def _in_words(cells: Mapping[Any, str]) -> str:
-    """Put in one line a fact that each quantile has; of many, the first and last."""
-    names = numbers.quantile_names(cells)
-    parts = [f"{cells[u]} at {name}" for u, name in names.items()]
-    if len(parts) > _LISTED_QUANTILES:
-        parts = [parts[0], "...", parts[-1]]
-    if len(parts) > 1:
-        return ", ".join(parts)
-    return "".join(cells.values()) or "none"

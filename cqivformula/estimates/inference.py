@@ -87,22 +87,10 @@ def p_values(drawn: DrawDistribution, method: str, freedom: float = np.inf) -> F
 
 
 def quantile(draws: Floats, share: float) -> Floats:
-    """Give a quantile of the draws, interpolated as numpy does by default."""
-    # np.nanquantile loops over the columns in Python, and warns of empty ones.
-    count = count_draws(draws)
-    position = share * (np.nan_to_num(count, nan=1.0) - 1)
-    ordered = np.sort(draws, axis=0)
-
-    def order_statistic(rank: Floats) -> Floats:
-        index = np.asarray(rank, dtype=int)[None]
-        return np.take_along_axis(ordered, index, axis=0)[0]
-
-    below = order_statistic(np.floor(position))
-    above = order_statistic(np.ceil(position))
-    with np.errstate(invalid="ignore"):
-        fraction = position % 1
-        between = np.where(above == below, below, below + fraction * (above - below))
-    return np.where(np.isnan(count), np.nan, between)
+    """Give a quantile of each estimate's draws; NaN where it has fewer than two."""
+    is_short = np.isnan(count_draws(draws))
+    found = np.nanquantile(np.where(is_short, 0.0, draws), share, axis=0)
+    return np.where(is_short, np.nan, found)
 
 
 @dataclass(frozen=True)

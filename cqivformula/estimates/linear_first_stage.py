@@ -9,17 +9,16 @@ from scipy import special
 from cqivformula.errors import CQIVError
 from cqivformula.estimates.displays import Tables
 from cqivformula.estimates.inference import studentise
-from cqivformula.estimates.record import FirstStageRecord, Record
-from cqivformula.report import numbers
-from cqivformula.report.foot import STATS
+from cqivformula.estimates.record import Record
+from cqivformula.report import numbers, wording
+from cqivformula.report.facts import Facts, FirstStageRecord, Measure
 from cqivformula.report.sheet import Sheet
 from cqivformula.report.terms import categories_of
 
 FIRST_STAGE = "first stage"  # the kind of its record
-# What it shares with its fit, in `glance` and in the foot.
+# What it shares with its fit, in `glance`.
 _OF_THE_SAMPLE = ("nobs", "n_dropped", "weights", "subset")
 _OF_THE_DESIGN = ("cluster", "n_clusters", "strata", "n_strata", "replicates")
-_IN_THE_FOOT = ("subset", "weights", "replicate_weights", "n_replicates")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -81,8 +80,8 @@ class FirstStageEstimates(Tables):
             r.outcome,
             r.level,
             errors=self._stage.errors,
-            foot=r.foot,
-            facts=r.glance,
+            foot=wording.foot(r.facts),
+            glance=r.glance,
             instruments=self._stage.excluded,
             controls=self._stage.controls,
             categories=categories_of(r.terms),
@@ -102,6 +101,14 @@ def first_stage_record(fit: Record, stage: FirstStageRecord) -> Record:
         "effective_f": stage.effective_f,
         "instrument_share": stage.instrument_share,
     }
+    facts = Facts(
+        measure=Measure("first stage"),
+        glance=glance,
+        first_stages=(stage,),
+        replicates=fit.facts.replicates,
+        words=fit.facts.words
+        and replace(fit.facts.words, formula=None, by_quantile={}),
+    )
     return Record(
         kind=FIRST_STAGE,
         terms=stage.terms,
@@ -110,35 +117,8 @@ def first_stage_record(fit: Record, stage: FirstStageRecord) -> Record:
         draws=None,
         level=fit.level,
         ci_method="t",
-        title=f"First stage for {stage.endogenous.name}",
-        measure="Coefficient",
         outcome=stage.endogenous,
-        head={},
-        foot=_foot(fit, stage),
-        glance=glance,
+        facts=facts,
         notes=(),
         origin=None,
-        first_stages=(replace(stage, coef_with_residual=()),),
     )
-
-
-def _foot(fit: Record, stage: FirstStageRecord) -> dict[str, str]:
-    """Give its facts. Its errors follow the design even if the fit has no draws."""
-    f_name = "conditional_f" if stage.is_conditional else "f_statistic"
-    foot = {
-        STATS["nobs"]: f"{stage.nobs:,}",
-        STATS[f_name]: numbers.number(stage.f_statistic, 1),
-        STATS["instrument_share"]: numbers.number(stage.instrument_share, 2),
-    }
-    if stage.has_own_effective_f:
-        foot[STATS["effective_f"]] = numbers.number(stage.effective_f, 1)
-    for label in map(STATS.__getitem__, _IN_THE_FOOT):
-        if label in fit.foot:
-            foot[label] = fit.foot[label]
-    for name in ("n_strata", "n_clusters"):
-        counts = fit.glance.get(name)
-        if isinstance(counts, int):
-            counts = (counts,)
-        if isinstance(counts, tuple):
-            foot[STATS[name]] = " and ".join(f"{n:,}" for n in counts)
-    return foot

@@ -1,6 +1,5 @@
 """The one record that every kind of estimate is. `storage` writes it field by field."""
 
-import math
 from collections.abc import Iterator
 from dataclasses import InitVar, dataclass, field
 from functools import cached_property
@@ -14,12 +13,10 @@ from cqivformula.estimates.distribution import DrawDistribution
 from cqivformula.estimates.rounding import without_rounding
 from cqivformula.notes import Note
 from cqivformula.options import CI_METHODS
+from cqivformula.report.facts import Facts, FirstStageRecord, GlanceValue, Scalar
 from cqivformula.report.terms import ReportedTerm
 
 MAX_DRAWN_VALUES = 10**8
-
-Scalar = bool | int | float | str | None
-GlanceValue = Scalar | tuple[Scalar, ...]
 
 
 @dataclass(frozen=True)
@@ -113,81 +110,6 @@ class Origin:
 
 
 @dataclass(frozen=True, eq=False)
-class FirstStageRecord:
-    """The summary figures of one endogenous regressor's first stage.
-
-    Attributes
-    ----------
-    method, description
-        The option `first_stage`, and the regressions in words.
-    terms, instruments
-        The regressors, and the places of the instruments among them.
-    coef
-        Points of the `grid` by terms; one row for OLS, whose grid is empty.
-    linear, linear_se
-        The OLS coefficients, with their standard errors under the sampling design.
-    width
-        The number of coefficients, with those of the fixed effects.
-    clusters
-        How many there are; with two dimensions, in the one that has fewer.
-    errors, degrees_of_freedom
-        The kind of those standard errors, and the freedom of their t statistics.
-    coef_with_residual
-        If a warning advises residual(d), the regressor's coefficients with that term.
-    mean
-        The regressor's weighted mean; NaN in an old file.
-    """
-
-    endogenous: ReportedTerm
-    method: str
-    description: str
-    terms: tuple[ReportedTerm, ...]
-    instruments: tuple[int, ...]
-    grid: tuple[float, ...]
-    coef: Floats
-    linear: Floats
-    linear_se: Floats
-    f_statistic: float
-    is_conditional: bool
-    instrument_share: float
-    fixed_effects: tuple[str, ...]
-    width: int
-    nobs: int
-    clusters: int | None
-    effective_f: float = math.nan
-    coef_with_residual: tuple[float, ...] = ()
-    errors: str = "robust"
-    degrees_of_freedom: int = 1
-    mean: float = math.nan
-
-    def is_sound(self, quantiles: int) -> bool:
-        """Say whether its arrays have the right sizes, in a fit of some quantiles."""
-        terms = len(self.terms)
-        return (
-            self.coef.shape == (max(len(self.grid), 1), terms)
-            and self.linear.shape == self.linear_se.shape == (terms,)
-            and len(self.coef_with_residual) in (0, quantiles)
-        )
-
-    @property
-    def has_own_effective_f(self) -> bool:
-        """Whether the effective F is known, and is not just the F statistic."""
-        is_same = math.isclose(self.effective_f, self.f_statistic, rel_tol=1e-6)
-        return not (math.isnan(self.effective_f) or is_same)
-
-    @property
-    def excluded(self) -> tuple[ReportedTerm, ...]:
-        """The instruments."""
-        return tuple(self.terms[j] for j in self.instruments)
-
-    @property
-    def controls(self) -> tuple[str, ...]:
-        """The variables of the other terms."""
-        others = (t for j, t in enumerate(self.terms) if j not in self.instruments)
-        return tuple(dict.fromkeys(name for term in others for name in term.variables))
-
-
-@dataclass(frozen=True, eq=False)
 class RobustSetRecord:
     """One quantile's robust set.
 
@@ -201,6 +123,8 @@ class RobustSetRecord:
         The test of overidentification; NaN with one instrument.
     curve
         A row of values of the coefficient, and a row of their p-values.
+    is_interval
+        Whether it gives the coefficient's own interval and p-value.
     """
 
     ends: Floats
@@ -208,6 +132,7 @@ class RobustSetRecord:
     j: float
     j_p_value: float
     curve: Floats
+    is_interval: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -249,20 +174,15 @@ class Record:
         What made it, which decides the class that `load` returns.
     values, draws
         Quantiles by terms; the draws add a first axis, or are None.
-    title, measure
-        The heading of a summary, and what the values are, for a plot's axis.
-    head, foot
-        Facts in words, for the top of a summary and the bottom of a table.
-    foot_by_quantile
-        Further lines of the foot, which have words for each quantile.
-    glance
-        The estimator, the sample and the options, as figures.
+    facts
+        What the values measure, and the sample and the model that they come from.
     diagnostics
         Columns with a value for each quantile; only a fit has them.
     origin
         None where the draws belong to no one sample.
-    degrees_of_freedom
-        Those of ``ci_method="t"``; None where an old file does not give them.
+    degrees_of_freedom, freedom
+        Those of the sampling design, and those of each value; None where an old file
+        does not give them.
     categories
         The variables of each set of dummies in the model.
     bounds
@@ -284,18 +204,13 @@ class Record:
     draws: Floats | None
     level: float
     ci_method: str
-    title: str
-    measure: str
     outcome: ReportedTerm
-    head: dict[str, str]
-    foot: dict[str, str]
-    glance: dict[str, GlanceValue]
+    facts: Facts
     notes: tuple[Note, ...]
     origin: Origin | None
     diagnostics: dict[str, tuple[Scalar, ...]] = field(default_factory=dict)
-    first_stages: tuple[FirstStageRecord, ...] = ()
-    foot_by_quantile: dict[str, tuple[str, ...]] = field(default_factory=dict)
     degrees_of_freedom: int | None = None
+    freedom: Floats | None = None
     categories: tuple[tuple[str, ...], ...] = ()
     bounds: tuple[float, ...] = ()
     replicate_scale: float | None = None
@@ -328,14 +243,16 @@ class Record:
         yield "scale", self.replicate_scale is None or self.replicate_scale > 0
         yield "robust sets", self.weak_iv is None or self.weak_iv.is_sound(count)
         yield "glance", all(map(_is_plain, self.glance.values()))
-        for text in (*self.head.values(), *self.foot.values()):
-            yield "head or foot", isinstance(text, str)
-        for column in (*self.diagnostics.values(), *self.foot_by_quantile.values()):
+        yield "freedom", self.freedom is None or self.freedom.shape == shape
+        columns = [*self.diagnostics.values(), *self.facts.by_quantile.values()]
+        if self.facts.words:
+            columns += self.facts.words.by_quantile.values()
+        for column in columns:
             yield "facts by quantile", _is_plain(column) and len(column) == count
         for note in self.notes:
             yield "notes", len(note.cases) == len(note.quantiles)
         for stage in self.first_stages:
-            yield "first stage", stage.is_sound(count)
+            yield "first stage", stage.is_sound
 
     def derived(self, **own: Any) -> "Record":
         """Return a record of other numbers that come from the same fit and draws.
@@ -348,13 +265,8 @@ class Record:
             "level": self.level,
             "ci_method": self.ci_method,
             "outcome": self.outcome,
-            "head": self.head,
-            "foot": self.foot,
-            "foot_by_quantile": self.foot_by_quantile,
-            "glance": self.glance,
             "notes": self.notes,
             "origin": self.origin,
-            "first_stages": self.first_stages,
             "degrees_of_freedom": self.degrees_of_freedom,
             "replicate_scale": self.replicate_scale,
             "has_mass_points": self.has_mass_points,
@@ -369,6 +281,16 @@ class Record:
         if draws is None:
             draws = np.full((1, *self.values.shape), np.nan)
         return DrawDistribution(self.values, draws, self.replicate_scale)
+
+    @property
+    def glance(self) -> dict[str, GlanceValue]:
+        """The estimator, the sample and the options, as figures."""
+        return self.facts.glance
+
+    @property
+    def first_stages(self) -> tuple[FirstStageRecord, ...]:
+        """The first stage of each endogenous regressor."""
+        return self.facts.first_stages
 
     @property
     def names(self) -> list[str]:

@@ -1,80 +1,50 @@
-"""Write a file so that an earlier one is neither lost nor laid more open."""
+"""Write a file whole or not at all, and no more open than the one that it replaces."""
 
-import errno
 import os
-import secrets
-import stat
+import shutil
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from functools import partial
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
-_ACCESS_LIST = "system.posix_acl_access"
-_ALL_READ_WRITE = 0o666
-_OWNER_READ_WRITE = 0o600
-_ANY_WRITE = 0o222
+from cqivformula.errors import CQIVError, cause
+from cqivformula.options import check_path
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[BinaryIO]:
+def replacing(path: Any) -> Iterator[BinaryIO]:
     """Open a draft, which takes the place of `path` once it is whole."""
-    target = Path(os.path.realpath(path))
-    earlier = _replaceable(target)
-    draft = target.parent / f".{secrets.token_hex(8)}.part"
-    mode = _ALL_READ_WRITE
-    if earlier is not None:
-        mode = earlier.st_mode & _OWNER_READ_WRITE
     try:
-        with open(draft, "xb", opener=partial(os.open, mode=mode)) as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        # Some shared drives refuse these, and the file then stays its owner's alone.
-        with suppress(OSError):
-            if earlier is not None:
-                if earlier.st_gid != draft.stat().st_gid:
-                    os.chown(draft, -1, earlier.st_gid)
-                _copy_access_list(target, draft)
-                os.chmod(draft, stat.S_IMODE(earlier.st_mode))
-        os.replace(draft, target)
-    finally:
-        with suppress(OSError):
-            draft.unlink()
+        target = Path(os.path.realpath(check_path(path)))
+        earlier = target.stat() if target.exists() else None
+        is_writable = earlier and earlier.st_mode & 0o222 and os.access(target, os.W_OK)
+        if earlier and not (is_writable and target.is_file()):
+            raise OSError("it is read-only, or not a regular file")
+        with tempfile.TemporaryDirectory(prefix=".", dir=target.parent) as folder:
+            draft = Path(folder, target.name)
+            draft.touch(0o600 if earlier else 0o666)
+            with draft.open("wb") as file:
+                yield file
+                file.flush()
+                os.fsync(file.fileno())
+            if earlier:
+                _give_same_readers(target, draft)
+            os.replace(draft, target)
+    except (OSError, UnicodeError) as error:
+        raise CQIVError(
+            f"{os.fspath(path)!r} could not be written: "
+            f"{getattr(error, 'strerror', None) or cause(error)}. Name a file that you "
+            "can write to, in a folder that exists and has room."
+        ) from error
 
 
-def _copy_access_list(earlier: Path, draft: Path) -> None:
-    """Give the draft the earlier file's access control list, or none if it has none.
-
-    With a list, the mode's bits for the group are only a mask. Without it they would
-    open the file to its whole group. Python can reach such lists on Linux alone.
-    """
-    if not hasattr(os, "getxattr"):
-        return
-    if _ACCESS_LIST in _attributes(earlier):
-        os.setxattr(draft, _ACCESS_LIST, os.getxattr(earlier, _ACCESS_LIST))
-    elif _ACCESS_LIST in _attributes(draft):  # from the folder's default
-        os.removexattr(draft, _ACCESS_LIST)
-
-
-def _attributes(path: Path) -> list[str]:
-    """List a file's extended attributes; none if its drive does not support them."""
-    try:
-        return os.listxattr(path)
-    except OSError as error:
-        if error.errno != errno.ENOTSUP:
-            raise
-        return []
-
-
-def _replaceable(target: Path) -> os.stat_result | None:
-    """Describe any file that is there, and refuse one that is not ours to replace."""
-    try:
-        found = target.stat()
-    except FileNotFoundError:
-        return None
-    if not stat.S_ISREG(found.st_mode):
-        raise OSError(errno.EINVAL, "it is not a regular file")
-    if not (found.st_mode & _ANY_WRITE and os.access(target, os.W_OK)):
-        raise OSError(errno.EACCES, "it is read-only")
-    return found
+def _give_same_readers(earlier: Path, draft: Path) -> None:
+    """Copy the group, mode and access list. If that fails, only its owner has it."""
+    with suppress(AttributeError, OSError):  # a list from the folder's default
+        os.removexattr(draft, "system.posix_acl_access")
+    with suppress(OSError):
+        if draft.stat().st_gid != earlier.stat().st_gid:
+            os.chown(draft, -1, earlier.stat().st_gid)
+        shutil.copystat(earlier, draft)
+    draft.touch()  # copystat also gave it the earlier file's dates

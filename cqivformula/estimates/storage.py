@@ -5,7 +5,6 @@ without a default, makes a new format and needs a migration.
 """
 
 import dataclasses
-import hashlib
 import json
 import math
 import os
@@ -19,17 +18,17 @@ import numpy as np
 
 from cqivformula.arrays import Floats
 from cqivformula.errors import CQIVError, cause
-from cqivformula.estimates.record import MAX_DRAWN_VALUES, Record, check_drawn_values
+from cqivformula.estimates.migrations import migrated
+from cqivformula.estimates.record import Record, check_drawn_values
 from cqivformula.estimates.safe_write import replacing
 from cqivformula.notes import Note
 from cqivformula.options import check_path
 from cqivformula.version import __version__
 
-FORMAT = 3
+FORMAT = 4
 _NAME = "cqivformula"
 _DOCUMENT = "estimates.json"
 _MAX_DOCUMENT_BYTES = 2**26
-_BYTES_PER_VALUE = 8
 _AGAIN = "Save it again, or restore it from a copy."
 
 
@@ -51,24 +50,14 @@ class Contents:
 def write(contents: Contents, path: Any) -> None:
     """Write a file, and replace an earlier one only once the new one is whole."""
     arrays: dict[str, Floats] = {}
-    body = _encoded(contents, "", arrays)
-    document = {"name": _NAME, "format": FORMAT, "version": __version__}
-    document |= {"contents": body, "sha256": _checksum(body, arrays)}
+    document: dict[str, Any] = {"name": _NAME, "format": FORMAT, "version": __version__}
+    document["contents"] = _encoded(contents, "", arrays)
     text = json.dumps(document, allow_nan=False)
-    try:
-        with replacing(check_path(path)) as file, zipfile.ZipFile(file, "w") as archive:
-            archive.writestr(zipfile.ZipInfo(_DOCUMENT), text, zipfile.ZIP_DEFLATED)
-            for name, array in arrays.items():
-                with archive.open(zipfile.ZipInfo(name), "w") as member:
-                    np.lib.format.write_array(
-                        member, array, version=(1, 0), allow_pickle=False
-                    )
-    except OSError as error:
-        raise CQIVError(
-            f"The estimates could not be saved to {os.fspath(path)!r}: "
-            f"{error.strerror or cause(error)}. Name a file that you can write to, in "
-            "a folder that exists and has room."
-        ) from error
+    with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
+        archive.writestr(zipfile.ZipInfo(_DOCUMENT), text, zipfile.ZIP_DEFLATED)
+        for name, array in arrays.items():
+            with archive.open(zipfile.ZipInfo(name), "w") as member:
+                np.save(member, array, allow_pickle=False)
 
 
 def read(path: Any) -> Contents:
@@ -85,20 +74,16 @@ def read(path: Any) -> Contents:
 
 
 def _read(file: Any, name: str) -> Contents:
+    """Decode a file. The zip format checks each member as it is read."""
     try:
         with zipfile.ZipFile(file) as archive:
             document = _document(archive, name)
-            _check_declared_sizes(document, name)
-            arrays: dict[str, Floats] = {}
 
             def array(entry: dict[str, Any]) -> Floats:
-                arrays[entry["array"]] = _array(archive, entry["array"], entry["shape"])
-                return arrays[entry["array"]]
+                check_drawn_values(math.prod(entry["shape"]), f"{name} has too many.")
+                return _array(archive, entry["array"], tuple(entry["shape"]))
 
-            contents = _decoded(Contents, _migrated(document), array)
-        if _checksum(document["contents"], arrays) != document["sha256"]:
-            raise ValueError("its checksum differs")
-        return contents
+            return _decoded(Contents, migrated(document, array), array)
     except CQIVError:
         raise
     except Exception as error:  # zipfile, zlib and json each raise many kinds
@@ -107,13 +92,17 @@ def _read(file: Any, name: str) -> Contents:
         ) from None
 
 
-def _check_declared_sizes(document: dict[str, Any], name: str) -> None:
-    """Refuse a file that declares too many draws, before any array is read."""
-    for record in document["contents"]["records"]:
-        size = len(record["quantiles"]) * len(record["terms"])
-        if record["draws"]:
-            size *= int(record["draws"]["shape"][0])
-        check_drawn_values(size, f"{name} declares too many.")
+def _array(archive: zipfile.ZipFile, name: str, shape: tuple[int, ...]) -> Floats:
+    """Read an array of floats, once its header says what the document does."""
+    with archive.open(name) as member:
+        np.lib.format.read_magic(member)
+        if np.lib.format.read_array_header_1_0(member) != (shape, False, "<f8"):
+            raise ValueError(f"{name} is not the array that is declared")
+        member.seek(0)
+        values = np.load(member, allow_pickle=False)
+        if member.read(1):  # its checksum is checked only at its end
+            raise ValueError(f"{name} is longer than is declared")
+    return values
 
 
 def _document(archive: zipfile.ZipFile, name: str) -> dict[str, Any]:
@@ -132,73 +121,6 @@ def _document(archive: zipfile.ZipFile, name: str) -> dict[str, Any]:
     if document["format"] < 1:
         raise ValueError(f"there is no format {document['format']}")
     return document
-
-
-def _migrated(document: dict[str, Any]) -> dict[str, Any]:
-    """Return a file's contents in today's format."""
-    contents = document["contents"]
-    if document["format"] < 2:
-        contents = _to_format_2(contents)
-    if document["format"] < 3:
-        contents = _to_format_3(contents)
-    return contents
-
-
-def _to_format_2(contents: dict[str, Any]) -> dict[str, Any]:
-    """Format 1 has bare sentences as notes, and no degrees of freedom."""
-
-    def with_notes(owner: dict[str, Any]) -> dict[str, Any]:
-        return owner | {"notes": [{"text": text} for text in owner["notes"]]}
-
-    def with_freedom(record: dict[str, Any]) -> dict[str, Any]:
-        origin = record["origin"]
-        if not origin:
-            return record
-        if origin["clusters"]:
-            units = record["glance"]["n_clusters"]
-        else:
-            units = record["glance"]["nobs"]
-        return record | {"degrees_of_freedom": units - 1}
-
-    records = [with_freedom(with_notes(record)) for record in contents["records"]]
-    return with_notes(contents) | {"records": records}
-
-
-def _to_format_3(contents: dict[str, Any]) -> dict[str, Any]:
-    """Format 2 knows only rows and clusters, and keeps a formula for a message."""
-
-    def with_errors(stage: dict[str, Any]) -> dict[str, Any]:
-        if stage["clusters"] is None:
-            freedom = stage["nobs"] - stage["width"]
-            return stage | {"errors": "robust", "degrees_of_freedom": freedom}
-        freedom = stage["clusters"] - 1
-        return stage | {"errors": "clustered", "degrees_of_freedom": freedom}
-
-    def migrated(record: dict[str, Any]) -> dict[str, Any]:
-        origin = record["origin"]
-        if origin:
-            origin = {key: value for key, value in origin.items() if key != "pooled"}
-        stages = [with_errors(stage) for stage in record["first_stages"]]
-        return record | {"origin": origin, "first_stages": stages}
-
-    return contents | {"records": [migrated(r) for r in contents["records"]]}
-
-
-def _array(archive: zipfile.ZipFile, name: str, shape: list[int]) -> Floats:
-    """Read an array of floats, once its header and length match what is declared."""
-    with archive.open(name) as member:
-        np.lib.format.read_magic(member)
-        header = np.lib.format.read_array_header_1_0(member)
-        size = math.prod(header[0])
-        if size > 2 * MAX_DRAWN_VALUES:
-            raise ValueError(f"{name} is past the limit of {MAX_DRAWN_VALUES:,} values")
-        declared = (tuple(shape), False, "<f8")  # shape, Fortran order and type
-        data_bytes = _BYTES_PER_VALUE * size
-        member_bytes = member.tell() + data_bytes
-        if header != declared or member_bytes != archive.getinfo(name).file_size:
-            raise ValueError(f"{name} is not the array that is declared")
-        values = np.frombuffer(member.read(data_bytes), "<f8")
-        return values.reshape(shape).astype(float)
 
 
 def _encoded(value: Any, place: str, arrays: dict[str, Floats]) -> Any:
@@ -250,10 +172,3 @@ def _decoded(kind: Any, value: Any, array: Callable[[Any], Floats]) -> Any:
 
 
 _hints = cache(get_type_hints)
-
-
-def _checksum(body: Any, arrays: dict[str, Floats]) -> str:
-    digest = hashlib.sha256(json.dumps(body, sort_keys=True).encode())
-    for name in sorted(arrays):
-        digest.update(np.ascontiguousarray(arrays[name], "<f8").data)
-    return digest.hexdigest()

@@ -10,11 +10,11 @@ import pandas as pd
 from cqivformula.estimates.record import Record, RobustSetRecord, WeakIVRecord
 from cqivformula.options import MEAN
 from cqivformula.report import numbers
-from cqivformula.report.foot import STATS
 from cqivformula.report.grid import Column, Row, Table
 from cqivformula.report.labels import Labels
 from cqivformula.report.sheet import SheetOfSets
 from cqivformula.report.summary import Summary
+from cqivformula.report.wording import STATS
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -102,7 +102,7 @@ class WeakIVResults:
         corner = "" if self._record.quantiles == (MEAN,) else "Quantile"
         table = Table([Row(name) for name in names.values()], columns, corner)
         facts = {
-            "Set": description(self._record),
+            "Set": sheet_of_sets(self._record, own).description,
             "Instruments": f"{own.instruments:,}",
         }
         title = "Inference that is robust to weak instruments"
@@ -155,26 +155,13 @@ class WeakIVResults:
         return f"<Robust sets for {self._own.endogenous.name}; see .summary()>"
 
 
-def description(record: Record) -> str:
-    """Say which coefficient the sets are for, in which model, and by which test."""
-    own = record.weak_iv
-    assert own is not None
-    name = own.endogenous.name
-    model = ""
-    if own.adds_residual:
-        model = f", in the model with residual({name})"
-    level = numbers.percent(record.level)
-    return f"{level} for {name}{model}, by the {own.method} test"
-
-
-def sheet_of_sets(record: Record) -> SheetOfSets | None:
-    """Return a record's robust sets as tables take them, if it has any."""
-    own = record.weak_iv
-    if own is None or not any(own.sets):
-        return None
+def sheet_of_sets(record: Record, own: WeakIVRecord) -> SheetOfSets:
+    """Return a record's robust sets as tables take them."""
     pairs = zip(record.quantiles, own.sets, strict=True)
     ends = {u: found.ends.tolist() for u, found in pairs if found}
-    return SheetOfSets(own.endogenous, ends, record.level, own.adds_residual)
+    return SheetOfSets(
+        own.endogenous, ends, record.level, own.adds_residual, own.method
+    )
 
 
 def overidentification(record: Record) -> dict[str, tuple[str, ...]]:

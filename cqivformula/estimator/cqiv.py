@@ -16,7 +16,6 @@ from cqivformula.estimator.control import ControlVariable
 from cqivformula.estimator.diagnostics import Trace
 from cqivformula.estimator.first_stages import FIRST_STAGES
 from cqivformula.estimator.interface import (
-    Check,
     Estimator,
     FormulaRules,
 )
@@ -84,44 +83,15 @@ class CQIV(Estimator):
             delta=delta,
         )
 
-    def checks(self, sample: Sample) -> list[Check]:
-        """List those of the sample, of the control term, and of the selection."""
-        checks_validity = self.conventions.checks_validity
-        has_ranks = FIRST_STAGES[self.options.first_stage].has_ranks
-        checks = [
-            Check.FAILED_QUANTILES,
-            Check.DISCRETE_OUTCOME,
-            Check.DISCRETE_REGRESSORS,
-            Check.STATA_CONVENTIONS,
-            Check.WEAK_INSTRUMENTS,
-        ]
-        if checks_validity:
-            checks += [
-                Check.WEAK_FOR_PRODUCTS,
-                Check.MANY_INSTRUMENTS,
-                Check.PLAIN_CONTROL_TERM,
-            ]
-        if checks_validity and sample.d is not None and has_ranks:
-            checks.append(Check.TIED_RANKS)
-        checks.append(Check.FEW_ROWS)
-        if checks_validity and sample.limits:
-            checks += [
-                Check.WORSE_THAN_NONE,
-                Check.ON_A_LIMIT,
-                Check.UNSETTLED,
-                Check.DISTANT_LIMIT,
-            ]
-        return [*checks, *super().checks(sample), Check.TIED_OPTIMA]
-
-    def names(self, sample: Sample, *, equals_2sls: bool) -> tuple[str, str]:
+    def name(self, sample: Sample, *, equals_2sls: bool) -> str:
         """Name it by whether it has a limit, and whether it has instruments."""
         if sample.limits and sample.d is not None:
-            return "CQIV", "Censored quantile IV regression"
+            return "CQIV"
         if sample.d is not None:
-            return "QIV", "Quantile IV regression"
+            return "QIV"
         if sample.limits:
-            return "CQR", "Censored quantile regression"
-        return "QR", "Quantile regression"
+            return "CQR"
+        return "QR"
 
     def alternatives(self, sample: Sample) -> Iterator[tuple[str, dict[str, Any]]]:
         """Vary the first stage, its grid, and the selection."""

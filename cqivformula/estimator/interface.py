@@ -37,44 +37,6 @@ SELECTION_OPTIONS = (
 )
 
 
-class Check(Enum):
-    """The checks that an estimator can ask for. They are in `results.checks`."""
-
-    FAILED_QUANTILES = auto()
-    SEPARATION = auto()
-    UNIDENTIFIED_TERMS = auto()
-    UNIDENTIFIED_LEVELS = auto()
-    TIED_OPTIMA = auto()
-    DISCRETE_OUTCOME = auto()
-    DISCRETE_REGRESSORS = auto()
-    TIED_RANKS = auto()
-    STATA_CONVENTIONS = auto()
-    SHORT_PANEL = auto()
-    FEW_CLUSTERS = auto()
-    DUMMIES_WITHIN_CLUSTERS = auto()
-    EFFECTS_IN_BOTH_DIMENSIONS = auto()
-    WEAK_INSTRUMENTS = auto()
-    MANY_INSTRUMENTS = auto()
-    WEAK_FOR_PRODUCTS = auto()
-    PLAIN_CONTROL_TERM = auto()
-    UNBOUNDED_SETS = auto()
-    OVERIDENTIFICATION = auto()
-    LIMIT_FOLLOWS_TREATMENT = auto()
-    DISTANT_LIMIT = auto()
-    FEW_ROWS = auto()
-    WORSE_THAN_NONE = auto()
-    ON_A_LIMIT = auto()
-    UNSETTLED = auto()
-    STILL_MOVING = auto()
-    PART_OF_THE_SAMPLE = auto()
-    FAILED_DRAWS = auto()
-    CONSTANT_DRAWS = auto()
-    HEAVY_TAILS = auto()
-    OVERLAP = auto()
-    QUANTILES_ON_A_LIMIT = auto()
-    MEAN_OF_FEW_ROWS = auto()
-
-
 class RobustTest(Enum):
     """The tests of D's coefficient that hold however weak the instruments are."""
 
@@ -137,7 +99,7 @@ class LabelledValues(NamedTuple):
     Attributes
     ----------
     measure
-        What the values are, such as "Coefficient".
+        The kind of value, such as "coefficient".
     values, draws
         Quantiles by terms, with NaN where there is no estimate. The bootstrap fills in
         the draws, which add a first axis.
@@ -242,24 +204,8 @@ class Estimator(ABC):
         """Fit the second stage, from no earlier answer."""
 
     @abstractmethod
-    def names(self, sample: Sample, *, equals_2sls: bool) -> tuple[str, str]:
-        """Return its name on such a sample: in short, and in full."""
-
-    def checks(self, sample: Sample) -> list[Check]:
-        """List the checks of a fit on such a sample, in the order of their notes."""
-        checks = [
-            Check.UNIDENTIFIED_TERMS,
-            Check.UNIDENTIFIED_LEVELS,
-            Check.SHORT_PANEL,
-            Check.FEW_CLUSTERS,
-            Check.DUMMIES_WITHIN_CLUSTERS,
-            Check.EFFECTS_IN_BOTH_DIMENSIONS,
-            Check.FAILED_DRAWS,
-            Check.CONSTANT_DRAWS,
-        ]
-        if self.conventions.checks_validity:
-            checks.append(Check.HEAVY_TAILS)
-        return [*checks, Check.UNBOUNDED_SETS, Check.OVERIDENTIFICATION]
+    def name(self, sample: Sample, *, equals_2sls: bool) -> str:
+        """Return its short name on such a sample, which `glance` gives."""
 
     def is_least_squares(self, sample: Sample) -> bool:
         """Say whether it is linear, and so can bear a binary D or a short panel."""

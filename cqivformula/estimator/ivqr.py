@@ -10,7 +10,6 @@ from cqivformula.errors import count
 from cqivformula.estimator import steps
 from cqivformula.estimator.interface import (
     FIRST_STAGE_OPTIONS,
-    Check,
     Estimator,
     FormulaRules,
     RobustTest,
@@ -25,7 +24,6 @@ from cqivformula.estimator.regression import QuantileEstimate
 from cqivformula.estimator.selection import Selection, percent
 from cqivformula.estimator.setup import Sample, WeightedSample
 from cqivformula.estimator.strength import effective_f_within
-from cqivformula.notes import Notes
 from cqivformula.options import Options
 from cqivformula.solvers.coefficients import Coefficients, Parameters
 from cqivformula.solvers.inverse import Hints, Root
@@ -86,39 +84,11 @@ class IVQR(Estimator):
             deltas=deltas,
         )
 
-    def checks(self, sample: Sample) -> list[Check]:
-        """List those of a quantile regression and, with a limit, of its selection."""
-        checks = [
-            Check.FAILED_QUANTILES,
-            Check.DISCRETE_OUTCOME,
-            Check.WEAK_INSTRUMENTS,
-            Check.MANY_INSTRUMENTS,
-            Check.FEW_ROWS,
-        ]
-        if sample.limits:
-            checks += [
-                Check.LIMIT_FOLLOWS_TREATMENT,
-                Check.DISTANT_LIMIT,
-                Check.ON_A_LIMIT,
-                Check.STILL_MOVING,
-                Check.PART_OF_THE_SAMPLE,
-            ]
-        return [*checks, *super().checks(sample), Check.TIED_OPTIMA]
-
-    def names(self, sample: Sample, *, equals_2sls: bool) -> tuple[str, str]:
+    def name(self, sample: Sample, *, equals_2sls: bool) -> str:
         """Name it by whether it has a limit."""
         if sample.limits:
-            return "CIVQR", "Censored inverse quantile regression"
-        return "IVQR", "Inverse quantile regression"
-
-    def check_options(self, notes: Notes, *, endogenous: bool, censored: bool) -> None:
-        """Also say that drop1, which scripts may still pass, plays no part."""
-        super().check_options(notes, endogenous=endogenous, censored=censored)
-        if censored and self.options.drop1 != self.defaults.drop1:
-            notes.add(
-                f"drop1={self.options.drop1!r} has no effect in ivqr(), whose "
-                "selection has the one margin drop2."
-            )
+            return "CIVQR"
+        return "IVQR"
 
     def advice(self, sample: Sample, reasons: Sequence[str]) -> str:
         """Point to stronger instruments, or to cqiv() if D's range is too wide."""

@@ -16,7 +16,6 @@ from cqivformula.errors import CQIVError
 from cqivformula.estimator.interface import (
     FIRST_STAGE_OPTIONS,
     SELECTION_OPTIONS,
-    Check,
     Draw,
     Estimator,
     FormulaRules,
@@ -181,23 +180,9 @@ class QTE(Estimator):
             },
         )
 
-    def checks(self, sample: Sample) -> list[Check]:
-        """List those of the compliers and of the draws. It has no coefficients."""
-        return [
-            Check.OVERLAP,
-            Check.WEAK_INSTRUMENTS,
-            Check.QUANTILES_ON_A_LIMIT,
-            Check.MEAN_OF_FEW_ROWS,
-            Check.SHORT_PANEL,
-            Check.FEW_CLUSTERS,
-            Check.EFFECTS_IN_BOTH_DIMENSIONS,
-            Check.FAILED_DRAWS,
-            Check.HEAVY_TAILS,
-        ]
-
-    def names(self, sample: Sample, *, equals_2sls: bool) -> tuple[str, str]:
+    def name(self, sample: Sample, *, equals_2sls: bool) -> str:
         """Name it the same with a limit and without."""
-        return "QTE", "Quantile treatment effects for compliers"
+        return "QTE"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -217,7 +202,7 @@ class QTEEstimate(PointEstimate):
         column = self.setup.x.endogenous[0]
         low, high = sample.d.min(), sample.d.max()
         by_quantile = LabelledValues(
-            measure="Quantile treatment effect",
+            measure="quantile effect",
             quantiles=self.options.quantiles,
             quantities=(
                 Quantity(column),
@@ -230,7 +215,7 @@ class QTEEstimate(PointEstimate):
         )
         count = len(self.arms.outcomes)
         averages = LabelledValues(
-            measure="Average treatment effect",
+            measure="average effect",
             quantiles=(MEAN,),
             quantities=(Quantity(name=MEAN), Quantity(name="uncensored"))[:count],
             values=self.values[1],

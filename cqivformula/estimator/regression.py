@@ -39,7 +39,7 @@ class RegressionEstimate(PointEstimate):
         """Return the one table of coefficients, without any fixed effects."""
         x = self.setup.x
         coefficients = LabelledValues(
-            measure="Coefficient",
+            measure="coefficient",
             quantiles=self.setup.options.quantiles,
             quantities=tuple(Quantity(j) for j in x.reported.tolist()),
             values=self._reported(self.parameters),

@@ -9,7 +9,7 @@ itself or, for a subset or a survey, the user's whole frame.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
@@ -79,14 +79,6 @@ class Fingerprint(NamedTuple):
     arrays: tuple[Values, ...]
 
 
-class DesignFacts(NamedTuple):
-    """A design as figures for `glance`, and in words for a summary and a table."""
-
-    glance: dict[str, Any]
-    head: dict[str, str]
-    foot: dict[str, str]
-
-
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SamplingDesign(ABC):
     """How the sample was drawn.
@@ -100,11 +92,14 @@ class SamplingDesign(ABC):
     scale
         The variance is this times the draws' sum of squares about the estimate. If it
         is None, it is the draws' own variance, about their mean.
+    replicates
+        What the user said of any replicate weights, and their count.
     """
 
     rows: Ints
     clusterings: tuple[Clustering, ...] = ()
     scale: float | None = None
+    replicates: dict[str, Any] = field(default_factory=dict)
 
     @abstractmethod
     def weights(self, w: Floats, b: int, options: Options) -> Floats:
@@ -157,32 +152,15 @@ class SamplingDesign(ABC):
         codes = tuple(one.codes for one in self.clusterings)
         return Fingerprint(options.bootstrap, options.seed, codes)
 
-    def facts(self, options: Options) -> DesignFacts:
-        """Describe it. Without draws it is only in `glance`."""
-        names = tuple(one.name for one in self.clusterings)
-        glance = {
-            "cluster": one_or_two(names),
-            "n_clusters": one_or_two(self._shown_counts),
+    def glance(self, options: Options) -> dict[str, Any]:
+        """Name and count its parts."""
+        return {
+            "cluster": one_or_two(tuple(one.name for one in self.clusterings)),
+            "n_clusters": one_or_two(self.cluster_counts),
             "strata": None,
             "n_strata": None,
             "replicates": None,
         }
-        if options.bootstrap is None:
-            return DesignFacts(glance, {"Bootstrap": "none"}, {})
-        head = {"Bootstrap": f"{options.bootstrap}, {options.reps:,} draws"}
-        foot = {
-            "Bootstrap": options.bootstrap.capitalize(),
-            "Draws": f"{options.reps:,}",
-        }
-        if names:
-            pairs = zip(self._shown_counts, names, strict=True)
-            head["Clusters"] = "; ".join(f"{n:,}, by {name}" for n, name in pairs)
-            foot["Clusters"] = " and ".join(f"{n:,}" for n in self._shown_counts)
-        return DesignFacts(glance, head, foot)
-
-    @property
-    def _shown_counts(self) -> tuple[int, ...]:
-        return self.cluster_counts
 
     def _small_sample_factor(self, groups: int, coefficients: int) -> float:
         """Return the factor of HC1 and CR1: G / (G - 1) times (n - 1) / (n - p)."""
@@ -348,23 +326,15 @@ class Strata(SamplingDesign):
         method = options.bootstrap and "stratified"
         return Fingerprint(method, options.seed, (self.units, self.strata))
 
-    def facts(self, options: Options) -> DesignFacts:
+    def glance(self, options: Options) -> dict[str, Any]:
         """Describe the whole design, whichever part of it the sample has."""
-        if options.bootstrap is not None:
-            options = replace(options, bootstrap="stratified")
-        facts = super().facts(options)
-        count = int(self._sizes.size)
-        facts.glance.update(
-            strata=self.name, n_strata=count, bootstrap=options.bootstrap
-        )
-        if options.bootstrap is not None:
-            facts.head["Strata"] = f"{count:,}, by {self.name}"
-            facts.foot["Strata"] = f"{count:,}"
-        return facts
-
-    @property
-    def _shown_counts(self) -> tuple[int, ...]:
-        return tuple(len(one.labels) for one in self.clusterings)
+        units = tuple(len(one.labels) for one in self.clusterings)
+        return super().glance(options) | {
+            "n_clusters": one_or_two(units),
+            "strata": self.name,
+            "n_strata": int(self._sizes.size),
+            "bootstrap": options.bootstrap and "stratified",
+        }
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -375,8 +345,8 @@ class Replicates(SamplingDesign):
     ----------
     w, columns
         The full-sample weights and each replicate's, which are never negative.
-    name, method
-        The columns and the method, in words.
+    name
+        The first column and the last.
     digest
         What shows that another fit has used the same columns.
     """
@@ -384,7 +354,6 @@ class Replicates(SamplingDesign):
     w: Floats
     columns: tuple[Values, ...]
     name: str
-    method: str
     digest: str
 
     def weights(self, w: Floats, b: int, options: Options) -> Floats:
@@ -421,17 +390,11 @@ class Replicates(SamplingDesign):
         method = f"{len(self.columns)} replicates, with a scale of {self.scale:.12g}"
         return Fingerprint(options.bootstrap and method, 0, (np.array([self.digest]),))
 
-    def facts(self, options: Options) -> DesignFacts:
-        """Give the method and the columns, in the place of a bootstrap."""
-        facts = super().facts(options)
+    def glance(self, options: Options) -> dict[str, Any]:
+        """Name the columns, which take the place of a seed."""
         if options.bootstrap is None:
-            return facts
-        count = f"{len(self.columns):,}"
-        return DesignFacts(
-            facts.glance | {"seed": None, "replicates": self.name},
-            {"Replicates": f"{count}, {self.name}; {self.method}"},
-            {"Replicate weights": self.method, "Replicates": count},
-        )
+            return super().glance(options)
+        return super().glance(options) | {"seed": None, "replicates": self.name}
 
 
 def _totals(codes: Ints, groups: int, scores: Any) -> Any:

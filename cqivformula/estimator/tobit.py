@@ -10,7 +10,6 @@ from cqivformula.estimator import steps
 from cqivformula.estimator.control import ControlVariable
 from cqivformula.estimator.interface import (
     SELECTION_OPTIONS,
-    Check,
     Estimator,
     FormulaRules,
 )
@@ -56,30 +55,17 @@ class Tobit(Estimator):
             statistics={"sigma": parameters.sigma, "loglik": loglik},
         )
 
-    def checks(self, sample: Sample) -> list[Check]:
-        """List those of the likelihood and of the instruments."""
-        return [
-            Check.SEPARATION,
-            Check.DISCRETE_REGRESSORS,
-            Check.WEAK_INSTRUMENTS,
-            Check.WEAK_FOR_PRODUCTS,
-            Check.MANY_INSTRUMENTS,
-            Check.PLAIN_CONTROL_TERM,
-            Check.DISTANT_LIMIT,
-            *super().checks(sample),
-        ]
-
-    def names(self, sample: Sample, *, equals_2sls: bool) -> tuple[str, str]:
+    def name(self, sample: Sample, *, equals_2sls: bool) -> str:
         """Name it by whether it has a limit, and whether it has instruments."""
         if sample.limits and sample.d is not None:
-            return "Tobit IV", "Tobit with a control function"
+            return "Tobit IV"
         if sample.limits:
-            return "Tobit", "Censored normal regression"
+            return "Tobit"
         if sample.d is None:
-            return "OLS", "Least squares"
+            return "OLS"
         if equals_2sls:
-            return "2SLS", "Control-function regression"
-        return "Control function", "Least squares with a control term"
+            return "2SLS"
+        return "Control function"
 
     def is_least_squares(self, sample: Sample) -> bool:
         """With no limit, the likelihood is that of least squares."""

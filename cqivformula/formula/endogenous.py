@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from cqivformula.arrays import Floats
-from cqivformula.data.censoring import CensoringPoint, strictest_limits
+from cqivformula.data.censoring import CensoringPoint, cut_at
 from cqivformula.data.cleaning import is_numeric, refuse_numbers_as_text
 from cqivformula.data.dependence import determines
 from cqivformula.errors import CQIVError, listing, quoted, shown
@@ -116,5 +116,5 @@ def refuse_limit_of_treatment(
             raise CQIVError(
                 f"The censoring point ({point.name}) is a function of the treatment "
                 f"{spec.endogenous[0].text}, and the method needs one that is not. "
-                + strictest_limits(spec.outcome.text, points, point)
+                + cut_at(spec.outcome.text, point)
             )

@@ -107,7 +107,7 @@ def first_stage(
         with_d = _design(controls, excluded, spec, factors, rows, conventions, [d])
         if may_equal_d and _is_an_instrument(with_d, excluded):
             continue
-        _identify(d, with_d, spec, controls, excluded, rows)
+        _identify(d, with_d, spec)
         ranks.append((d, with_d.rank))
 
     design = _without_last(with_d)
@@ -353,14 +353,7 @@ def _without_last(design: Ranked) -> Ranked:
     return design._replace(rank=rank)
 
 
-def _identify(
-    d: DesignColumn,
-    design: Ranked,
-    spec: Specification,
-    controls: list[Term],
-    excluded: list[Term],
-    rows: Rows,
-) -> None:
+def _identify(d: DesignColumn, design: Ranked, spec: Specification) -> None:
     """Refuse a D, the design's last column, that the others leave nothing of."""
     last = len(design.columns) - 1
     if last not in design.rank.relations:
@@ -377,7 +370,8 @@ def _identify(
     raise CQIVError(
         f"The model is not identified: the endogenous regressor {d.text} is an "
         f"exact combination of {names}, which leaves nothing endogenous in it. "
-        + _remedy([column.term for column in using], controls, excluded, rows)
+        "If a control was computed from it, remove that control, or leave it out of "
+        "the first stage with first_stage_controls=."
     )
 
 
@@ -417,29 +411,6 @@ def _warn_of_redundant_instruments(
             f"Dropped the redundant instrument {listing(lost)}: {_controls(spec)} and "
             "the earlier instruments already span it."
         )
-
-
-def _remedy(
-    using: list[Term], controls: list[Term], excluded: list[Term], rows: Rows
-) -> str:
-    """Say how to leave out a control that was computed from D and an instrument."""
-    plain = [term[0] for term in using if term in controls and len(term) == 1]
-    # A category has one code for each row, and a number has columns.
-    numeric = [e for e in plain if rows.values[e].ndim == 2]
-    uses_instrument = any(term in excluded for term in using)
-    if not (numeric and uses_instrument):
-        return "Remove the terms that it was computed from."
-    gone: set[_Key] = set()
-    for e in numeric:
-        gone |= _dependent(
-            _verdicts(_stored_functions([e], controls, rows, None), controls)
-        )
-    kept = [term for term in controls if frozenset(term) not in gone]
-    written = " + ".join(map(term_name, kept)) or "1"
-    return (
-        f"If {listing(e.text for e in numeric)} was computed from it, leave that out "
-        f'of the first stage with first_stage_controls="{written}".'
-    )
 
 
 def _warn_if_explained(

@@ -53,12 +53,6 @@ from cqivformula.formula.first_stage import FirstStageDesign, first_stage
 from cqivformula.formula.max_sizes import too_few_rows
 from cqivformula.formula.name_lookup import Scope
 from cqivformula.formula.operators import distinct
-from cqivformula.formula.other_calls import (
-    treatment_advice,
-    two_stage_formula,
-    written_arguments,
-    written_effect,
-)
 from cqivformula.formula.subset import read_subset
 from cqivformula.formula.syntax import split
 from cqivformula.formula.terms import Specification, specify, uses_control
@@ -104,8 +98,6 @@ class Model:
         The columns of X that have a first stage.
     factors, data
         The factors that do not use the control term, and the sample's columns.
-    arguments
-        Those that the user gave, as code, for messages that advise another call.
     products
         The columns behind the sample's products, by the position of their regressor.
     plain
@@ -129,7 +121,6 @@ class Model:
     source: Source
     rules: FormulaRules
     conventions: Conventions
-    arguments: dict[str, str]
     products: dict[int, ProductColumns] = field(default_factory=dict)
     plain: "Model | None" = None
 
@@ -221,26 +212,13 @@ class Model:
         reduced = replace(spec, instrumented=[], regressors=distinct([*terms, *own]))
         return replace(self, spec=reduced)
 
-    def two_stage_formula(self) -> str:
-        """Write the model as 2SLS, with each function of D before the ~."""
-        return two_stage_formula(
-            (self.plain or self).spec, self.formula, self._functions_of_d
-        )
-
-    def treatment_advice(self, d: Expression) -> str:
-        """Show the calls to make instead, for a regressor that is not continuous."""
-        return treatment_advice(
-            (self.plain or self).spec,
-            self.formula,
-            self.arguments,
-            d,
-            self._functions_of_d,
-            has_compliers=self.sample.has_compliers,
-        )
-
     @property
-    def _functions_of_d(self) -> list[Term]:
-        return self.first_stage.functions_of_d if self.first_stage else []
+    def treatment_advice(self) -> str:
+        """Which function to call instead, for a regressor that is not continuous."""
+        advice = "Use ivqr(), which fits one effect of one such treatment."
+        if self.sample.has_compliers:
+            advice += " For the effect on compliers, use qte()."
+        return advice
 
     @property
     def instruments(self) -> tuple[int, ...]:
@@ -272,7 +250,6 @@ def build_model(
         endogenous=bool(parts.endogenous),
         censored=is_censored,
     )
-    arguments = written_arguments(options, censor, sampling)
     drawn = GivenDesign.of(sampling, table)
     others = [point for point in given_points.values() if isinstance(point, Given)]
     others += drawn.columns
@@ -344,7 +321,6 @@ def build_model(
         source=Source(table.snapshot(without=[*names, *drawn.replicate_names])),
         rules=rules,
         conventions=conventions,
-        arguments=arguments,
     )
     if not estimator.is_least_squares(sample):
         _refuse_binary(model)
@@ -583,13 +559,9 @@ def _note_effect_like_instrument(
     levels, _ = factors[effect[0]].size
     if levels != 2:
         return
-    d = next(term for term in spec.regressors if term not in ((), effect))
-    others = [term for term in spec.regressors if term not in ((), d, effect)]
-    controls = " + ".join(map(term_name, others)) or "1"
-    stage = f"{term_name(d)} ~ {written_effect(effect)}"
     notes.add(
         f"{name} is a fixed effect with two levels, and not an instrument. To make it "
-        f'one for {term_name(d)}, write "{spec.outcome.text} ~ {controls} | {stage}".'
+        f'one, write "y ~ controls | endogenous ~ {name}".'
     )
 
 
@@ -600,12 +572,12 @@ def _refuse_binary(model: Model) -> None:
             raise CQIVError(
                 f"The endogenous regressor {e.text} is binary in the sample, so its "
                 f"control variable is not identified. For the effect on the mean by "
-                f"2SLS, call tobit() with censor=None. {model.treatment_advice(e)}"
+                f"2SLS, call tobit() with censor=None. {model.treatment_advice}"
             )
 
 
 def _refuse_all_but_compliers(model: Model) -> None:
-    """Refuse what has no two arms to compare, and show the call to ivqr()."""
+    """Refuse what has no two arms to compare."""
     sample = model.sample
     if sample.has_compliers:
         return
@@ -621,4 +593,4 @@ def _refuse_all_but_compliers(model: Model) -> None:
         fault = "a limit that is the same in every row, but this one varies"
     else:
         fault = f"an instrument with two values, but {names[0]} has more"
-    raise CQIVError(f"qte() needs {fault}. {model.treatment_advice(d)}")
+    raise CQIVError(f"qte() needs {fault}. {model.treatment_advice}")

@@ -4,7 +4,7 @@ Formulas in the style of other packages are answered with the same model in ours
 """
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from itertools import pairwise
 from typing import Any, NamedTuple, NoReturn
 
@@ -173,7 +173,7 @@ def split(formula: Any) -> Parts:
         if not all(effects):
             raise CQIVError(f"A fixed effect is missing after the first bar. {_FORM}")
     elif marks not in ("~", "~|~"):
-        _refuse_layout(formula, marks, parts)
+        _refuse_layout(formula, marks)
     remedies = (
         "The formula has no outcome before the ~.",
         "The formula has nothing after the first ~. Write 1 there for no controls.",
@@ -191,9 +191,9 @@ def split(formula: Any) -> Parts:
     return Parts(outcome, controls, endogenous, instruments, named_effects)
 
 
-def _cut(tokens: Tokens, *marks: str, depth: int = 0) -> tuple[str, list[Tokens]]:
+def _cut(tokens: Tokens, *marks: str) -> tuple[str, list[Tokens]]:
     """Cut at some operators outside brackets; return them and what lies between."""
-    cuts = [i for i, t in enumerate(tokens) if t.text in marks and t.depth == depth]
+    cuts = [i for i, t in enumerate(tokens) if t.text in marks and t.depth == 0]
     found = "".join(tokens[i].text for i in cuts)
     bounds = pairwise([-1, *cuts, len(tokens)])
     parts = [tokens[left + 1 : right] for left, right in bounds]
@@ -204,10 +204,6 @@ def summands(tokens: Tokens) -> list[str]:
     """Return the text between the plus signs."""
     _, parts = _cut(tokens, "+")
     return [written(part) for part in parts if part]
-
-
-def _all_summands(parts: Iterable[Tokens]) -> list[str]:
-    return [term for part in parts for term in summands(part)]
 
 
 def joined(
@@ -221,20 +217,12 @@ def joined(
     return " | ".join(part for part in parts if part)
 
 
-def _suggest(problem: str, formula: str, clusters: Sequence[str] = ()) -> NoReturn:
-    """Raise an error that gives the formula to write, and any `cluster` option."""
-    names = ", ".join(f'"{name.strip("`")}"' for name in clusters if name != "0")
-    if not names:
-        option = ""
-    elif "," in names:
-        option = f", with cluster=[{names}]"
-    else:
-        option = f", with cluster={names}"
-    raise CQIVError(f'{problem} Write the model as "{formula}"{option}.')
+def _suggest(problem: str, formula: str) -> NoReturn:
+    raise CQIVError(f'{problem} Write the model as "{formula}".')
 
 
 def _refuse_bracketed_stage(tokens: Tokens) -> None:
-    """Recognise linearmodels' `[d ~ z]`, Stata's `(d = z)` and lfe's `(d|d2 ~ z)`."""
+    """Recognise linearmodels' `[d ~ z]`, and Stata's `(d = z)`."""
     inner = [i for i, t in enumerate(tokens) if t.text in ("~", "=") and t.depth == 1]
     if not inner:
         return
@@ -243,24 +231,12 @@ def _refuse_bracketed_stage(tokens: Tokens) -> None:
     opening = max(i for i in outside if i < at)
     closing = min(i for i in outside if i > at)
     marks, before = _cut(tokens[:opening], "~", "|")
-    if not marks.startswith("~"):
+    if marks != "~" or any(token.text == "|" for token in tokens):
         tokens[at].refuse(f"The first stage does not go in brackets. {_FORM}")
-    _, after = _cut(tokens[closing + 1 :], "|")
-    earlier = _all_summands(before[2:])
-    later = _all_summands(after[1:])
-    if marks == "~||":
-        # lfe has the fixed effects before its first stage, and the clusters after it.
-        effects = earlier
-        clusters = later
-    else:
-        effects = earlier + later
-        clusters = []
-    _, endogenous = _cut(tokens[opening + 1 : at], "|", depth=1)
-    d = " + ".join(written(part) for part in endogenous)
-    z = written(tokens[at + 1 : closing])
-    controls = summands(before[1]) + summands(after[0])
-    formula = joined(before[0], controls, effects, stage=f"{d} ~ {z}")
-    _suggest("The first stage goes after a bar, without brackets.", formula, clusters)
+    stage = f"{written(tokens[opening + 1 : at])} ~ {written(tokens[at + 1 : closing])}"
+    controls = summands(before[1]) + summands(tokens[closing + 1 :])
+    formula = joined(before[0], controls, stage=stage)
+    _suggest("The first stage goes after a bar, without brackets.", formula)
 
 
 def _refuse_other_instruments(parts: list[Tokens]) -> None:
@@ -269,10 +245,8 @@ def _refuse_other_instruments(parts: list[Tokens]) -> None:
         return
     left = summands(parts[1])
     right = summands(parts[2])
-    equals_signs, sides = _cut(parts[2], "=")
-    if equals_signs:
-        stage = " ~ ".join(written(side) for side in sides)
-        _suggest(_AFTER_BAR, joined(parts[0], left, stage=stage))
+    if any(token.text == "=" for token in parts[2]):
+        raise CQIVError(f"{_AFTER_BAR} {_FORM}")
     d = [term for term in left if term not in right and term != "1"]
     z = [term for term in right if term not in (*left, "0", "1")]
     shared = [term for term in left if term in right]
@@ -281,17 +255,8 @@ def _refuse_other_instruments(parts: list[Tokens]) -> None:
         _suggest(_AFTER_BAR, joined(parts[0], shared, stage=stage))
 
 
-def _refuse_layout(formula: str, marks: str, parts: list[Tokens]) -> NoReturn:
-    """Refuse tildes and bars in an order that is not ours, with a remedy if known."""
-    if marks in ("~||", "~|||") and written(parts[3]) == "0":  # lfe, with no instrument
-        ours = joined(parts[0], summands(parts[1]), summands(parts[2]))
-        clusters = _all_summands(parts[4:])
-        _suggest("The formula has too many parts.", ours, clusters)
-    if marks in ("~||", "~|~|"):
-        y, controls, d, z = parts[:4]
-        stage = f"{written(d)} ~ {written(z)}"
-        effects = [written(part) for part in parts[4:]]
-        _suggest(_AFTER_BAR, joined(y, summands(controls), effects, stage))
+def _refuse_layout(formula: str, marks: str) -> NoReturn:
+    """Refuse tildes and bars in an order that is not ours."""
     if marks.count("~") > 2 and "|" in marks:
         raise CQIVError(
             "The formula has several first stages, but they share their instruments. "

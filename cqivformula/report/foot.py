@@ -14,54 +14,13 @@ from cqivformula.report.grid import Fact, merged
 from cqivformula.report.labels import Joined, Label, Labels, check_label, joined, listed
 from cqivformula.report.sheet import Sheet, all_quantiles, all_terms
 from cqivformula.report.terms import Part, ReportedTerm, matching, select
+from cqivformula.report.wording import STATS
 
-# What `stats` calls each fact. It takes labels and the columns of glance() too.
-STATS = {
-    "effect_on": "Effect on",
-    "elasticity_of": "Elasticity of",
-    "change": "Change",
-    "shift": "Shift",
-    "prediction_of": "Prediction of",
-    "control": "Control variable",
-    "nobs": "Observations",
-    "outcome_mean": "Mean of outcome",
-    "subset": "Subset",
-    "weights": "Sampling weights",
-    "pct_censored": "Censored",
-    "with_residual": "With residual()",
-    "robust_set": "Robust set",
-    "overidentification": "Overid. p-value",
-    "rows_selected": "Rows selected",
-    "f_selected": "F on selected rows",
-    "rows_averaged": "Rows averaged",
-    "instruments": "Instruments",
-    "first_stage": "First stage",
-    "f_statistic": "First-stage F",
-    "conditional_f": "Conditional F",
-    "effective_f": "Effective F",
-    "instrument_share": "Instruments' share",
-    "complier_share": "Compliers",
-    "trimmed_share": "Trimmed",
-    "exogeneity": "Exogeneity p-value",
-    "sigma": "Sigma",
-    "loglik": "Log likelihood",
-    "bootstrap": "Bootstrap",
-    "replicate_weights": "Replicate weights",
-    "reps": "Draws",
-    "n_replicates": "Replicates",
-    "replicate_columns": "Replicate columns",
-    "failed_draws": "Failed draws",
-    "n_strata": "Strata",
-    "stratified_by": "Stratified by",
-    "n_clusters": "Clusters",
-    "clustered_by": "Clustered by",
+_ALIASES = {
+    "n": STATS["nobs"],
+    "f": STATS["f_statistic"],
+    "share": STATS["instrument_share"],
 }
-# The facts that say what an effect or a curve measures.
-OF_THE_MEASURE = [
-    STATS[name]
-    for name in ("effect_on", "elasticity_of", "prediction_of", "change", "shift")
-]
-_ALIASES = {"n": "Observations", "f": "First-stage F", "share": "Instruments' share"}
 # Rows that name the variables of a design: their column of glance(), and the row that
 # shows that they played a part.
 _VARIABLES = {
@@ -186,7 +145,7 @@ def _usual_lines(facts: Sequence[Mapping[str, str]], *, shared: bool) -> list[Fo
 
 def _is_by_quantile(label: str, sheets: Sequence[Sheet]) -> bool:
     """Say whether a fact has a value for each quantile, not one for each model."""
-    if label in (STATS["with_residual"], STATS["robust_set"]):
+    if label == STATS["robust_set"]:
         return True
     return any(label in sheet.foot_by_quantile for sheet in sheets)
 
@@ -247,8 +206,6 @@ def by_quantile(
             for label, texts in sheet.foot_by_quantile.items()
             if is_asked_for(label, stats, sheets)
         }
-        if is_asked_for(STATS["with_residual"], stats, sheets):
-            own = _with_residual(sheet, sheets, labels, digits) | own
         if sheet.robust and is_asked_for(STATS["robust_set"], stats, sheets):
             title = STATS["robust_set"]
             if sheet.robust.term.name not in [term.name for term in terms]:
@@ -289,33 +246,6 @@ def _line_for_each_model(
     ]
 
 
-def _with_residual(
-    sheet: Sheet, sheets: Sequence[Sheet], labels: Labels, digits: int | None
-) -> dict[str, Mapping[numbers.Quantile, str]]:
-    """Give a sheet's coefficients with residual(), unless some model shows them."""
-    lines: dict[str, Mapping[numbers.Quantile, str]] = {}
-    for term, values in sheet.with_residual.items():
-        if any(_shows(other, term, values, sheet.quantiles) for other in sheets):
-            continue
-        rows = sheet.tidy[sheet.tidy["term"] == term.name]
-        decimals = numbers.decimals(rows["estimate"], rows["std_error"], digits)
-        label = Joined(labels(term), " with residual()")
-        lines[label] = {u: numbers.number(x, decimals) for u, x in values.items()}
-    return lines
-
-
-def _shows(
-    sheet: Sheet,
-    term: ReportedTerm,
-    values: Mapping[numbers.Quantile, float],
-    quantiles: Sequence[numbers.Quantile],
-) -> bool:
-    """Say whether a sheet has some values as its own estimates of a term."""
-    own = sheet.tidy[sheet.tidy["term"] == term.name].set_index("quantile")["estimate"]
-    wanted = [values[u] for u in quantiles]
-    return np.allclose(own.reindex(quantiles), wanted, rtol=1e-6, atol=0)
-
-
 def is_asked_for(label: str, stats: Any, sheets: Sequence[Sheet]) -> bool:
     """Say whether the option `stats` wants a usual fact."""
     if _wants_usual(stats):
@@ -333,7 +263,7 @@ def fixed_effects(
         return []
     names: dict[frozenset[str], str] = {}
     for sheet in sheets:
-        for name in sheet.facts.get("fixed_effects") or ():
+        for name in sheet.glance.get("fixed_effects") or ():
             names.setdefault(_crossed(name), name)
     for wanted in (indicate or {}).values():
         for entry in several("indicate", wanted):
@@ -362,7 +292,7 @@ def _has_effect(sheet: Sheet, name: Any) -> bool:
 
 def _effects_of(sheet: Sheet) -> set[frozenset[str]]:
     """Return the categories that a model has, after a bar or as dummies."""
-    absorbed = {_crossed(name) for name in sheet.facts.get("fixed_effects") or ()}
+    absorbed = {_crossed(name) for name in sheet.glance.get("fixed_effects") or ()}
     return absorbed | set(map(frozenset, sheet.categories))
 
 
@@ -427,7 +357,7 @@ def _stat(name: Any, sheets: Sequence[Sheet]) -> str:
     present = [
         label for sheet in sheets for label in (*sheet.foot, *sheet.foot_by_quantile)
     ]
-    known = {key: key for sheet in sheets for key in sheet.facts} | STATS | _ALIASES
+    known = {key: key for sheet in sheets for key in sheet.glance} | STATS | _ALIASES
     known |= {label: label for label in [*STATS.values(), *present]}
     by_plain_name = {plain(key): label for key, label in known.items()}
     if found := by_plain_name.get(plain(str(name))):
@@ -443,12 +373,12 @@ def _on_request(sheet: Sheet, label: str) -> str:
     if label == STATS["failed_draws"]:
         return "0" if sheet.reps else ""
     if label == STATS["instrument_share"]:
-        return _rounded(sheet.facts.get("instrument_share"), decimals=2)
+        return _rounded(sheet.glance.get("instrument_share"), decimals=2)
     if label == STATS["outcome_mean"]:
-        return _significant(sheet.facts.get("outcome_mean"))
+        return _significant(sheet.glance.get("outcome_mean"))
     if label == STATS["effective_f"]:
-        return _rounded(sheet.facts.get("effective_f"), decimals=1)
-    return _words(sheet.facts.get(label))
+        return _rounded(sheet.glance.get("effective_f"), decimals=1)
+    return _words(sheet.glance.get(label))
 
 
 def _rounded(value: Any, decimals: int) -> str:

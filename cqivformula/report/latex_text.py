@@ -58,10 +58,10 @@ _FALLBACK = r"\ifdefined\Umathchar"
 _ABOVE = 230  # Unicode's class of the marks that stand above a letter
 _BREAK_AFTER_LETTER = 9000  # TeX's penalty, where 10000 forbids a break
 
-# Widths in ems.
-_NARROW = 0.36
-_USUAL = 0.52
-_WIDE = 0.85
+# Widths in ems, which err on the wide side.
+_LETTER = 0.5
+_WIDE = re.compile(r"[A-Zmw%&#<>+=@\-×−∞∪]")  # these count as half a letter more
+_NARROW = re.compile(r"[ .,:;'()[\]]")  # and these as a third less
 _CODE = 4.5  # a character printed as its code, such as [U+4E2D]
 
 
@@ -106,7 +106,9 @@ def width(words: str) -> float:
         return re.sub(r"\\[a-zA-Z]+", "m", _WIDTHLESS.sub("", maths))
 
     printed = render(words, escape=str, maths=symbols, raw=symbols)
-    return sum(map(_width, printed))
+    letters = len(printed) + len(_WIDE.findall(printed)) / 2
+    letters -= len(_NARROW.findall(printed)) / 3
+    return _LETTER * letters + _CODE * sum(_FALLBACK in _sign(x) for x in printed)
 
 
 def _sign(sign: str) -> str:
@@ -126,13 +128,3 @@ def _sign(sign: str) -> str:
         return letter
     # XeLaTeX and LuaLaTeX take any character, and pdflatex would stop at this one.
     return rf"{_FALLBACK} {sign}\else[U+{ord(sign):04X}]\fi{{}}"
-
-
-def _width(sign: str) -> float:
-    if _FALLBACK in _sign(sign):
-        return _CODE
-    if sign in " .,:;'!()[]|fijlrst":
-        return _NARROW
-    if sign.isupper() or sign in "mw%&#<>+=@-×−":
-        return _WIDE
-    return _USUAL

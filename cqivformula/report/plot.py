@@ -16,13 +16,13 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.mathtext import MathTextParser
 from matplotlib.patches import Patch
-from matplotlib.ticker import MaxNLocator
 
 from cqivformula.errors import CQIVError
 from cqivformula.report import latex_text, numbers
 from cqivformula.report.labels import Joined, Labels, joined, render
 from cqivformula.report.sheet import Sheet, all_quantiles, coverage, split_by_kind
 from cqivformula.report.terms import Part, ReportedTerm
+from cqivformula.report.wording import MEASURES
 
 # A sample of what is drawn, and its name in the legend.
 _Key = tuple[Artist, str]
@@ -39,18 +39,11 @@ _MODEL_HEIGHT = 0.25
 _MODEL_NAMES_WIDTH = 1.8
 _NARROWEST_FIGURE = 4.0
 _LEGEND_HEIGHT = 0.3
-# An entry in a legend: its sample and each letter in inches, and a factor for slack.
-_KEY_WIDTH = 0.5
-_LETTER_WIDTH = 0.07
-_KEY_SLACK = 1.2
+_KEY_WIDTH = 1.6  # of an entry in a legend
 
-# Text wraps after this many letters.
-_TEXT_LETTERS = 60
-_TITLE_LETTERS = 32
-_MODELS_TITLE_LETTERS = 26
-_MODEL_NAME_LETTERS = 40
-_Y_LABEL_LETTERS = 36
-_TICK_LETTERS = 14
+# Text wraps after so many letters: in a legend, and in a panel's title or labels.
+_LONG_LINE = 60
+_SHORT_LINE = 33
 
 _COLOURS = ("#16365c", "#d55e00", "#2a9d78", "#a8538a", "#555555")
 _DASHES = ("-", "--", "-.", (0, (7, 2, 1, 2, 1, 2)))
@@ -67,7 +60,6 @@ _VIRIDIS_END = 0.85  # the scale of colour stops short of its palest end
 _MOST_MARKERS = 25
 # Up to this many quantiles, several models' intervals stand side by side.
 _FEW = 7
-_TICK_ROOM = 0.14  # the share of an axis that one tick's label needs
 _SHADE = 0.22
 MOST_PANELS = 100
 
@@ -78,7 +70,6 @@ class _QuantileAxis(NamedTuple):
     limits: tuple[float, float]
     bars: bool  # whether intervals are bars, rather than bands
     step: float  # between the bars of two models at one quantile
-    has_own_ticks: bool  # whether each quantile gets a tick
 
 
 def _quantile_axis(quantiles: Sequence[float], models: int) -> _QuantileAxis:
@@ -95,12 +86,10 @@ def _quantile_axis(quantiles: Sequence[float], models: int) -> _QuantileAxis:
     if bars:
         room_for_bars = step * models * 0.7
         margin = max(margin, room_for_bars)
-    are_apart = min(gaps, default=1) > _TICK_ROOM * (quantiles[-1] - quantiles[0])
     return _QuantileAxis(
         limits=(quantiles[0] - margin, quantiles[-1] + margin),
         bars=bars,
         step=step,
-        has_own_ticks=are_few and are_apart,
     )
 
 
@@ -114,7 +103,6 @@ def by_quantile(
     # One model's quantile functions share a panel, since their gap is the effect.
     together = [t for t in terms if t.is_quantile_function and len(sheets) == 1]
     terms = [term for term in terms if term not in together]
-    titles = [_text(labels(term), _TITLE_LETTERS) for term in terms]
     points, means = split_by_kind(sheets)
     axis = _quantile_axis(quantiles, len(points))
     # The quantiles are the subject, so they get the first styles and the shading.
@@ -124,16 +112,16 @@ def by_quantile(
 
     count = len(terms) + bool(together)
     axes = _axes(ax, count)
-    for panel, term, title in zip(axes, terms, titles, strict=False):
+    for panel, term in zip(axes, terms, strict=False):
         _draw_term(panel, sheets, term, styles, axis)
-        _dress(panel, axes[0], title, x="Quantile", y=_measure(sheets))
+        _dress(panel, axes[0], labels(term), x="Quantile", y=_measure(sheets))
     function_keys = []
     if together:
         function_keys = _draw_together(axes[count - 1], sheets[0], together, labels)
     for panel in axes[:count]:
         # Failed quantiles keep their place, so that they show as gaps.
         panel.set_xlim(axis.limits)
-        if axis.has_own_ticks:
+        if len(quantiles) <= 3:
             panel.set_xticks(quantiles)
     keys: list[_Key] = [
         (Line2D([], [], **styles[i]), labels.name(sheet.name) or "Estimate")
@@ -153,8 +141,7 @@ def _draw_together(
         rows = _rows(_as_drawn(sheet), term)
         _curve(panel, rows["quantile"].to_numpy(float), rows, _style(k), shaded=True)
         keys.append((Line2D([], [], **_style(k)), labels(term)))
-    title = _text("Compliers' quantiles", _TITLE_LETTERS)
-    _dress(panel, panel, title, x="Quantile", y=labels(sheet.outcome))
+    _dress(panel, panel, "Compliers' quantiles", x="Quantile", y=labels(sheet.outcome))
     return keys
 
 
@@ -211,12 +198,10 @@ def by_value(
         if len(groups) > 1:
             title.insert(0, labels.name(group[0].name))
         subject = Joined(_measure(sheets), ": ", labels(group[0].outcome))
-        heading = _text(joined(", ", title), _TITLE_LETTERS)
+        heading = joined(", ", title)
         _dress(panel, axes[0], heading, x=_variable(labels, across), y=subject)
-        if is_number:
-            _space_ticks(panel, sorted(points))
-        else:
-            texts = [_text(value, _TICK_LETTERS)["text"] for value in places]
+        if not is_number:
+            texts = [_text(value, _SHORT_LINE // 2)["text"] for value in places]
             panel.set_xticks(list(places.values()), texts, parse_math=False)
         if ax is None and panel is not axes[0]:
             panel.sharey(axes[0])
@@ -305,15 +290,6 @@ def _as_drawn(sheet: Sheet) -> Sheet:
     return replace(sheet, tidy=tidy)
 
 
-def _space_ticks(panel: Axes, x: Sequence[float]) -> None:
-    """Give large numbers fewer ticks, and separate their thousands."""
-    largest = max(map(abs, x))
-    if largest >= 1000:
-        panel.xaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10], integer=True))
-    if 10_000 <= largest < 1e7:
-        panel.xaxis.set_major_formatter("{x:,.0f}")
-
-
 def _across(terms: Sequence[ReportedTerm]) -> tuple[str, dict[str, float], bool]:
     """Choose the variable with most values; place them, and say if they are numbers."""
     givens = [dict(term.given) for term in terms]
@@ -376,7 +352,7 @@ def p_value_curves(
         margin = (max(near) - min(near)) / 2
         panel.set_xlim(min(near) - margin, max(near) + margin)
     panel.set_ylim(0, 1.02)
-    _dress(panel, panel, _text(""), x=Joined("Coefficient of ", name), y="p-value")
+    _dress(panel, panel, "", x=Joined("Coefficient of ", name), y="p-value")
     return _with_legend([panel], keys, below=ax is None)
 
 
@@ -385,7 +361,7 @@ def by_model(
 ) -> Figure:
     """Draw a panel for each term and quantile, with a row for each model."""
     quantiles = numbers.quantile_names(all_quantiles(sheets))
-    names = [_text(labels.name(sheet.name), _MODEL_NAME_LETTERS) for sheet in sheets]
+    names = [_text(labels.name(sheet.name), _LONG_LINE) for sheet in sheets]
     cases = [(term, u) for term in terms for u in quantiles]
     height = _MODELS_BASE_HEIGHT + _MODEL_HEIGHT * len(sheets)
     names_width = _MODEL_NAMES_WIDTH if len(sheets) > 1 else 0.0
@@ -397,7 +373,7 @@ def by_model(
         )
         _draw_models(panel, rows)
         at = "" if isinstance(u, str) else f", at {quantiles[u]}"
-        title = _text(Joined(labels(term), at), _MODELS_TITLE_LETTERS)
+        title = Joined(labels(term), at)
         _dress(panel, axes[0], title, x=_measure(sheets), y="")
         _name_models(panel, names, shown=_starts_row(panel, axes[0]))
         continues_term = k % len(quantiles) > 0
@@ -440,7 +416,7 @@ def _rows(sheet: Sheet, term: ReportedTerm) -> pd.DataFrame:
 
 def _measure(sheets: Sequence[Sheet]) -> str:
     """Name what the sheets estimate, if they agree on it."""
-    measures = {sheet.measure for sheet in sheets}
+    measures = {MEASURES[sheet.measure.kind] for sheet in sheets}
     return measures.pop() if len(measures) == 1 else "Estimate"
 
 
@@ -597,32 +573,23 @@ def _with_legend(axes: Sequence[Axes], keys: Sequence[_Key], *, below: bool) -> 
     style: dict[str, Any] = {"frameon": False, "fontsize": "small"}
     blank = [" "] * len(keys)  # matplotlib would skip a name such as "_a"
     if below:
-        across = _legend_columns(names, figure.get_figwidth())
+        across = max(int(figure.get_figwidth() / _KEY_WIDTH), 1)
         legend = figure.legend(
             handles, blank, loc="outside lower center", ncols=across, **style
         )
     else:
         legend = axes[0].legend(handles, blank, **style)
     for shown, name in zip(legend.get_texts(), names, strict=True):
-        shown.set(**_text(name))
+        shown.set(**_text(name, _LONG_LINE))
     return figure
 
 
-def _legend_columns(names: Sequence[str], inches: float) -> int:
-    """Count the columns that spread a legend evenly over the fewest lines."""
-    letters = np.mean([len(name) for name in names])
-    entry_width = _KEY_SLACK * (_KEY_WIDTH + _LETTER_WIDTH * letters)
-    most_in_line = max(inches // entry_width, 1)
-    lines = math.ceil(len(names) / most_in_line)
-    return math.ceil(len(names) / lines)
-
-
-def _dress(panel: Axes, first: Axes, title: dict[str, Any], x: str, y: str) -> None:
+def _dress(panel: Axes, first: Axes, title: str, x: str, y: str) -> None:
     """Give a panel its title and x label and, at the start of a row, its y label."""
-    panel.set_title("", fontsize="medium").set(**title)
+    panel.set_title("", fontsize="medium").set(**_text(title))
     panel.set_xlabel("").set(**_text(x))
     if _starts_row(panel, first):
-        panel.set_ylabel("").set(**_text(y, _Y_LABEL_LETTERS))
+        panel.set_ylabel("").set(**_text(y))
 
 
 def _starts_row(panel: Axes, first: Axes) -> bool:
@@ -643,7 +610,7 @@ def _axes(
         )
     if ax is not None:
         return _own_axes(ax, count)
-    across = _panels_across(count)
+    across = 2 if count == 4 else min(count, 3 if count <= 12 else 5)
     down = math.ceil(count / across)
     if inches is None:
         inches = _PANEL_INCHES if count > 1 else _LONE_PANEL_INCHES
@@ -655,15 +622,6 @@ def _axes(
     for panel in axes:
         panel.spines[["top", "right"]].set_visible(False)
     return axes
-
-
-def _panels_across(count: int) -> int:
-    """Choose how many of `count` panels stand in a row."""
-    if count == 4:
-        return 2
-    if count <= 12:
-        return min(count, 3)
-    return 5
 
 
 def _own_axes(ax: Any, count: int) -> list[Axes]:
@@ -679,15 +637,13 @@ def _own_axes(ax: Any, count: int) -> list[Axes]:
     return axes
 
 
-def _text(words: str, letters: int = _TEXT_LETTERS) -> dict[str, Any]:
+def _text(words: str, letters: int = _SHORT_LINE) -> dict[str, Any]:
     """Give the properties of a matplotlib text in which only a label has maths."""
     if mpl.rcParams["text.usetex"]:
         return {"text": latex_text.text(words)}
     marked = render(words, lambda plain: plain.replace("$", r"\$"), "${}$".format)
     if not is_math_text(marked):
-        plain = render(words, str, str)
-        if len(plain) > letters:
-            plain = _balanced(plain, letters)
+        plain = textwrap.fill(render(words, str, str), letters)
         return {"text": plain, "parse_math": False}
     try:
         MathTextParser("path").parse(marked)
@@ -697,14 +653,3 @@ def _text(words: str, letters: int = _TEXT_LETTERS) -> dict[str, Any]:
             r"it, or write \$ for a dollar sign."
         ) from None
     return {"text": marked, "parse_math": True}
-
-
-def _balanced(words: str, letters: int) -> str:
-    """Wrap text into the fewest lines, with lengths as equal as they can be."""
-    lines = textwrap.wrap(words, letters)
-    longest_word = max(map(len, words.split()), default=0)
-    for narrower in range(letters - 1, longest_word, -1):
-        others = textwrap.wrap(words, narrower)
-        if len(others) == len(lines):
-            lines = others
-    return "\n".join(lines)

@@ -12,18 +12,11 @@ from cqivformula.errors import CQIVError, listing
 from cqivformula.notes import Note
 from cqivformula.options import check_share, several
 from cqivformula.report import numbers
+from cqivformula.report.facts import Measure
 from cqivformula.report.grid import merged
 from cqivformula.report.labels import Label, Labels
 from cqivformula.report.numbers import Quantile
 from cqivformula.report.terms import ReportedTerm, select
-
-# What the foot calls a Tobit's probability of lying between the limits.
-CHANCE = "Chance uncensored"
-
-
-def is_chance(foot: Mapping[str, str]) -> bool:
-    """Say whether the estimates that have this foot are about that probability."""
-    return CHANCE in foot.values()
 
 
 class SheetOfSets(NamedTuple):
@@ -33,6 +26,15 @@ class SheetOfSets(NamedTuple):
     ends: Mapping[Quantile, Iterable[Sequence[float]]]
     level: float
     adds_residual: bool
+    test: str
+
+    @property
+    def description(self) -> str:
+        """Which coefficient the sets are for, in which model, and by which test."""
+        name = self.term.name
+        model = f", in the model with residual({name})" if self.adds_residual else ""
+        level = numbers.percent(self.level)
+        return f"{level} for {name}{model}, by the {self.test} test"
 
 
 @dataclass(frozen=True)
@@ -49,10 +51,8 @@ class Sheet:
         None where there is no inference.
     errors
         The kind of standard error, in words.
-    foot, facts
+    foot, glance
         The facts that a table gives by default, and those it gives on request.
-    with_residual
-        Coefficients as they would be with residual(d), where a warning advises it.
     """
 
     tidy: pd.DataFrame
@@ -64,19 +64,16 @@ class Sheet:
     reps: int = 0
     foot: Mapping[str, str] = field(default_factory=dict)
     foot_by_quantile: Mapping[str, Mapping[Quantile, str]] = field(default_factory=dict)
-    with_residual: Mapping[ReportedTerm, Mapping[Quantile, float]] = field(
-        default_factory=dict
-    )
     robust: SheetOfSets | None = None
     notes: Sequence[Note] = ()
-    facts: Mapping[str, Any] = field(default_factory=dict)
+    glance: Mapping[str, Any] = field(default_factory=dict)
     instruments: Sequence[ReportedTerm] = ()
     controls: Sequence[str] = ()  # the variables of the first stage's other terms
     categories: Sequence[Sequence[str]] = ()  # the variables of each set of dummies
     bounds: tuple[float, ...] = ()  # the range that the values cannot leave
     diagnostics: pd.DataFrame | None = None
     name: str = ""
-    measure: str = "Coefficient"
+    measure: Measure = field(default_factory=lambda: Measure("coefficient"))
     joint: bool | str = False  # the band in `tidy`, as `confint` names it
     is_cut: bool = False  # whether some of its quantiles are left out
 
@@ -90,7 +87,7 @@ class Sheet:
         """The names of the clusters, strata, replicates and subset that it has."""
         found = {}
         for key in ("cluster", "strata", "replicates", "subset"):
-            names = self.facts.get(key)
+            names = self.glance.get(key)
             if isinstance(names, str):
                 names = (names,)
             if names:
@@ -100,7 +97,7 @@ class Sheet:
     @property
     def units(self) -> tuple[str, ...]:
         """What decides the size of its numbers. Sheets that agree share decimals."""
-        if is_chance(self.foot) or self.measure == "Elasticity":
+        if self.measure.is_chance or self.measure.kind == "elasticity":
             return ()
         return (self.outcome.name,)
 
@@ -166,7 +163,7 @@ def labels_for(
     """Read the user's labels, for all that the sheets can name."""
     known = [t for s in sheets for t in (*s.terms, s.outcome, *s.instruments)]
     names = [sheet.name for sheet in sheets if sheet.name]
-    effects = [name for s in sheets for name in s.facts.get("fixed_effects") or ()]
+    effects = [name for s in sheets for name in s.glance.get("fixed_effects") or ()]
     names += [column for name in effects for column in name.split("^")]
     for sheet in sheets:
         names += chain(*sheet.design_variables.values())

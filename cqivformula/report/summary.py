@@ -4,18 +4,25 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from cqivformula.notes import Note, gravest_first
-from cqivformula.report import html, numbers, text
+from cqivformula.options import MEAN
+from cqivformula.report import html, numbers, text, wording
+from cqivformula.report.facts import Facts
+from cqivformula.report.foot import robust_sets
 from cqivformula.report.grid import Column, Row, Table
 from cqivformula.report.labels import Labels
 from cqivformula.report.sheet import Sheet
 from cqivformula.report.table_notes import notes_on_draws
 from cqivformula.report.terms import ReportedTerm
+from cqivformula.report.wording import STATS
 
 _KEY_ROOM = text.WIDTH // 4  # a fact with a longer name has it on a line of its own
 _GAP = 2
+_GRID_POINTS = 5  # of a first stage
+_LISTED_QUANTILES = 8  # with more, a line of the head is cut short
 
 
 @dataclass(frozen=True, repr=False)
@@ -135,14 +142,67 @@ def _corner(quantiles: Mapping[numbers.Quantile, str]) -> str:
     return f"Quantile {name}"
 
 
-def matrix_table(frame: pd.DataFrame, title: str, digits: int) -> Table:
-    """Print a frame of numbers as it is, under a title."""
+def first_stage_summary(facts: Facts, coef: pd.DataFrame) -> Summary:
+    """Describe a first stage, with its coefficients at a few points of its grid."""
+    (stage,) = facts.first_stages
+    f_label = STATS["conditional_f"] if stage.is_conditional else "Partial F"
+    head = {
+        "Method": wording.first_stage_method(stage),
+        STATS["nobs"]: f"{stage.nobs:,}",
+        STATS["instruments"]: ", ".join(term.name for term in stage.excluded),
+        f_label: f"{numbers.number(stage.f_statistic, 1)} ({stage.errors}, from OLS)",
+    }
+    if stage.has_own_effective_f:
+        head[STATS["effective_f"]] = numbers.number(stage.effective_f, 1)
+    head[STATS["instrument_share"]] = numbers.number(stage.instrument_share, 2)
+    if stage.fixed_effects:
+        head["Fixed effects"] = ", ".join(stage.fixed_effects)
+
+    size = coef.shape[1]
+    notes = []
+    if size > _GRID_POINTS:
+        # The middle point of each of several equal stretches of the grid.
+        middles = (np.arange(_GRID_POINTS) + 0.5) * size / _GRID_POINTS
+        coef = coef.iloc[:, middles.astype(int)]
+        notes.append(f"coef() gives all {size:,} {coef.columns.name}s.")
+    names = [f"{point:.4g}" for point in coef.columns] if stage.grid else ["Estimate"]
     lines = [
-        [numbers.number(value, numbers.decimals(row, [], digits)) for value in row]
-        for row in frame.to_numpy()
+        [numbers.number(value, numbers.decimals(row, [], 4)) for value in row]
+        for row in coef.to_numpy()
     ]
+    group = str(coef.columns.name or "").capitalize()
     columns = [
-        Column(name, [line[j] for line in lines], group=title)
-        for j, name in enumerate(frame.columns)
+        Column(name, [line[j] for line in lines], group) for j, name in enumerate(names)
     ]
-    return Table([Row(name) for name in frame.index], columns)
+    table = Table([Row(name) for name in coef.index], columns)
+    return Summary(wording.title(facts), head, table, notes)
+
+
+def head_of_inference(sheet: Sheet, freedom: int | None) -> dict[str, str]:
+    """Give the lines of a summary's head on each quantile, and on the inference."""
+    head = {}
+    if sheet.robust:
+        sets = {u: text for u, text in robust_sets(sheet, None).items() if text}
+        head[STATS["robust_set"]] = f"{_in_a_line(sets)}; {sheet.robust.description}"
+    for label, cells in sheet.foot_by_quantile.items():
+        head[label] = _in_a_line({u: cells[u] for u in sheet.quantiles if cells[u]})
+    if sheet.level is not None:
+        head["Intervals"] = f"{numbers.percent(sheet.level)}, {sheet.method}"
+        if sheet.method == "t":
+            head["Intervals"] += f" with {freedom:,} degrees of freedom"
+    if p := sheet.foot.get(STATS["exogeneity"]):
+        head["Exogeneity"] = f"p-value {p}"
+        if sheet.quantiles != [MEAN]:
+            head["Exogeneity"] += ", jointly over all fitted quantiles"
+    return head
+
+
+def _in_a_line(cells: Mapping[Any, str]) -> str:
+    """Put in one line a fact that each quantile has; of many, the first and last."""
+    names = numbers.quantile_names(cells)
+    parts = [f"{cells[u]} at {name}" for u, name in names.items()]
+    if len(parts) > _LISTED_QUANTILES:
+        parts = [parts[0], "...", parts[-1]]
+    if len(parts) > 1:
+        return ", ".join(parts)
+    return "".join(cells.values()) or "none"

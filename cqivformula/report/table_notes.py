@@ -8,8 +8,6 @@ import pandas as pd
 
 from cqivformula.report import numbers
 from cqivformula.report.foot import (
-    OF_THE_MEASURE,
-    STATS,
     FootLine,
     is_asked_for,
     owners_of,
@@ -18,6 +16,7 @@ from cqivformula.report.grid import Table
 from cqivformula.report.labels import LISTED, Joined, Labels, joined, listed
 from cqivformula.report.sheet import Sheet, all_terms, coverage
 from cqivformula.report.terms import ReportedTerm
+from cqivformula.report.wording import OF_THE_MEASURE, STATS
 
 _ENOUGH_DRAWS = 0.95  # a standard error from a smaller share of the draws gets a note
 # The facts that need no row if all the models share them. The value follows the words.
@@ -30,7 +29,7 @@ _IN_WORDS = {
 def notes_on_measures(sheets: Sequence[Sheet], facts: Mapping[str, Any]) -> list[str]:
     """Say what the effects measure, where the `facts` chosen for the foot do not."""
     notes: list[str] = []
-    for label in OF_THE_MEASURE:
+    for label in map(STATS.__getitem__, OF_THE_MEASURE):
         if label in facts:
             continue
         cells = [sheet.foot.get(label, "") for sheet in sheets]
@@ -218,7 +217,7 @@ def notes_on_hidden(
 ) -> list[str]:
     """Say that terms or quantiles are left out, where a reader would be misled."""
     notes = []
-    models = [sheet for sheet in sheets if sheet.measure == "Coefficient"]
+    models = [sheet for sheet in sheets if sheet.measure.kind == "coefficient"]
     if any(term.name not in mentioned for term in all_terms(models)):
         subject = "model has" if len(sheets) == 1 else "models have"
         notes.append(f"The {subject} other terms, which are not shown.")

@@ -1,47 +1,23 @@
 """Tables as plain text, within 80 columns."""
 
-import re
 import sys
 import textwrap
-import unicodedata
 from collections.abc import Sequence
 
 from cqivformula.report.grid import Column, Line, Table
-from cqivformula.report.labels import SUPERSCRIPTS, one_line
+from cqivformula.report.labels import one_line
 from cqivformula.report.numbers import align_points
 
 WIDTH = 80
 _GAP = 2
 # A label longer than this may be given a line of its own.
 _LABEL_ROOM = 18
-_IN_WORDS = str.maketrans({"×": "x", "∞": "inf", "∪": "U"})
 
 
 def printable(text: str) -> str:
-    """Put on one line, in characters that the console can print."""
-    line = one_line(text)
-    if _can_print(line):
-        return line
-    line = re.sub(f"[{SUPERSCRIPTS}]+", lambda power: "^" + _plain(power[0]), line)
-    return "".join(c if _can_print(c) else _plain(c) for c in line)
-
-
-def _can_print(text: str) -> bool:
-    """Say whether the console's encoding has every character of some text."""
-    try:
-        text.encode(getattr(sys.stdout, "encoding", None) or "utf-8")
-    except (UnicodeError, LookupError):
-        return text.isascii()
-    return True
-
-
-def _plain(text: str) -> str:
-    """Drop any accents, or else give the character's code."""
-    letters = unicodedata.normalize("NFKD", text.translate(_IN_WORDS))
-    plain = letters.encode("ascii", "ignore")
-    if not plain:
-        plain = text.encode("ascii", "backslashreplace")
-    return plain.decode()
+    """Put on one line, with the code of each character that the console lacks."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    return one_line(text).encode(encoding, "backslashreplace").decode(encoding)
 
 
 def wrap(text: str, first: str = "", rest: str | None = None) -> list[str]:

@@ -1,26 +1,22 @@
 """A fitted model as a record: what was estimated, and on which sample."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from cqivformula.data.censoring import CensoringPoint
 from cqivformula.data.digests import digest, index_digest
 from cqivformula.effects.fitted_model import FittedModel
 from cqivformula.effects.labelling import term_of, term_of_column
-from cqivformula.errors import AN_ARRAY, count
-from cqivformula.estimates.record import FirstStageRecord, Origin, Record, WeakIVRecord
-from cqivformula.estimator.first_stages import FIRST_STAGES
+from cqivformula.estimates.record import Origin, Record, WeakIVRecord
 from cqivformula.estimator.interface import FIRST_STAGE_OPTIONS, LabelledValues
-from cqivformula.estimator.sampling import DesignFacts
 from cqivformula.formula.categories import plain_labels
 from cqivformula.formula.model import Model
 from cqivformula.notes import Notes
 from cqivformula.options import Options, one_or_two
-from cqivformula.report import numbers
+from cqivformula.report.facts import Facts, FirstStageRecord, Measure
 from cqivformula.report.terms import categories_of
 
 # By the signs of the censoring points.
@@ -33,10 +29,6 @@ def describe(fitted: FittedModel, notes: Notes, weak_iv: WeakIVRecord | None) ->
     estimation = fitted.estimation
     options = fitted.options
     design = model.sample.design
-    equals_2sls = fitted.stage.equals_2sls
-    short, long = fitted.estimator.names(model.sample, equals_2sls=equals_2sls)
-    first_stages = _first_stages(fitted)
-    glance = _glance(fitted, short, first_stages)
     own, *others = estimation.tables
     contents = _contents(fitted, own)
     diagnostics = {}
@@ -49,22 +41,34 @@ def describe(fitted: FittedModel, notes: Notes, weak_iv: WeakIVRecord | None) ->
         categories=_categories(fitted),
         level=options.level,
         ci_method=options.ci_method,
-        title=f"{long} ({short})",
         outcome=term_of(model.spec.outcome),
-        head=_head(fitted, glance, first_stages),
-        foot=_foot(fitted, glance, first_stages),
-        glance=glance,
+        facts=_facts(fitted, Measure(own.measure)),
         notes=tuple(notes),
         origin=_origin(model, options),
         diagnostics=diagnostics,
-        first_stages=first_stages,
         weak_iv=weak_iv,
-        foot_by_quantile=_foot_by_quantile(fitted),
         degrees_of_freedom=design.within(estimation.used).degrees_of_freedom,
         replicate_scale=design.scale,
     )
     supplements = tuple(_supplement(fitted, record, table) for table in others)
     return replace(record, supplements=supplements)
+
+
+def _facts(fitted: FittedModel, measure: Measure) -> Facts:
+    model = fitted.model
+    first_stages = _first_stages(fitted)
+    effects = model.spec.effects.items()
+    has_draws = fitted.options.bootstrap is not None
+    return Facts(
+        measure=measure,
+        glance=_glance(fitted, first_stages),
+        first_stages=first_stages,
+        levels={name: int(model.factors[e].size[0]) for name, (e,) in effects},
+        limits={_SIDES[p.sign,]: p.value for p in model.points if p.is_reached},
+        has_plain_control=bool(model.spec.controlled) and model.plain is None,
+        replicates=model.sample.design.replicates if has_draws else {},
+        by_quantile=_by_quantile(fitted),
+    )
 
 
 def _supplement(fitted: FittedModel, fit: Record, table: LabelledValues) -> Record:
@@ -76,8 +80,7 @@ def _supplement(fitted: FittedModel, fit: Record, table: LabelledValues) -> Reco
     ]
     return fit.derived(
         kind="estimates",
-        title=f"{table.measure}s ({fit.glance['estimator']})",
-        foot_by_quantile={},
+        facts=replace(fit.facts, measure=Measure(table.measure), by_quantile={}),
         notes=tuple(notes),
         **_contents(fitted, table),
     )
@@ -90,7 +93,6 @@ def _categories(fitted: FittedModel) -> tuple[tuple[str, ...], ...]:
 def _contents(fitted: FittedModel, table: LabelledValues) -> dict[str, Any]:
     """Return the fields of a record that come from one table of values."""
     return {
-        "measure": table.measure,
         "quantiles": table.quantiles,
         "terms": fitted.terms_of(table),
         "values": table.values,
@@ -126,7 +128,8 @@ def _first_stages(fitted: FittedModel) -> tuple[FirstStageRecord, ...]:
         record = FirstStageRecord(
             endogenous=fitted.term_of(d),
             method=method,
-            description=_method_in_words(method, len(grid), fitted, j),
+            link=fitted.options.first_stage_link,
+            is_censored=j in model.sample.piles,
             terms=tuple(map(term_of_column, columns)),
             instruments=tuple(instruments.tolist()),
             grid=tuple(grid),
@@ -149,29 +152,21 @@ def _first_stages(fitted: FittedModel) -> tuple[FirstStageRecord, ...]:
     return tuple(records)
 
 
-def _method_in_words(method: str, grid_size: int, fitted: FittedModel, j: int) -> str:
-    link = fitted.options.first_stage_link
-    descriptions = {
-        "quantile": f"quantile regression at {grid_size:,} quantiles",
-        "distribution": f"{link} distribution regression at {grid_size:,} thresholds",
-        "ols": "Tobit" if j in fitted.model.sample.piles else "OLS",
-    }
-    return descriptions[method]
-
-
 def _glance(
-    fitted: FittedModel, estimator: str, first_stages: Sequence[FirstStageRecord]
+    fitted: FittedModel, first_stages: Sequence[FirstStageRecord]
 ) -> dict[str, Any]:
     """Give the estimator, the sample, and the options that acted."""
     model = fitted.model
     sample = model.sample
     used = fitted.estimation.used
     nobs = int(used.sum())
-    design = sample.design.facts(fitted.options).glance
+    design = sample.design.glance(fitted.options)
     censored = np.average(sample.censored[used], weights=sample.w[used])
     points = [point.value for point in model.points]
     glance = {
-        "estimator": estimator,
+        "estimator": fitted.estimator.name(
+            sample, equals_2sls=fitted.stage.equals_2sls
+        ),
         "formula": model.formula,
         "outcome": model.outcome,
         "endogenous": ", ".join(model.endogenous) or None,
@@ -216,128 +211,19 @@ def _options_that_acted(fitted: FittedModel, has_first_stage: bool) -> dict[str,
     return options
 
 
-def _head(
-    fitted: FittedModel,
-    glance: dict[str, Any],
-    first_stages: Sequence[FirstStageRecord],
-) -> dict[str, str]:
-    """Give the facts for the top of a summary, many of them reworded from the foot."""
-    model = fitted.model
-    foot = _foot(fitted, glance, first_stages)
-    head = {"Formula": model.formula, "Observations": foot["Observations"]}
-    if glance["n_dropped"]:
-        head["Observations"] += f" of {len(model.data_index):,}"
-    if "Subset" in foot:
-        head["Subset"] = foot["Subset"]
-    if model.spec.effects:
-        head["Fixed effects"] = ", ".join(
-            f"{name} ({count(model.factors[e].size[0], 'level')})"
-            for name, (e,) in model.spec.effects.items()
-        )
-    if model.weights_name is not None:
-        head["Weights"] = model.weights_name
-    if model.sample.limits:
-        ends = [_limit_in_words(point) for point in model.points if point.is_reached]
-        head["Censoring"] = f"{' and '.join(ends)}; {foot['Censored']} censored"
-    if first_stages:
-        kind = "conditional F" if len(first_stages) > 1 else "F"
-        strength = [f"{kind} statistic {foot['First-stage F']}"]
-        if "Effective F" in foot:
-            strength.append(f"effective F {foot['Effective F']}")
-        if "Instruments' share" in foot:
-            strength.append("instruments' share " + foot["Instruments' share"])
-        methods = dict.fromkeys(stage.description for stage in first_stages)
-        head["First stage"] = "; ".join(methods)
-        head["Instruments"] = "; ".join(strength)
-    for label in ("Sigma", "Log likelihood", "Compliers", "Trimmed"):
-        if label in foot:
-            head[label] = foot[label]
-    return head | _design_facts(fitted).head
-
-
-def _limit_in_words(point: CensoringPoint) -> str:
-    """Describe a censoring point, as in "left at 0"."""
-    side = _SIDES[(point.sign,)]
-    if not isinstance(point.value, str):
-        return f"{side} at {point.value:.6g}"
-    if point.value == AN_ARRAY:
-        return f"{side} at points given as {AN_ARRAY}"
-    return f"{side} at {point.value}"
-
-
-def _foot(
-    fitted: FittedModel,
-    glance: dict[str, Any],
-    first_stages: Sequence[FirstStageRecord],
-) -> dict[str, str]:
-    """Give the facts for the bottom of a table."""
-    model = fitted.model
-    options = fitted.options
-    foot = {"Observations": f"{glance['nobs']:,}"}
-    if model.subset_name == AN_ARRAY:
-        foot["Subset"] = f"given as {AN_ARRAY}"
-    elif model.subset_name is not None:
-        foot["Subset"] = model.subset_name
-    if model.weights_name is not None:
-        foot["Sampling weights"] = "Yes"
-    if model.sample.limits:
-        foot["Censored"] = f"{numbers.number(glance['pct_censored'], 1)}%"
-    if model.endogenous:
-        is_tobit = model.sample.piles and not fitted.has_ranks
-        title = FIRST_STAGES[options.first_stage].title
-        foot["First stage"] = "Tobit" if is_tobit else title
-        foot["First-stage F"] = _each(first_stages, "f_statistic", 1)
-        if any(stage.has_own_effective_f for stage in first_stages):
-            foot["Effective F"] = _each(first_stages, "effective_f", 1)
-    if model.spec.controlled and model.plain is None:
-        foot["Instruments' share"] = _each(first_stages, "instrument_share", 2)
-    if "sigma" in glance and model.sample.limits:
-        sigma = glance["sigma"]
-        decimals = numbers.decimals([sigma], errors=[], digits=None, significant=4)
-        foot["Sigma"] = numbers.number(sigma, decimals)
-        foot["Log likelihood"] = numbers.number(glance["loglik"], 1)
-    for name, label in ("complier_share", "Compliers"), ("trimmed_share", "Trimmed"):
-        if name in glance:
-            foot[label] = f"{numbers.number(100 * glance[name], 1)}%"
-    return foot | _design_facts(fitted).foot
-
-
-def _design_facts(fitted: FittedModel) -> DesignFacts:
-    """Describe the sampling design, and say if its draws skip the selection."""
-    options = fitted.options
-    facts = fitted.model.sample.design.facts(options)
-    if facts.foot and fitted.model.sample.limits and not options.reselect:
-        # The first fact of each is the method.
-        in_head = next(iter(facts.head))
-        in_foot = next(iter(facts.foot))
-        facts.head[in_head] = facts.head[in_head].replace(", ", ", one-step, ", 1)
-        facts.foot[in_foot] += ", one-step"
-    return facts
-
-
-def _each(first_stages: Sequence[FirstStageRecord], figure: str, decimals: int) -> str:
-    """List one figure of each first stage."""
-    values = (getattr(stage, figure) for stage in first_stages)
-    return ", ".join(numbers.number(value, decimals) for value in values)
-
-
-def _foot_by_quantile(fitted: FittedModel) -> dict[str, tuple[str, ...]]:
-    """Give the share of rows selected at each quantile, and any F on those rows."""
+def _by_quantile(fitted: FittedModel) -> dict[str, tuple[float | None, ...]]:
+    """Give the percentage of rows selected at each quantile, and any F on them."""
     table = fitted.estimation.diagnostics
     if not fitted.model.sample.limits or "pct_j1" not in table:
         return {}
-
-    def where_complete(texts: Iterable[str]) -> tuple[str, ...]:
-        pairs = zip(texts, table["complete"], strict=True)
-        return tuple(text if is_complete else "" for text, is_complete in pairs)
-
-    foot = {"Rows selected": where_complete(f"{pct:.1f}%" for pct in table["pct_j1"])}
-    on_selected = fitted.effective_f_on_selected
-    if on_selected is not None:
-        foot["F on selected rows"] = where_complete(
-            numbers.number(f, 1) for f in on_selected
-        )
-    return foot
+    figures = {"rows_selected": table["pct_j1"]}
+    if fitted.effective_f_on_selected is not None:
+        figures["f_selected"] = fitted.effective_f_on_selected
+    is_complete = table["complete"]
+    return {
+        key: tuple(float(x) if is_complete[k] else None for k, x in enumerate(column))
+        for key, column in figures.items()
+    }
 
 
 def _origin(model: Model, options: Options) -> Origin:

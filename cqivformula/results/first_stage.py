@@ -7,11 +7,8 @@ import pandas as pd
 
 from cqivformula.effects.fitted_model import FittedModel, no_control_term, with_data
 from cqivformula.estimates.linear_first_stage import FirstStageEstimates
-from cqivformula.report import numbers
-from cqivformula.report.foot import STATS
-from cqivformula.report.summary import Summary, matrix_table
-
-_SHOWN = 5  # grid points in a summary
+from cqivformula.report import wording
+from cqivformula.report.summary import Summary, first_stage_summary
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -94,41 +91,8 @@ class FirstStageResults(FirstStageEstimates):
 
     def summary(self) -> Summary:
         """Describe the first stage, with coefficients at a few grid points."""
-        r = self._stage
-        coef = self.coef()
-        f = f"{numbers.number(self.f_statistic, 1)} ({r.errors}, from OLS)"
-        f_label = "Conditional F" if r.is_conditional else "Partial F"
-        facts = {
-            "Method": r.description,
-            "Observations": f"{r.nobs:,}",
-            "Instruments": ", ".join(term.name for term in r.excluded),
-            f_label: f,
-            **self._effective_f(),
-            "Instruments' share": numbers.number(self.instrument_share, 2),
-        }
-        if r.fixed_effects:
-            facts["Fixed effects"] = ", ".join(r.fixed_effects)
-        size = coef.shape[1]
-        notes = []
-        if size > _SHOWN:
-            # The middle point of each of several equal stretches of the grid.
-            middles = (np.arange(_SHOWN) + 0.5) * size / _SHOWN
-            coef = coef.iloc[:, middles.astype(int)]
-            notes.append(f"coef() gives all {size:,} {coef.columns.name}s.")
-        title = str(coef.columns.name or "").capitalize()
-        if r.method == "ols":
-            coef.columns = ["Estimate"]
-        else:
-            coef.columns = [f"{point:.4g}" for point in coef.columns]
-        table = matrix_table(coef, title, digits=4)
-        return Summary(f"First stage for {r.endogenous.name}", facts, table, notes)
+        return first_stage_summary(self._record.facts, self.coef())
 
     def __repr__(self) -> str:
-        r = self._stage
-        return f"<First stage for {r.endogenous.name}: {r.description}>"
-
-    def _effective_f(self) -> dict[str, str]:
-        """Give the line for the effective F, unless it only repeats the F statistic."""
-        if not self._stage.has_own_effective_f:
-            return {}
-        return {STATS["effective_f"]: numbers.number(self.effective_f, 1)}
+        method = wording.first_stage_method(self._stage)
+        return f"<{wording.title(self._record.facts)}: {method}>"

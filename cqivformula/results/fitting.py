@@ -10,7 +10,7 @@ from cqivformula.estimator.interface import Estimator
 from cqivformula.estimator.strength import strength
 from cqivformula.formula import Model, second_stage
 from cqivformula.notes import Notes
-from cqivformula.results.checks import check
+from cqivformula.results.checks import run_checks
 from cqivformula.results.description import describe
 from cqivformula.results.robust_sets import RobustSets
 
@@ -40,5 +40,5 @@ def fit_model(
     )
     fitted = FittedModel(model, stage, estimation, estimator, strengths)
     weak_iv = robust.find(fitted, notes)
-    check(fitted, weak_iv, notes)
+    run_checks(fitted, weak_iv, notes)
     return describe(fitted, notes, weak_iv), fitted

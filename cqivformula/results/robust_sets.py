@@ -10,7 +10,7 @@ from cqivformula.errors import CQIVError, count
 from cqivformula.estimates.derived import LOST_DRAWS
 from cqivformula.estimates.distribution import DrawDistribution
 from cqivformula.estimates.record import RobustSetRecord, WeakIVRecord
-from cqivformula.estimator import minimum_distance, score_test
+from cqivformula.estimator import minimum_distance, score_statistic
 from cqivformula.estimator.control import ControlVariable
 from cqivformula.estimator.estimation import draw_reduced_form, estimate
 from cqivformula.estimator.interface import Estimator, RobustTest
@@ -222,9 +222,9 @@ def _by_score_test(fitted: FittedModel) -> list[Inversion | None]:
     found: list[Inversion | None] = [None] * alpha.size
     for k in np.flatnonzero(fit.diagnostics["complete"]).tolist():
         selected = fit.quantile_regression.selection.rows(data, k)
-        test = score_test.ScoreTest(data, data.setup.u[k], selected)
+        test = score_statistic.ScoreTest(data, data.setup.u[k], selected)
         f = fitted.lowest_effective_f
-        found[k] = score_test.invert(test, alpha[k], f, fitted.options.level)
+        found[k] = score_statistic.invert(test, alpha[k], f, fitted.options.level)
     return found
 
 

@@ -26,7 +26,7 @@ import numpy as np
 from numba.core import event
 from numba.extending import intrinsic, register_jitable
 
-from cqivformula.loading import briskly
+from cqivformula.solvers.disk_cache import DiskCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -68,12 +68,7 @@ def _cached(function: Function, settings: dict[str, Any]) -> Function:
         # As in compiled code, a division by zero is no news.
         return np.errstate(all="ignore")(function)
     dispatcher: Any = numba.njit(**settings)(function)
-    dispatcher.compile = briskly(dispatcher.compile)
-    # If no folder is writable, or numba has changed the private classes that the cache
-    # is built on, each process compiles for itself. numba's own cache could go stale.
-    with suppress(Exception):
-        from cqivformula.solvers.disk_cache import DiskCache
-
+    with suppress(RuntimeError):  # no folder is writable, so each process compiles
         dispatcher._cache = DiskCache(function)
     KERNELS.append(dispatcher)
     return cast(Function, dispatcher)
@@ -81,7 +76,7 @@ def _cached(function: Function, settings: dict[str, Any]) -> Function:
 
 def is_on_disk(dispatcher: Any) -> bool:
     """Say whether a kernel that has run here is cached for later processes."""
-    was_saved = getattr(getattr(dispatcher, "_cache", None), "has_saved", False)
+    was_saved = getattr(dispatcher._cache, "has_saved", False)
     return bool(dispatcher.stats.cache_hits or was_saved)
 
 

@@ -8,7 +8,6 @@ import numpy as np
 from scipy import sparse
 
 from cqivformula.arrays import Floats
-from cqivformula.loading import load_module
 from cqivformula.solvers.matrix import Matrix
 
 if TYPE_CHECKING:
@@ -23,7 +22,8 @@ def primal(x: Any, dummies: Any, y: Floats, w: Floats, u: float) -> "cvxpy.Probl
 
     Any `dummies` add the variable ``effects``. Either matrix may be sparse.
     """
-    cp = load_module("cvxpy")
+    import cvxpy as cp
+
     beta = cp.Variable(x.shape[1], name="beta")
     above = cp.Variable(len(y), name="above", nonneg=True)
     below = cp.Variable(len(y), name="below", nonneg=True)
@@ -40,7 +40,8 @@ def solve_dual(x: Matrix, y: Floats, w: Floats, u: float, solver: str) -> Floats
     It maximises y'a subject to X'a = 0 and (u - 1) w <= a <= u w. Returns the
     multipliers of X'a = 0, which are beta, or None if the solver gives none.
     """
-    cp = load_module("cvxpy")
+    import cvxpy as cp
+
     w = w / w.mean()
     with _LOCK, warnings.catch_warnings():
         # An inaccurate answer is no news: the caller checks and finishes each one.

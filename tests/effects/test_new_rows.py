@@ -67,7 +67,7 @@ def test_only_the_columns_that_are_needed_count(df, stage):
         (lambda t: t.assign(k=np.inf), "k is infinite in 5 rows"),
         (lambda t: t.assign(w=99), "extrapolation='extend'"),
         (lambda t: t.drop(columns="z"), "no column 'z'.*control=0.5"),
-        (lambda t: t.rename(columns={"w": "W"}), "Did you mean 'W'"),
+        (lambda t: t.rename(columns={"w": "W"}), "closest names are: 'W'"),
         (lambda t: t["w"], "not a Series"),
     ],
 )

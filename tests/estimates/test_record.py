@@ -5,6 +5,7 @@ import pytest
 
 from cqivformula import cqiv, datasets
 from cqivformula.estimates.record import Record
+from cqivformula.report.facts import Facts, Measure
 
 
 @pytest.fixture(scope="module")
@@ -19,8 +20,9 @@ def record():
         {"values": np.ones((2, 4))},
         {"draws": np.ones((5, 1, 3))},
         {"ci_method": "wald"},
-        {"glance": {"nobs": np.int64(3)}},
-        {"foot": {"Draws": 5}},
+        {"facts": Facts(Measure("coefficient"), {"nobs": np.int64(3)})},
+        {"facts": Facts(Measure("coefficient"), {}, by_quantile={"f": (1.0, 2.0)})},
+        {"freedom": np.ones((2, 4))},
         {"diagnostics": {"k0": (0.1, 0.2)}},
     ],
 )
@@ -32,7 +34,7 @@ def test_one_that_could_not_be_loaded_cannot_be_made(record, fault):
 def test_a_derived_one_leaves_behind_what_is_about_other_numbers(record):
     own = {name: getattr(record, name) for name in ("terms", "values", "draws")}
     derived = replace(record, bounds=(0.0, 1.0)).derived(
-        kind="estimates", title="T", measure="M", **own
+        kind="estimates", facts=record.facts, **own
     )
     assert record.diagnostics and not derived.diagnostics and not derived.bounds
     assert derived.origin is record.origin and derived.notes == record.notes

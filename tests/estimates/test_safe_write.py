@@ -72,11 +72,15 @@ def lists(monkeypatch):
     def of(path):
         return kept.setdefault(os.stat(path).st_ino, {})
 
+    def remove(path, key):
+        if of(path).pop(key, None) is None:
+            raise OSError(61, "No data available")
+
     for name, function in {
-        "listxattr": lambda path: list(of(path)),
-        "getxattr": lambda path, key: of(path)[key],
-        "setxattr": lambda path, key, value: of(path).update({key: value}),
-        "removexattr": lambda path, key: of(path).pop(key),
+        "listxattr": lambda path, **_: list(of(path)),
+        "getxattr": lambda path, key, **_: of(path)[key],
+        "setxattr": lambda path, key, value, **_: of(path).update({key: value}),
+        "removexattr": remove,
     }.items():
         monkeypatch.setattr(os, name, function, raising=False)
     return of
@@ -94,7 +98,11 @@ def test_where_it_cannot_be_the_file_is_its_owners_alone(
 ):
     earlier.chmod(0o660)
     lists(earlier)[ACCESS] = LIST
-    monkeypatch.setattr(os, "setxattr", refuse)
+
+    def fail(*args, **options):
+        raise OSError(28, "No space left")
+
+    monkeypatch.setattr(os, "setxattr", fail)
     fit.save(earlier)
     assert stat.S_IMODE(earlier.stat().st_mode) == 0o600
 
@@ -103,3 +111,23 @@ def test_a_folders_default_list_is_not_added(fit, earlier, lists, monkeypatch):
     monkeypatch.setattr(os, "fsync", lambda file: lists(file).update({ACCESS: LIST}))
     fit.save(earlier)
     assert not lists(earlier)
+
+
+@pytest.mark.parametrize("failure", [OSError(28, "No space left"), KeyboardInterrupt()])
+@pytest.mark.parametrize(
+    "write", ["save", "to_latex", "to_html", "to_markdown", "to_docx"]
+)
+def test_every_file_is_written_whole_or_not_at_all(
+    fit, earlier, monkeypatch, write, failure
+):
+    def fail(file):
+        raise failure
+
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "fsync", fail)
+        with pytest.raises((CQIVError, KeyboardInterrupt)):
+            getattr(fit, write)(earlier)
+    assert [path.read_text() for path in earlier.parent.iterdir()] == ["earlier"]
+    os.utime(earlier, (0, 0))
+    getattr(fit, write)(earlier)
+    assert earlier.stat().st_size > 100 and earlier.stat().st_mtime > 0

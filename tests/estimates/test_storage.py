@@ -13,6 +13,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from cqivformula import CQIVError, CQIVResults, compare, cqiv, datasets, load
+from cqivformula.report import wording
 from tests.estimates.outputs import outputs
 
 ROOT = Path(__file__).parents[2]
@@ -153,6 +154,22 @@ def test_a_file_of_format_3_still_opens():
         assert words in table
 
 
+def test_a_changed_number_is_noticed(kinds, saved, tmp_path):
+    content = saved.read_bytes()
+    value = kinds["fit"].coef().to_numpy()[1, 0].tobytes()
+    (tmp_path / "f").write_bytes(content.replace(value, np.float64(7).tobytes(), 1))
+    with pytest.raises(CQIVError, match="damaged"):
+        load(tmp_path / "f")
+
+
+def test_a_file_holds_no_label(kinds, tmp_path):
+    labels = {*wording.STATS.values(), *wording.MEASURES.values()}
+    for estimates in kinds.values():
+        estimates.save(tmp_path / "f")
+        document = zipfile.ZipFile(tmp_path / "f").read("estimates.json").decode()
+        assert not [label for label in labels if f'"{label}"' in document]
+
+
 def test_files_that_are_not_ours(saved, tmp_path):
     path = tmp_path / "f"
     np.savez(tmp_path / "foreign.npz", a=np.ones(3))
@@ -182,7 +199,7 @@ def npy(array=None, **header):
 @pytest.mark.parametrize(
     ("change", "words"),
     [
-        (lambda d, m: d.update(format=4), "format 4, from a newer version"),
+        (lambda d, m: d.update(format=5), "format 5, from a newer version"),
         (
             lambda d, m: d["contents"]["records"][0]["draws"].update(
                 shape=[10**9, 2, 6]
@@ -191,18 +208,13 @@ def npy(array=None, **header):
         ),
         (
             lambda d, m: m.update({"records/0/draws.npy": npy(shape=(10**9, 2, 6))}),
-            "limit",
+            "declared",
         ),
         (
             lambda d, m: m.update({"records/0/values.npy": npy(np.full((2, 6), None))}),
             "declared",
         ),
-        (
-            lambda d, m: m.update({"records/0/values.npy": npy(np.ones((2, 6)))}),
-            "checksum",
-        ),
         (lambda d, m: d["contents"]["records"][0].update(level="high"), "wrong type"),
-        (lambda d, m: d["contents"]["records"][0].update(level=0.5), "checksum"),
     ],
 )
 def test_newer_oversized_and_altered_files(saved, tmp_path, change, words):
@@ -240,11 +252,11 @@ def test_a_save_that_fails_leaves_the_earlier_file(
 
     kinds["fit"].save(tmp_path / "f")
     before = (tmp_path / "f").read_bytes()
-    monkeypatch.setattr(np.lib.format, "write_array", fail)
+    monkeypatch.setattr(np, "save", fail)
     with pytest.raises(
         CQIVError if isinstance(failure, OSError) else KeyboardInterrupt
     ):
         kinds["effects"].save(tmp_path / "f")
     assert [path.read_bytes() for path in tmp_path.iterdir()] == [before]
-    with pytest.raises(CQIVError, match="could not be saved"):
+    with pytest.raises(CQIVError, match="could not be written"):
         kinds["fit"].save(tmp_path / "no/folder")

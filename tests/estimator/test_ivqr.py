@@ -2,7 +2,6 @@
 
 import gc
 import pickle
-import re
 
 import numpy as np
 import pandas as pd
@@ -311,26 +310,19 @@ def test_refusals(formula, options, words):
         ("y ~ x | d ~ z", {"d": lambda t: t.d == 1}),
     ],
 )
-def test_a_refusal_of_a_binary_regressor_shows_a_call_that_works(
+def test_a_refusal_of_a_binary_regressor_names_the_function_to_use(
     estimator, formula, change
 ):
     data = sample().eval("dx = d * x").assign(**change)
     options = {"censor": -0.5, "weights": "wt", "cluster": "g", "reps": 3}
-    with pytest.raises(CQIVError, match="binary") as error:
+    with pytest.raises(CQIVError, match=r"binary.*Use ivqr\(\)"):
         estimator(formula, data, **options)
-    found = eval(re.search(r"ivqr\(.*\)$", str(error.value))[0])
-    assert_allclose(found.draws, ivqr(MODEL, sample(), **options).draws)
 
 
 def test_so_does_the_warning_of_few_values():
     data, options = sample(doses=3), {"censor": (-0.5, None), "quantiles": [0.6, 0.7]}
     fit = cqiv("y ~ x | g | d ~ z", data, bootstrap=None, **options)
-    found = eval(
-        re.search(r"ivqr\(.*\)", " ".join(w for w in fit.warnings if "ivqr" in w))[0]
-    )
-    assert found.coef().equals(
-        ivqr("y ~ x | g | d ~ z", data, reps=2, **options).coef()
-    )
+    assert any("Use ivqr()" in warning for warning in fit.warnings)
 
 
 def heaped(low, high):
@@ -418,9 +410,3 @@ def test_three_labels_are_compared_two_at_a_time():
     for written in "d", "C(d)":
         with pytest.raises(CQIVError, match=r"3 labels.*two arms at a time"):
             ivqr(f"y ~ x | {written} ~ z", data, censor=-0.5)
-
-
-def test_drop1_is_accepted_and_said_to_do_nothing(fit):
-    other = ivqr(MODEL, sample(n=3000), censor=-0.5, drop1=0.3, bootstrap=None)
-    assert beta(other).equals(beta(fit)) and not other.warnings
-    assert "drop1=0.3 has no effect" in other.notes[0]

@@ -260,12 +260,8 @@ def test_it_has_no_predictions():
 
 def test_messages_about_a_binary_treatment_name_both():
     data = trial()
-    with pytest.raises(CQIVError) as error:
-        cqiv(FORMULA, data, quantiles=0.75, drop1=0.2, reps=2)
-    message = str(error.value)
-    advised = eval(message[message.index("qte(") : message.index(". For one")])
-    assert advised.draws.equals(qte(FORMULA, data, quantiles=0.75, reps=2).draws)
-    assert "ivqr(" in message
+    with pytest.raises(CQIVError, match=r"ivqr\(\).*qte\(\)"):
+        cqiv(FORMULA, data, quantiles=0.75, reps=2)
     assert "qte()" in ivqr(FORMULA, data, quantiles=0.4, bootstrap=None).notes[-1]
     with pytest.raises(CQIVError, match=r"No quantile.*qte\(\)"):
         ivqr("y ~ 1 | d ~ z", data, quantiles=0.2)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import integrate, stats
+from scipy import integrate, optimize, stats
 
 from cqivformula import (
     CQIVError,
@@ -19,7 +19,7 @@ from cqivformula import (
     load,
     tobit,
 )
-from cqivformula.estimator import minimum_distance, score_test
+from cqivformula.estimator import minimum_distance, score_statistic
 from cqivformula.estimator.sampling import multipliers
 from tests.estimator.test_cut_data import PENSION
 
@@ -179,7 +179,7 @@ def test_the_score_sets_against_a_fine_grid():
         options = {"censor": -0.3, "bootstrap": None, "weak_iv": True}
         fit = ivqr(formula(2), binary(seed, strength, direct=direct), **options)
         data, pieces = fit._fitted.estimation.data(), ends(fit)
-        test = score_test.ScoreTest(data, 0.5, fit.selected[0.5].to_numpy())
+        test = score_statistic.ScoreTest(data, 0.5, fit.selected[0.5].to_numpy())
         grid = 1 + np.sinh(np.linspace(-4, 4, 400)) / 2
         p = np.array([test(a) for a in grid])
         inside = ((pieces[:, :1] <= grid) & (grid <= pieces[:, 1:])).any(axis=0)
@@ -194,7 +194,9 @@ def test_the_score_statistic_by_hand():
     # With no controls the fit is the sample's quantile, and the density hardly matters.
     data = binary(0, 1, rows=1501).assign(y=lambda t: t.y + t.x / 1000)
     fit = ivqr("y ~ 1 | d ~ z0", data, censor=None, bootstrap=None, weak_iv=True)
-    test = score_test.ScoreTest(fit._fitted.estimation.data(), 0.5, data.d.values < 2)
+    test = score_statistic.ScoreTest(
+        fit._fitted.estimation.data(), 0.5, data.d.values < 2
+    )
     e = data.y - 0.8 * data.d
     scores = (data.z0 - data.z0.mean()) * np.sign(e - e.median())
     z = scores.sum() / scores.std() / np.sqrt(1501)
@@ -332,3 +334,52 @@ def test_where_all_the_selected_rows_comply():
     ((low, high),) = ends(ivqr("y ~ g | d ~ z", data, reps=20, weak_iv=True))
     # A difference of two medians of 300 normals has a standard error of 0.1.
     assert low < 1 < high < low + 0.6
+
+
+def plain_score_statistic(data, a, u):
+    """The score statistic of y - a d, by scipy's LP and plain sums."""
+    n = len(data)
+    x = np.column_stack([np.ones(n), data.w])
+    y = (data.y - a * data.d).to_numpy()
+    dual = optimize.linprog(-y, A_eq=x.T, b_eq=[0, 0], bounds=(u - 1, u))
+    e = y + x @ dual.eqlin.marginals
+    q = stats.norm.ppf(u)
+    shape = 1.5 * stats.norm.pdf(q) ** 2 / (2 * q**2 + 1)
+    b = (stats.norm.ppf(0.975) ** 2 * shape / n) ** (1 / 3)
+    h = np.ptp(np.quantile(e, [u - b, u + b], method="inverted_cdf"))
+    root = np.sqrt(stats.norm.pdf(e / h) + 1e-6)[:, None]
+    z = data[["z1", "z2"]].to_numpy()
+    z = z - x @ np.linalg.lstsq(root * x, root * z)[0]
+    scores = z * ((abs(e) > 1e-7) * (u - (e < 0)))[:, None]
+    g = scores.sum(axis=0)
+    totals = pd.DataFrame(scores - g / n).groupby(data.g).sum().to_numpy()
+    variance = totals.T @ totals * len(totals) / (len(totals) - 1)
+    return g @ np.linalg.solve(variance, g)
+
+
+def test_the_score_test_with_clusters_unequal_spread_and_two_instruments():
+    rng = np.random.default_rng(1)
+    g = np.arange(601) % 40
+    w, v, e, z2 = rng.normal(size=(4, g.size))
+    z1 = np.exp(w) + rng.normal(size=40)[g]
+    d = 0.5 * (z1 + z2) + v
+    y = 0.2 * d + w + np.exp(w) * (0.5 * v + 0.5 * e + rng.normal(size=40)[g])
+    data = pd.DataFrame({"y": y, "d": d, "w": w, "z1": z1, "z2": z2, "g": g})
+    options = {"censor": None, "cluster": "g", "reps": 2, "weak_iv": True}
+    fit = ivqr("y ~ w | d ~ z1 + z2", data, quantiles=0.4, **options)
+
+    def p_value(statistic, k):
+        return stats.f.sf(statistic * (39 - k + 1) / (39 * k), k, 39 - k + 1)
+
+    def p_of(a):
+        return p_value(plain_score_statistic(data, a, 0.4), 2)
+
+    assert fit.weak_iv.pvalue()[0.4] == pytest.approx(p_of(0), rel=1e-6)
+    low, high = ends(fit)[0, 0], ends(fit)[-1, 1]
+    step = (high - low) / 1000
+    assert max(p_of(low - step), p_of(high + step)) < 0.05
+    assert min(p_of(low + step), p_of(high - step)) > 0.05
+    j, p = fit.weak_iv.overidentification.loc[0.4]
+    within = np.linspace(low, high, 60)
+    least = min(plain_score_statistic(data, a, 0.4) for a in within)
+    assert j == pytest.approx(least, abs=0.1) and p == pytest.approx(p_value(j, 1))

@@ -76,8 +76,8 @@ def test_an_interaction_before_the_bar_is_shown_the_2sls_formula(instruments):
     options = {"censor": None, "bootstrap": None}
     written = f"y ~ female + d:female | d ~ {instruments}"
     fit = tobit(written, data, control_terms="plain", **options)
-    formula = re.search('"(y ~ .*)"', fit.warnings[0])[1]
-    assert formula == "y ~ female | d + d:female ~ z + z:female"
+    stage = re.search('as in "(.*)"', fit.warnings[0])[1]
+    formula = f"y ~ female | {stage.replace('w', 'female')}"
     slopes = [t.z.cov(t.y) / t.z.cov(t.d) for _, t in data.groupby("female")]
     for better in tobit(formula, data, **options), tobit(written, data, **options):
         assert better.glance().estimator[0] == "2SLS" and not better.warnings

@@ -57,21 +57,21 @@ def test_files_that_give_the_clean_result(sample, reread, fit, same, save):
     [
         (
             lambda s: csv(s, sep=";", decimal=",", float_format="%.6f"),
-            ['sep=";"', 'decimal=","'],
+            ["y;d;w", "separator"],
         ),
-        (lambda s: csv(s, sep=";"), ['sep=";"']),
-        (lambda s: csv(s, sep="\t"), [r'sep="\t"']),
-        (lambda s: csv(s, sep="|"), ['sep="|"']),
-        (lambda s: csv(s, sep=" "), [r'sep=r"\s+"']),
+        (lambda s: csv(s, sep=";"), ["y;d;w", "separator"]),
+        (lambda s: csv(s, sep="\t"), [r"y\td", "separator"]),
+        (lambda s: csv(s, sep="|"), ["y|d", "separator"]),
+        (lambda s: csv(s, sep=" "), ["y d w", "separator"]),
         (lambda s: csv(s, decimal=","), ["y holds numbers stored as text", "decimal"]),
-        (lambda s: "Household survey,,,,,\n" + csv(s), ["Unnamed: 1", "skiprows"]),
-        (lambda s: "Household survey\n" + csv(s), ["Household survey", "skiprows"]),
-        (lambda s: "Survey, wave 2\n\n" + csv(s), ["skiprows"]),
-        (lambda s: "Survey\n" + csv(s, sep=";"), ["skiprows"]),
-        (lambda s: "Survey;;;;;\n" + csv(s, sep=";"), ['sep=";"']),
+        (lambda s: "Household survey,,,,,\n" + csv(s), ["Unnamed: 1", "header"]),
+        (lambda s: "Household survey\n" + csv(s), ["Household survey", "header"]),
+        (lambda s: "Survey, wave 2\n\n" + csv(s), ["header"]),
+        (lambda s: "Survey\n" + csv(s, sep=";"), ["header"]),
+        (lambda s: "Survey;;;;;\n" + csv(s, sep=";"), ["Survey;;", "header"]),
         (lambda s: csv(s, header=False), ["header"]),
-        (lambda s: csv(s.rename(columns=str.upper)), ["Did you mean 'Y'"]),
-        (lambda s: csv(s).replace(",", ", "), ["Did you mean ' d'"]),
+        (lambda s: csv(s.rename(columns=str.upper)), ["closest names are: 'Y'"]),
+        (lambda s: csv(s).replace(",", ", "), ["closest names are: ' d'"]),
         (lambda s: csv(s) + csv(s), ["y holds numbers stored as text", "'y'"]),
         (lambda s: csv(s) + "Total,1,1,1,1,x\n", ["'Total'"]),
     ],
@@ -86,8 +86,8 @@ def test_latin_1(sample, reread, fit, same, refused):
     read = reread(csv(sample), "latin-1", encoding_errors="replace")
     refused(["no column 'región'", "'regi\ufffdn'"], read, FORMULA)
     garbled = csv(sample).encode().decode("latin-1")
-    refused(["Did you mean 'regiÃ³n'"], reread(garbled), FORMULA)
-    refused(["byte-order mark", "utf-8-sig"], reread("ï»¿" + garbled), FORMULA)
+    refused(["closest names are: 'regiÃ³n'"], reread(garbled), FORMULA)
+    refused(["ï»¿y", "encoding"], reread("ï»¿" + garbled), FORMULA)
 
 
 @pytest.mark.parametrize("name", ["y", "d", "k", "región"])

@@ -21,8 +21,7 @@ def test_a_derived_value_warns_of_its_own_intervals(df, ci_method):
     fit = tobit("y ~ d", df, cluster=df.firm % 6, ci_method=ci_method)
     derived = fit.derive(lambda b: b["d"])
     (warning,) = derived.warnings
-    assert "percentile intervals make no allowance" in warning
-    assert "ci_method" not in warning and "The t intervals" not in warning
+    assert 'method "t"' in warning
     assert np.allclose(derived.confint(method="t"), fit.confint(method="t")[1:])
 
 
@@ -49,4 +48,4 @@ def test_a_summary_prints_on_any_console(df, monkeypatch, encoding):
     for shown in fit, compare({"α": fit}):
         print(shown.summary(labels={"w": "Wage", "d": "Δ income"}), flush=True)
     printed = console.buffer.getvalue().decode(encoding)
-    assert ("Wage⁴" if encoding == "utf-8" else "Wage^4") in printed
+    assert ("Wage⁴" if encoding == "utf-8" else r"Wage\u2074") in printed

@@ -9,9 +9,7 @@ from cqivformula import (
     CQIVError,
     CQIVWarning,
     ReplicateWeights,
-    cqiv,
     datasets,
-    ivqr,
     tobit,
 )
 
@@ -162,16 +160,6 @@ def test_a_survey_with_few_degrees_of_freedom_is_told_to_use_t(survey):
     with pytest.warns(CQIVWarning, match="only 16 degrees of freedom"):
         fit(survey[:160], **options)
     assert not fit(survey[:160], ci_method="t", **options).warnings
-
-
-@pytest.mark.filterwarnings("ignore::cqivformula.CQIVWarning")
-def test_advice_keeps_the_design(survey):
-    data = survey.assign(d=survey.x > 0, z=survey.x > 0.3)
-    options = {"weights": "wt", "bootstrap": SDR, "subset": "age > 30", "censor": None}
-    with pytest.raises(CQIVError) as error:
-        cqiv("y ~ 1 | d ~ z", data, **options)
-    advised = eval(str(error.value).rpartition("instead: ")[2])
-    assert advised.draws.equals(ivqr("y ~ 1 | d ~ z", data, **options).draws)
 
 
 @pytest.mark.filterwarnings("ignore:.*degrees of freedom")

@@ -285,7 +285,7 @@ def test_thousands_of_levels():
         ("y ~ d | firm * year", {}, "not a fixed effect"),
         ("y ~ d | firm + ", {}, "missing"),
         ("y ~ d | frim", {}, "firm"),
-        ("y ~ w | d ~ z | firm", {}, r'"y ~ w \| firm \| d ~ z"'),
+        ("y ~ w | d ~ z | firm", {}, "fixed effects follow the controls"),
         (EFFECTS, {"compat": "stata"}, "cannot fit fixed effects"),
     ],
 )

@@ -58,31 +58,10 @@ def test_a_change_to_any_solver_file_is_run(copy):
     assert len(list(copy.glob("__pycache__/*.nbi"))) == 1
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("suffix", ["nbi", "nbc"])
-def test_an_empty_cache_file_is_replaced(copy, suffix):
-    score(copy)
-    (file,) = copy.glob(f"__pycache__/*.{suffix}")
-    file.write_bytes(b"")
-    assert [score(copy), score(copy)] == [(3, False), (3, True)]
-
-
 @pytest.mark.skipif(sys.platform == "win32", reason="needs a limit on file sizes")
 def test_a_full_disk_only_costs_the_cache(copy):
     assert score(copy, FULL_DISK) == (3, False)
     assert not list(copy.glob("__pycache__/*.nbc"))
-
-
-CHANGED_NUMBA = [
-    "del caching.IndexDataCacheFile",
-    "caching.FunctionCache.__init__ = lambda self, function, more: None",
-    "caching.FunctionCache.load_overload = caching.FunctionCache.flush = None",
-]
-
-
-@pytest.mark.parametrize("change", CHANGED_NUMBA)
-def test_a_change_in_numbas_cache_only_costs_the_cache(copy, change):
-    assert score(copy, f"from numba.core import caching; {change}") == (3, False)
 
 
 # numba tries a temporary file to see whether it can write, as root always can.
@@ -98,13 +77,9 @@ tempfile.TemporaryFile = refusing
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="moves the user's cache")
-def test_a_cache_beside_the_package_serves_a_user_who_cannot_write_there(copy):
-    score(copy)
-    assert score(copy, ANOTHER_USER) == (3, True)
-    assert (copy.parents[1] / "home").exists()
-    source = (copy / "matrix.py").read_text()
-    (copy / "matrix.py").write_text(source.replace(*CHANGE))
-    assert score(copy, ANOTHER_USER) == (4.5, False)
+def test_a_user_who_cannot_write_beside_the_package_has_a_cache_of_their_own(copy):
+    assert [score(copy, ANOTHER_USER) for _ in range(2)] == [(3, False), (3, True)]
+    assert not list(copy.glob("__pycache__/*.nbc"))
 
 
 def test_a_kernel_works_where_nothing_can_be_cached():

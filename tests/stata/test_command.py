@@ -139,6 +139,32 @@ FULL = (
 soup = st.lists(st.sampled_from([*PIECES, *" " * 30]), max_size=12).map("".join)
 
 
+NAMES = st.sampled_from(["x", "age2", "_w", "é"])
+
+
+@given(
+    st.lists(NAMES, max_size=3, unique=True),
+    st.lists(st.sampled_from(["z1", "z2"]), min_size=1, unique=True),
+    st.lists(st.integers(1, 99), min_size=1, max_size=4, unique=True).map(sorted),
+    st.sampled_from(["", " if x > 1", " in 2/9", " [pw = w]"]),
+    st.sampled_from(["q", "quant", "quantiles"]),
+)
+def test_a_sound_command_is_read_as_written(controls, z, percents, middle, option):
+    numbers = " ".join(map(str, percents))
+    text = (
+        f"cqiv y {' '.join(controls)} (d = {' '.join(z)}){middle}, {option}({numbers})"
+    )
+    command = parse(text)
+    assert (command.outcome.text, command.endogenous.text) == ("y", "d")
+    assert [item.first.text for item in command.controls] == controls
+    assert [item.first.text for item in command.instruments] == z
+    assert list(command.options["quantiles"]) == percents
+    given_parts = command.condition, command.rows, command.weight
+    expected = [word in middle for word in (" if", " in", "pw")]
+    assert list(map(bool, given_parts)) == expected
+    compile(stata.translate(text), "translation", "exec")
+
+
 @st.composite
 def damaged(draw):
     start = draw(st.integers(0, len(FULL)))
@@ -162,6 +188,7 @@ def starting(*starts):
 )
 @given(st.data())
 def test_any_text_gives_a_command_or_our_error(texts, data):
+    assert parse(FULL).options["cluster"].text == "g"
     for text in data.draw(st.lists(texts, min_size=5, max_size=5)):
         try:
             command, script = parse(text), stata.translate(text)

@@ -6,7 +6,6 @@ Here d is sorted, and the column t is in the same order.
 import numpy as np
 
 from cqivformula.arrays import Floats, Ints, Mask
-from cqivformula.loading import load_module
 
 # A fit that leaves less than this share of a column's variance reproduces it.
 CLOSE = 1e-4
@@ -113,8 +112,9 @@ def spline_of_size(d: Floats, size: int) -> Floats:
     degree = min(3, size - 1)
     knots = np.quantile(np.unique(d), np.linspace(0, 1, size - degree + 1))
     padded = np.pad(knots, degree, "edge")
-    interpolate = load_module("scipy.interpolate")  # slow, and often not needed
-    return interpolate.BSpline.design_matrix(d, padded, degree).toarray()
+    from scipy.interpolate import BSpline  # slow, and often not needed
+
+    return BSpline.design_matrix(d, padded, degree).toarray()
 
 
 def residuals(basis: Floats, t: Floats) -> Floats:

@@ -5,24 +5,29 @@ import numpy as np
 from cqivformula.arrays import Ints, Mask
 from cqivformula.errors import CQIVError, count, listing, name_quantiles
 from cqivformula.notes import QUANTILES, Gravity, Notes
-from cqivformula.results.checks.evidence import Evidence
+from cqivformula.results.checks.evidence import (
+    Evidence,
+    check,
+    is_quantile_regression,
+    is_regression,
+)
 from cqivformula.results.fixed_effects import fixed_effects
 
 _LISTED = 20
 
 
-def terms_among(fitted: Evidence, cells: Mask) -> str:
-    """List the terms that have a marked cell, in a mask of quantiles by terms."""
+def marked_terms(fitted: Evidence, cells: Mask) -> list[str]:
+    """Name the terms that have a marked cell, in a mask of quantiles by terms."""
     terms = fitted.terms_of(fitted.estimation.tables[0])
-    marked = np.flatnonzero(cells.any(axis=0))
-    return listing((terms[j].name for j in marked), _LISTED)
+    return [terms[j].name for j in np.flatnonzero(cells.any(axis=0))]
 
 
-def _up_to(counts: Ints) -> str:
-    """Return "up to " if the counts differ, for a sentence that gives the largest."""
-    return "up to " if np.ptp(counts) else ""
+def terms_among(fitted: Evidence, cells: Mask) -> str:
+    """List those terms for a sentence."""
+    return listing(marked_terms(fitted, cells), _LISTED)
 
 
+@check(is_quantile_regression)
 def failed_quantiles(fitted: Evidence, notes: Notes) -> None:
     """Say why a quantile has no estimate; raise if none has one."""
     u = np.array(fitted.options.quantiles)
@@ -53,8 +58,11 @@ def failed_quantiles(fitted: Evidence, notes: Notes) -> None:
     )
 
 
+@check(is_regression)
 def separation(fitted: Evidence, notes: Notes) -> None:
     """Refuse an infinite Tobit coefficient, unless it is only a category's level."""
+    if fitted.estimator.fits_quantiles:
+        return
     columns = fitted.stage.reported.columns
     names = []
     for column, value in zip(columns, fitted.estimation.values[0], strict=True):
@@ -68,6 +76,7 @@ def separation(fitted: Evidence, notes: Notes) -> None:
         )
 
 
+@check(is_regression)
 def unidentified_terms(fitted: Evidence, notes: Notes) -> None:
     """Name the coefficients that the selected rows do not identify."""
     fit = fitted.estimation
@@ -83,7 +92,7 @@ def unidentified_terms(fitted: Evidence, notes: Notes) -> None:
         text = (
             f"At {QUANTILES}, the rows selected as uncensored do not identify "
             f"{terms_among(fitted, missing[k])}. Such coefficients are NaN, and the "
-            f"others are still valid. This leaves {_up_to(rows[k])}"
+            f"others are still valid. This leaves up to "
             f"{count(rows[k].max())} with no fitted value, and so with no prediction."
         )
         if has_base and missing[k, 0].any():
@@ -91,10 +100,15 @@ def unidentified_terms(fitted: Evidence, notes: Notes) -> None:
         return text
 
     notes.add_at(
-        fitted.options.quantiles, missing.any(axis=1), sentence, Gravity.MISSING
+        fitted.options.quantiles,
+        missing.any(axis=1),
+        sentence,
+        Gravity.MISSING,
+        terms=marked_terms(fitted, missing),
     )
 
 
+@check(is_regression)
 def unidentified_levels(fitted: Evidence, notes: Notes) -> None:
     """Count the fixed effects that have no estimate."""
     names = fitted.model.spec.effects
@@ -110,15 +124,16 @@ def unidentified_levels(fitted: Evidence, notes: Notes) -> None:
         fitted.options.quantiles,
         gaps,
         lambda k: (
-            f"At {QUANTILES}, the uncensored rows do not identify {_up_to(gaps[k])}"
+            f"At {QUANTILES}, the uncensored rows do not identify up to "
             f"{gaps[k].max():,} of the {count(len(table), 'level')} of "
             f"{listing(names)}. Those are NaN in fixed_effects(), and "
-            f"{_up_to(rows[k])}{count(rows[k].max())} have no fitted value, and so "
+            f"up to {count(rows[k].max())} have no fitted value, and so "
             "no prediction. The coefficients are still valid."
         ),
     )
 
 
+@check(is_quantile_regression)
 def tied_optima(fitted: Evidence, notes: Notes) -> None:
     """Say where the tie-break left more than one answer."""
     table = fitted.estimation.diagnostics

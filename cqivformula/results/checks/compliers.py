@@ -3,12 +3,13 @@
 from cqivformula.errors import count
 from cqivformula.notes import QUANTILES, Gravity, Notes
 from cqivformula.options import MEAN
-from cqivformula.results.checks.evidence import Evidence
+from cqivformula.results.checks.evidence import Evidence, check, weights_compliers
 
 _MUCH_TRIMMED = 0.05
 _MOST_OF_THE_SUM = 0.5
 
 
+@check(weights_compliers)
 def overlap(fitted: Evidence, notes: Notes) -> None:
     """Count the rows whose instrument the controls all but determine."""
     figures = fitted.estimation.point.statistics
@@ -30,6 +31,7 @@ def overlap(fitted: Evidence, notes: Notes) -> None:
     )
 
 
+@check(weights_compliers)
 def quantiles_on_a_limit(fitted: Evidence, notes: Notes) -> None:
     """Say where the latent effect is not known, and warn of heaps elsewhere."""
     quantiles = fitted.options.quantiles
@@ -52,6 +54,7 @@ def quantiles_on_a_limit(fitted: Evidence, notes: Notes) -> None:
     )
 
 
+@check(weights_compliers)
 def mean_of_few_rows(fitted: Evidence, notes: Notes) -> None:
     """Warn if five rows carry most of the effect on the mean."""
     share = fitted.estimation.point.statistics["top_five_share"]

@@ -8,10 +8,16 @@ from cqivformula.effects.fitted_model import has_heavy_tails
 from cqivformula.errors import listing, name_quantiles
 from cqivformula.estimates.derived import gravity_of_lost_draws
 from cqivformula.notes import QUANTILES, Gravity, Notes
-from cqivformula.results.checks.coefficients import terms_among
-from cqivformula.results.checks.evidence import Evidence
+from cqivformula.results.checks.coefficients import marked_terms, terms_among
+from cqivformula.results.checks.evidence import (
+    Evidence,
+    check,
+    checks_validity,
+    is_regression,
+)
 
 
+@check()
 def failed_draws(fitted: Evidence, notes: Notes) -> None:
     """Count the draws that have no estimate, at a quantile or of a term."""
     fit = fitted.estimation
@@ -54,9 +60,11 @@ def failed_draws(fitted: Evidence, notes: Notes) -> None:
             f"Inference on such a term uses {others}."
         ),
         gravity_of_lost_draws(gaps, reps),
+        terms=marked_terms(fitted, gaps > 0),
     )
 
 
+@check(is_regression)
 def constant_draws(fitted: Evidence, notes: Notes) -> None:
     """Warn of a standard error of zero."""
     if fitted.standard_errors is None:
@@ -72,9 +80,11 @@ def constant_draws(fitted: Evidence, notes: Notes) -> None:
             "standard errors."
         ),
         Gravity.INFERENCE,
+        terms=marked_terms(fitted, stuck),
     )
 
 
+@check(checks_validity)
 def heavy_tails(fitted: Evidence, notes: Notes) -> None:
     """Warn if a few wild draws make an endogenous regressor's standard error."""
     percentile = 'Pass ci_method="percentile", whose intervals they do not move.'

@@ -1,6 +1,6 @@
 """A fitted model while it is checked, with what several checks need."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
 
@@ -12,6 +12,7 @@ from cqivformula.errors import listing
 from cqivformula.estimates.record import WeakIVRecord
 from cqivformula.estimator.selection import Selection
 from cqivformula.estimator.setup import WeightedSample
+from cqivformula.notes import Notes
 from cqivformula.report import numbers
 
 _FEW_DRAWS = 10
@@ -72,6 +73,61 @@ class Evidence(FittedModel):
         if draws is None or self.standard_errors is None or len(draws) < _FEW_DRAWS:
             return None
         return np.maximum(self.standard_errors, self.resolution)
+
+
+Check = Callable[[Evidence, Notes], None]
+Condition = Callable[[Evidence], bool]
+CHECKS: list[tuple[Check, Sequence[Condition]]] = []
+
+
+def check(*conditions: Condition) -> Callable[[Check], Check]:
+    """Have a function run on every fit that meets some conditions."""
+
+    def listed(function: Check) -> Check:
+        CHECKS.append((function, conditions))
+        return function
+
+    return listed
+
+
+def weights_compliers(fitted: Evidence) -> bool:
+    """Say whether it compares the compliers' distributions, and is no regression."""
+    return fitted.model.rules.needs_compliers
+
+
+def is_regression(fitted: Evidence) -> bool:
+    """Say whether it has coefficients."""
+    return not weights_compliers(fitted)
+
+
+def is_quantile_regression(fitted: Evidence) -> bool:
+    """Say whether its coefficients solve linear programs."""
+    return is_regression(fitted) and fitted.estimator.fits_quantiles
+
+
+def has_control_term(fitted: Evidence) -> bool:
+    """Say whether any endogenous regressor gets one."""
+    return fitted.model.rules.has_control_term
+
+
+def selects_rows(fitted: Evidence) -> bool:
+    """Say whether it is fitted to the rows that are clear of a limit."""
+    return is_quantile_regression(fitted) and bool(fitted.model.sample.limits)
+
+
+def selects_by_own_treatment(fitted: Evidence) -> bool:
+    """Say whether it selects the rows that are clear under their own treatment."""
+    return selects_rows(fitted) and fitted.estimator.selects_by_own_treatment
+
+
+def selects_by_any_treatment(fitted: Evidence) -> bool:
+    """Say whether it selects the rows that are clear under every treatment."""
+    return selects_rows(fitted) and not fitted.estimator.selects_by_own_treatment
+
+
+def checks_validity(fitted: Evidence) -> bool:
+    """Say whether it doubts its own model, which the Stata command does not."""
+    return fitted.estimator.conventions.checks_validity
 
 
 def priority_of_moves(moves: Floats, names: Sequence[str], large: float) -> Floats:

@@ -9,7 +9,13 @@ from cqivformula.arrays import Floats, Ints
 from cqivformula.errors import listing
 from cqivformula.estimator.strength import strength
 from cqivformula.notes import QUANTILES, Gravity, Notes
-from cqivformula.results.checks.evidence import Evidence
+from cqivformula.results.checks.evidence import (
+    Evidence,
+    check,
+    checks_validity,
+    has_control_term,
+    is_regression,
+)
 from cqivformula.results.robust_sets import STRONG_F
 
 _WEAK_F = 10
@@ -23,6 +29,7 @@ _SINGULAR = (
 )
 
 
+@check()
 def weak_instruments(fitted: Evidence, notes: Notes) -> None:
     """Warn of an effective F under 10, and say why an F statistic is missing."""
     _moderately_strong(fitted, notes)
@@ -100,10 +107,9 @@ def _weak_on_selected_rows(fitted: Evidence, f: Floats, notes: Notes) -> None:
     on_all_rows = fitted.strengths[0].effective_f
 
     def sentence(k: Ints) -> str:
-        lowest = "as low as " if k.size > 1 else ""
         return (
             f"At {QUANTILES}, the instruments are weak: their effective F statistic "
-            f"on the selected rows is {lowest}{f[k].min():.3g}, below {_WEAK_F}. On "
+            f"on the selected rows is as low as {f[k].min():.3g}, below {_WEAK_F}. On "
             f"all rows it is {on_all_rows:,.1f}. Estimates may be biased and intervals "
             f"too narrow. {fitted.robust_sets_at(k)}"
         ).rstrip()
@@ -125,6 +131,7 @@ def _weak_on_selected_rows(fitted: Evidence, f: Floats, notes: Notes) -> None:
     )
 
 
+@check(is_regression, checks_validity)
 def many_instruments(fitted: Evidence, notes: Notes) -> None:
     """Warn where the first stage fits so much noise that it keeps the endogeneity.
 
@@ -143,6 +150,7 @@ def many_instruments(fitted: Evidence, notes: Notes) -> None:
         )
 
 
+@check()
 def unbounded_sets(fitted: Evidence, notes: Notes) -> None:
     """Warn of a robust set with no end, where the F statistic gives no such warning."""
     if fitted.weak_iv is None or fitted.lowest_effective_f < _WEAK_F:
@@ -162,6 +170,7 @@ def unbounded_sets(fitted: Evidence, notes: Notes) -> None:
     )
 
 
+@check()
 def overidentification(fitted: Evidence, notes: Notes) -> None:
     """Warn if J rejects, by Bonferroni's bound over the quantiles."""
     if fitted.weak_iv is None:
@@ -182,6 +191,7 @@ def overidentification(fitted: Evidence, notes: Notes) -> None:
     )
 
 
+@check(has_control_term, checks_validity)
 def weak_for_products(fitted: Evidence, notes: Notes) -> None:
     """Warn if the instruments move D, but hardly tell its products from it."""
     model = fitted.model
@@ -209,6 +219,7 @@ def weak_for_products(fitted: Evidence, notes: Notes) -> None:
         )
 
 
+@check(has_control_term, checks_validity)
 def plain_control_term(fitted: Evidence, notes: Notes) -> None:
     """Say what the paper's one control term assumes, unless the formula mends that."""
     model = fitted.model

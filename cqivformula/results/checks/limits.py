@@ -6,16 +6,22 @@ from dataclasses import replace
 import numpy as np
 
 from cqivformula.arrays import Floats, Ints
-from cqivformula.data.censoring import CensoringPoint, strictest_limits, with_limits_at
+from cqivformula.data.censoring import CensoringPoint, cut_at
 from cqivformula.errors import CQIVError, name_quantiles
 from cqivformula.estimator.estimation import estimate
 from cqivformula.estimator.setup import Limit, Sample, clipped
 from cqivformula.estimator.strength import strength
 from cqivformula.notes import QUANTILES, Gravity, Notes
-from cqivformula.results.checks.evidence import Evidence, priority_of_moves
+from cqivformula.results.checks.evidence import (
+    Evidence,
+    check,
+    checks_validity,
+    is_regression,
+    priority_of_moves,
+    selects_by_any_treatment,
+)
 
 _LARGE_T = 4
-_LARGEST_PRINTED_T = 1000
 _NEIGHBOURS = 10
 # With no standard errors to go by, a coefficient has moved if it changes by this share.
 _LARGE_CHANGE = 0.1
@@ -23,6 +29,7 @@ _LARGE_CHANGE = 0.1
 _ROUNDING = 1e-8
 
 
+@check(selects_by_any_treatment)
 def limit_follows_treatment(fitted: Evidence, notes: Notes) -> None:
     """Warn if D or Z predicts a limit, given W. Selecting on it then selects on D."""
     model = fitted.model
@@ -36,19 +43,17 @@ def limit_follows_treatment(fitted: Evidence, notes: Notes) -> None:
         cause = "an instrument"
         if by_treatment == t:
             cause = model.endogenous[0]
-        size = f"over {_LARGEST_PRINTED_T:,}"
-        if t < _LARGEST_PRINTED_T:
-            size = f"{t:.1f}"
         notes.warn(
             f"The censoring point ({point.name}) is predicted by {cause}, given the "
-            f"controls, with a t statistic of {size}. The method needs a limit that "
+            f"controls, with a t statistic of {t:.3g}. The method needs a limit that "
             "does not depend on the treatment, so the estimate may be biased. "
-            + strictest_limits(model.spec.outcome.text, model.points, point),
+            + cut_at(model.spec.outcome.text, point),
             Gravity.BIAS,
             "The censoring point depends on the treatment or its instruments.",
         )
 
 
+@check(is_regression, checks_validity)
 def distant_limit(fitted: Evidence, notes: Notes) -> None:
     """Warn if a limit lies far from the data, and moving it in changes the estimate.
 
@@ -70,6 +75,11 @@ def distant_limit(fitted: Evidence, notes: Notes) -> None:
         yardstick = fitted.yardstick[:, columns]
     moves = np.nan_to_num(np.abs(after - before) / yardstick)
     priority = priority_of_moves(moves, names, large=1)
+    remedies = [
+        cut_at(model.spec.outcome.text, point, value)
+        for point, value in zip(model.points, nearest, strict=True)
+        if value is not None
+    ]
 
     def sentence(some: Ints) -> str:
         i, j = np.unravel_index(priority[some].argmax(), priority[some].shape)
@@ -80,8 +90,7 @@ def distant_limit(fitted: Evidence, notes: Notes) -> None:
             "estimate depends on how far. With the limit at the nearest of them, the "
             f"coefficient of {names[j]} at {where} is {after[k, j]:.4g}, and not "
             f"{before[k, j]:.4g}. If the limit only stands for zeros, or for unknown "
-            "values, use that fit: "
-            + with_limits_at(model.spec.outcome.text, model.points, nearest)
+            f"values, use that fit. {' '.join(remedies)}"
         )
 
     notes.add_at(

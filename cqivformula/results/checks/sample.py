@@ -8,10 +8,16 @@ import pandas as pd
 from cqivformula.arrays import Floats, Ints
 from cqivformula.data.sample import argument
 from cqivformula.errors import count, listing
-from cqivformula.estimates.derived import advice_on_few_clusters
 from cqivformula.formula.expressions import Expression
 from cqivformula.notes import Gravity, Notes
-from cqivformula.results.checks.evidence import Evidence
+from cqivformula.results.checks.evidence import (
+    Evidence,
+    check,
+    checks_validity,
+    has_control_term,
+    is_quantile_regression,
+    is_regression,
+)
 
 _FEW_OUTCOMES = 6
 _FEW_VALUES = 10
@@ -31,6 +37,7 @@ def _few_values(x: Floats, few: int) -> int:
     return size if size < few else 0
 
 
+@check(is_quantile_regression)
 def discrete_outcome(fitted: Evidence, notes: Notes) -> None:
     """Warn of an outcome such as a dummy, whose quantiles are linear in nothing."""
     if size := _few_values(fitted.model.sample.y, _FEW_OUTCOMES):
@@ -44,6 +51,7 @@ def discrete_outcome(fitted: Evidence, notes: Notes) -> None:
         )
 
 
+@check(has_control_term)
 def discrete_regressors(fitted: Evidence, notes: Notes) -> None:
     """Warn of a control term for a regressor that has few values. 2SLS needs none."""
     is_linear = fitted.estimator.is_least_squares(fitted.model.sample)
@@ -52,25 +60,27 @@ def discrete_regressors(fitted: Evidence, notes: Notes) -> None:
     for e, d in fitted.model.controlled():
         if size := _few_values(d, _FEW_VALUES):
             name = e.text
-            remedy = " " + fitted.model.treatment_advice(e)
+            remedy = fitted.model.treatment_advice
             if is_linear:
                 remedy = (
-                    " For 2SLS, which does not, leave out any first_stage_controls, "
-                    "and instrument every term that uses it: "
-                    f'"{fitted.model.two_stage_formula()}".'
+                    "For 2SLS, which does not, leave out any first_stage_controls, and "
+                    'instrument every term that uses it, as in "d + d:w ~ z + z:w".'
                 )
             notes.warn(
                 f"The endogenous regressor {name} has only {size} distinct values. The "
                 "method assumes that it is continuous, so the estimates may be "
-                f"biased.{remedy}",
+                f"biased. {remedy}",
                 Gravity.BIAS,
                 f"The method assumes that {name} is continuous, and it has {size} "
                 "values.",
             )
 
 
+@check(checks_validity)
 def tied_ranks(fitted: Evidence, notes: Notes) -> None:
     """Warn of a heap at one value of D, whose rows a first stage cannot rank."""
+    if not fitted.has_ranks:
+        return
     w = fitted.model.sample.w
     heaps: dict[str, tuple[float, float]] = {}
     for j, (e, d) in enumerate(fitted.model.controlled()):
@@ -96,6 +106,7 @@ def tied_ranks(fitted: Evidence, notes: Notes) -> None:
         )
 
 
+@check()
 def short_panel(fitted: Evidence, notes: Notes) -> None:
     """Warn of few rows for each fixed effect, which only least squares can bear."""
     model = fitted.model
@@ -115,9 +126,10 @@ def short_panel(fitted: Evidence, notes: Notes) -> None:
         )
 
 
+@check()
 def few_clusters(fitted: Evidence, notes: Notes) -> None:
     """Warn of too few clusters, or of a survey with as few degrees of freedom."""
-    remedy = advice_on_few_clusters(fitted.options.ci_method)
+    remedy = 'Intervals by the method "t" allow for only a part of that.'
     design = fitted.model.sample.design
     for clustering, size in zip(design.clusterings, design.cluster_counts, strict=True):
         if size < _FEW_CLUSTERS:
@@ -143,6 +155,7 @@ def few_clusters(fitted: Evidence, notes: Notes) -> None:
         )
 
 
+@check()
 def effects_in_both_dimensions(fitted: Evidence, notes: Notes) -> None:
     """Say that two-way draws are cautious once both dimensions have fixed effects."""
     model = fitted.model
@@ -179,6 +192,7 @@ def _determines(levels: Ints, clusters: Ints) -> bool:
     return np.unique(cells).size == levels.max() + 1
 
 
+@check(is_regression)
 def dummies_within_clusters(fitted: Evidence, notes: Notes) -> None:
     """Say that a dummy whose rows share one multiplier has no standard error."""
     clusters = fitted.model.sample.design.clusters
@@ -194,6 +208,7 @@ def dummies_within_clusters(fitted: Evidence, notes: Notes) -> None:
             )
 
 
+@check()
 def stata_conventions(fitted: Evidence, notes: Notes) -> None:
     """Say which rows Stata's conventions drop, and which labels they would swap."""
     dropped = int((~fitted.estimation.used).sum())

@@ -5,7 +5,16 @@ import numpy as np
 from cqivformula.arrays import Ints, Mask
 from cqivformula.errors import count
 from cqivformula.notes import QUANTILES, Gravity, Notes
-from cqivformula.results.checks.evidence import Evidence, priority_of_moves
+from cqivformula.results.checks.evidence import (
+    Evidence,
+    check,
+    checks_validity,
+    is_quantile_regression,
+    priority_of_moves,
+    selects_by_any_treatment,
+    selects_by_own_treatment,
+    selects_rows,
+)
 
 _ROWS_PER_COEFFICIENT = 10
 _LARGE_MOVE = 2  # standard errors
@@ -13,6 +22,7 @@ _STILL_MOVING = 0.5  # standard errors
 _MOST_ROWS = 90  # percent of the weight
 
 
+@check(is_quantile_regression)
 def few_rows(fitted: Evidence, notes: Notes) -> None:
     """Warn of a fit on under ten rows for each coefficient."""
     table = fitted.estimation.diagnostics
@@ -32,6 +42,7 @@ def few_rows(fitted: Evidence, notes: Notes) -> None:
     )
 
 
+@check(selects_by_own_treatment, checks_validity)
 def worse_than_none(fitted: Evidence, notes: Notes) -> None:
     """Warn if Powell's objective would be lower with every row put on a limit."""
     notes.add_at(
@@ -45,6 +56,7 @@ def worse_than_none(fitted: Evidence, notes: Notes) -> None:
     )
 
 
+@check(selects_rows, checks_validity)
 def on_a_limit(fitted: Evidence, notes: Notes) -> None:
     """Warn of a fit that passes through more censored rows than a vertex needs."""
     rows = fitted.selection.rows_on_limits(fitted.data)
@@ -62,6 +74,7 @@ def on_a_limit(fitted: Evidence, notes: Notes) -> None:
     )
 
 
+@check(selects_by_any_treatment)
 def part_of_the_sample(fitted: Evidence, notes: Notes) -> None:
     """Say whom the estimate describes, where many rows were not selected.
 
@@ -94,6 +107,7 @@ def part_of_the_sample(fitted: Evidence, notes: Notes) -> None:
     )
 
 
+@check(selects_by_any_treatment)
 def still_moving(fitted: Evidence, notes: Notes) -> None:
     """Warn if the rounds of selection ended while they still moved D's coefficient."""
     if fitted.yardstick is None:
@@ -115,6 +129,7 @@ def still_moving(fitted: Evidence, notes: Notes) -> None:
     )
 
 
+@check(selects_by_own_treatment, checks_validity)
 def unsettled(fitted: Evidence, notes: Notes) -> None:
     """Warn if the selection would give another estimate, had it stopped elsewhere."""
     se = fitted.yardstick
@@ -135,10 +150,9 @@ def unsettled(fitted: Evidence, notes: Notes) -> None:
         other = others[step]
         u = fitted.options.quantiles[k]
         percent = estimation.diagnostics["pct_j1"][k]
-        start = f"At quantile {u:g}, the" if some.size > 1 else "The"
         return (
             f"At {QUANTILES}, the estimate depends on which rows are selected as "
-            f"uncensored. {start} coefficient of {terms[j]} is "
+            f"uncensored. The coefficient of {terms[j]} at {u:g} is "
             f"{estimation.values[k, j]:.4g} on {percent:.0f}% of the rows, but "
             f"{beta[step, k, j]:.4g} on the {other.percent[k]:.0f}% that "
             f"{other.source}: a move of {moves[step, k, j]:.1f} standard errors. "

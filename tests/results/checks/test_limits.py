@@ -21,8 +21,11 @@ def sample(floor=-14):
 
 
 def advised(message):
-    outcome, censor = re.search(r"write (.*) as the.* censor=(.*)\.$", message).groups()
-    return outcome, eval(censor)
+    found = re.search(
+        r"rite (.*) as the outcome, and (?:give|pass censor=) ?(\S*[^. ])", message
+    )
+    outcome, end = found[1], eval(found[2])
+    return outcome, (end, None) if "maximum" in outcome else (None, end)
 
 
 @pytest.mark.parametrize("draws", [{"reps": 20}, {"bootstrap": None}])
