@@ -21,7 +21,15 @@ from cqivformula.estimator.qte import QTE
 from cqivformula.estimator.tobit import Tobit
 from cqivformula.formula import build_model, caller_context
 from cqivformula.notes import Notes
-from cqivformula.options import FULL, QUANTILE, REPLICATES, ZERO, Options, check_options
+from cqivformula.options import (
+    FULL,
+    QUANTILE,
+    REPLICATES,
+    REPS,
+    ZERO,
+    Options,
+    check_options,
+)
 from cqivformula.results import CQIVResults, QTEResults, TobitResults
 from cqivformula.results.fitting import fit_model
 from cqivformula.solvers.threads import one_blas_thread
@@ -92,7 +100,7 @@ def cqiv(
     bootstrap: Literal["weighted", "nonparametric"]
     | ReplicateWeights
     | None = "weighted",
-    reps: int = 200,
+    reps: int = REPS,
     reselect: bool = True,
     cluster: str | Sequence[str] | ArrayLike | None = None,
     strata: str | ArrayLike | None = None,
@@ -100,7 +108,7 @@ def cqiv(
     weak_iv: bool | Literal["auto"] = "auto",
     seed: int = 777,
     level: float = 0.95,
-    ci_method: Literal["normal", "t", "symmetric", "percentile"] = "normal",
+    ci_method: Literal["auto", "normal", "t", "symmetric", "percentile"] = "auto",
     solver: str = "auto",
     n_jobs: int = -1,
     progress: bool | Literal["auto"] = "auto",
@@ -159,7 +167,8 @@ def cqiv(
         Whether draws reweight the rows, resample them, or take a survey's own replicate
         weights. None skips inference.
     reps : int
-        The number of bootstrap draws.
+        The number of bootstrap draws. If it is left out, it rises to the ten for each
+        instrument that a robust set needs.
     reselect : bool
         Whether each draw redoes steps 1 to 3. False gives the paper's one-step draws.
     cluster : str, array or list of two str, optional
@@ -181,9 +190,10 @@ def cqiv(
         The seed of the draws. They depend on nothing else that is random.
     level : float
         The confidence level of intervals.
-    ci_method : {"normal", "t", "symmetric", "percentile"}
-        How intervals and p-values are made from the draws. ``"t"`` suits few clusters.
-        ``"percentile"`` adds to any bias from a noisy first stage.
+    ci_method : {"auto", "normal", "t", "symmetric", "percentile"}
+        How intervals and p-values are made from the draws. ``"auto"`` uses t, with each
+        value's own degrees of freedom. It uses the robust set where the instruments are
+        weak or several, and percentiles where the draws have heavy tails.
     solver : str
         ``"auto"`` restarts each linear program from a neighbour's answer. The name
         of a cvxpy solver sends every one through cvxpy, to the same answers.
@@ -227,14 +237,14 @@ def ivqr(
     bootstrap: Literal["weighted", "nonparametric"]
     | ReplicateWeights
     | None = "weighted",
-    reps: int = 200,
+    reps: int = REPS,
     cluster: str | Sequence[str] | ArrayLike | None = None,
     strata: str | ArrayLike | None = None,
     subset: str | ArrayLike | None = None,
     weak_iv: bool | Literal["auto"] = "auto",
     seed: int = 777,
     level: float = 0.95,
-    ci_method: Literal["normal", "t", "symmetric", "percentile"] = "normal",
+    ci_method: Literal["auto", "normal", "t", "symmetric", "percentile"] = "auto",
     solver: str = "auto",
     n_jobs: int = -1,
     progress: bool | Literal["auto"] = "auto",
@@ -287,13 +297,13 @@ def qte(
     bootstrap: Literal["weighted", "nonparametric"]
     | ReplicateWeights
     | None = "weighted",
-    reps: int = 200,
+    reps: int = REPS,
     cluster: str | Sequence[str] | ArrayLike | None = None,
     strata: str | ArrayLike | None = None,
     subset: str | ArrayLike | None = None,
     seed: int = 777,
     level: float = 0.95,
-    ci_method: Literal["normal", "t", "symmetric", "percentile"] = "normal",
+    ci_method: Literal["auto", "normal", "t", "symmetric", "percentile"] = "auto",
     n_jobs: int = -1,
     progress: bool | Literal["auto"] = "auto",
 ) -> QTEResults:
@@ -344,14 +354,14 @@ def tobit(
     bootstrap: Literal["weighted", "nonparametric"]
     | ReplicateWeights
     | None = "weighted",
-    reps: int = 200,
+    reps: int = REPS,
     cluster: str | Sequence[str] | ArrayLike | None = None,
     strata: str | ArrayLike | None = None,
     subset: str | ArrayLike | None = None,
     weak_iv: bool | Literal["auto"] = "auto",
     seed: int = 777,
     level: float = 0.95,
-    ci_method: Literal["normal", "t", "symmetric", "percentile"] = "normal",
+    ci_method: Literal["auto", "normal", "t", "symmetric", "percentile"] = "auto",
     n_jobs: int = -1,
     progress: bool | Literal["auto"] = "auto",
 ) -> TobitResults:

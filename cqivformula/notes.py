@@ -9,10 +9,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cqivformula.arrays import Ints
-from cqivformula.errors import name_quantiles, warn
+from cqivformula.errors import listing, name_quantiles, warn
 
 # In a sentence or a caveat, this stands for "quantile 0.5" or "quantiles 0.2 and 0.5".
 QUANTILES = "{quantiles}"
+# In a caveat, this stands for those of the note's terms that are shown.
+TERMS = "{terms}"
 
 
 class Gravity(IntEnum):
@@ -59,12 +61,15 @@ class Note:
                 by_case.setdefault(case, []).append(u)
         return [_naming(quantiles, case) for case, quantiles in by_case.items()]
 
-    def caveat_at(self, shown: Collection[Any]) -> str:
-        """Give its caveat, if it bears on any of some quantiles."""
+    def caveat_at(
+        self, shown: Collection[Any], terms: Collection[str] | None = None
+    ) -> str:
+        """Give its caveat, if it bears on any of some quantiles, and of some terms."""
         some = [u for u in self.quantiles if u in shown]
-        if self.quantiles and not some:
+        names = [name for name in self.terms if terms is None or name in terms]
+        if (self.quantiles and not some) or (self.terms and not names):
             return ""
-        return _naming(some, self.caveat)
+        return _naming(some, self.caveat).replace(TERMS, listing(names))
 
     def everywhere(self) -> "Note":
         """Return it as it stands, to be said whichever quantiles are shown."""

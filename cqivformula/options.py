@@ -14,7 +14,7 @@ import numpy as np
 
 from cqivformula.errors import CQIVError
 
-CI_METHODS = ("normal", "t", "symmetric", "percentile")
+CI_METHODS = ("auto", "normal", "t", "symmetric", "percentile")
 MEAN = "mean"
 # What the option `bootstrap` is, when the user gives replicate weights.
 REPLICATES = "replicates"
@@ -70,6 +70,7 @@ class _UnsaidText(Unsaid, str): ...
 
 
 ZERO: Any = _UnsaidNumber(0)
+REPS: Any = _UnsaidNumber(200)
 QUANTILE: Any = _UnsaidText("quantile")
 FULL: Any = _UnsaidText("full")
 
@@ -92,12 +93,12 @@ class Options:
     drop2: float = 0.03
     extra_steps: int | str = "auto"
     bootstrap: str | None = "weighted"
-    reps: int = 200
+    reps: int = REPS
     reselect: bool = True
     weak_iv: bool | str = "auto"
     seed: int = 777
     level: float = 0.95
-    ci_method: str = "normal"
+    ci_method: str = "auto"
     solver: str = "auto"
     n_jobs: int = -1
     progress: bool | str = "auto"

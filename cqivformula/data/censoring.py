@@ -1,5 +1,6 @@
 """The censoring points, and which rows are at them."""
 
+import math
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from decimal import Decimal
@@ -7,7 +8,6 @@ from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from cqivformula.arrays import Floats, Ints, Mask
 from cqivformula.data.reading import UserData
@@ -38,6 +38,13 @@ _PILE_AT_END = 1.5
 _PILE_ANYWHERE = 5
 # A pile with over this share of the weight is too large to assume that it is no limit.
 _LARGE_PILE = 0.1
+# What stands for an infinite limit.
+_NO_LIMIT = 1e30
+# Chance could give fewer rows any pattern.
+_FEWEST_TO_TELL = 5
+# Shares of the censored rows, and of the others, in which a column is missing.
+_NEARLY_ALL = 0.9
+_FEW = 0.25
 
 
 class CensoringPoint(NamedTuple):
@@ -176,7 +183,12 @@ def censoring_point(censor: Any, table: UserData) -> float | Given | None:
 def values_of(point: float | Given, rows: Ints) -> Floats:
     """Return the censoring point of some rows."""
     if isinstance(point, Given):
-        return point.numbers(rows, "censor")
+        values = point.values
+        if values.dtype.kind == "f":
+            values = values.astype(float).replace(
+                {np.inf: _NO_LIMIT, -np.inf: -_NO_LIMIT}
+            )
+        return point._replace(values=values).numbers(rows, "censor")
     return np.full(rows.size, point)
 
 
@@ -311,12 +323,21 @@ def _note_unreached(
 def cut_at(outcome: str, point: CensoringPoint, value: float | None = None) -> str:
     """Say how to move a limit inwards: by default, to the strictest of its values."""
     c, sign = point.limit
-    end = _literal(float(sign * np.max(sign * c)) if value is None else value)
+    if value is None:
+        value = sign * rounded_up(np.max(sign * c), np.ptp(c))
+    end = _literal(value + 0.0)  # no -0.0
     function = "maximum" if sign > 0 else "minimum"
     return (
         f"Write np.{function}({outcome}, {end}) as the outcome, and give {end} as that "
         "limit in censor=."
     )
+
+
+def rounded_up(value: float, spread: float) -> float:
+    """Round up by under a tenth of some spread, so as to give no row's own value."""
+    decimals = 1 - int(np.floor(np.log10(spread)))
+    step = Decimal(10) ** -decimals
+    return float(math.ceil(Decimal(repr(float(value))) / step) * step)
 
 
 def _literal(value: float | str) -> str:
@@ -365,20 +386,56 @@ def _check_other_end(
     notes.warn(text, Gravity.BIAS, _PILE_CAVEAT)
 
 
-def check_dropped_rows(
-    outcome: pd.Series, limit: float, notes: Notes, *, is_assumed: bool
+def at_limits(y: Floats, points: Mapping[float, float | Given], rows: Ints) -> Mask:
+    """Mark the rows at which Y is at some limit."""
+    found = [
+        _at_limit(y, values_of(point, rows), sign) for sign, point in points.items()
+    ]
+    return np.any(found, axis=0)
+
+
+def refuse_loss_of_censored_rows(
+    name: str, is_missing: Mask, is_censored: Mask
 ) -> None:
-    """Say if the data has censored rows, given that the sample has none."""
-    lost = int(outcome.isin([limit]).sum())
-    if not lost:
+    """Refuse a column that is missing in nearly all censored rows, and few others."""
+    censored = int(is_censored.sum())
+    lost = int(is_missing[is_censored].sum())
+    if censored < _FEWEST_TO_TELL or is_censored.all():
         return
-    text = (
-        f"All {count(lost, 'censored row')} were dropped, so the sample is selected on "
-        "the outcome. Leave out any column that is missing for just those rows."
-    )
-    if is_assumed:
-        raise CQIVError(text)
-    notes.warn(text, Gravity.INVALID, "Missing values removed every censored row.")
+    if lost >= _NEARLY_ALL * censored and is_missing[~is_censored].mean() <= _FEW:
+        raise CQIVError(
+            f"{name} is missing in {lost:,} of the {count(censored, 'censored row')}, "
+            "and in few others. Without those rows the sample is selected on the "
+            f"outcome. Leave {name} out of the model, or fill it in. To fit just the "
+            "uncensored rows, choose them with subset=, and pass censor=None."
+        )
+
+
+def refuse_limits_out_of_reach(y: Floats, points: Sequence[CensoringPoint]) -> None:
+    """Refuse limits that only the censored rows truly have, as a quantile fit must."""
+    for point in points:
+        c, sign = point.limit
+        margin = point.limit.margin(y)
+        is_free = margin > 0
+        if point.is_reached and np.ptp(c) > 0 and is_free.sum() >= _FEWEST_TO_TELL:
+            is_beyond_all = sign * c <= np.min(sign * y)
+            follows_y = np.ptp(margin[is_free]) < _SEVEN_DIGITS * np.ptp(y[is_free])
+            in_reach = np.count_nonzero(~is_beyond_all)
+            if follows_y or (
+                is_beyond_all[is_free].all() and in_reach >= _FEWEST_TO_TELL
+            ):
+                raise CQIVError(
+                    f"The censoring point ({point.name}) is out of reach in just the "
+                    "uncensored rows, as when it is made from a flag of events. A "
+                    "quantile fit needs the limit that each row would have had, such "
+                    "as its length of follow-up. Without that, use tobit()."
+                )
+        if np.abs(c).max() == _NO_LIMIT:
+            raise CQIVError(
+                f"The censoring point ({point.name}) is infinite in some rows. A "
+                "quantile fit needs a finite one: give those rows a limit just beyond "
+                "every outcome."
+            )
 
 
 def _at_limit(y: Floats, c: Floats, sign: float) -> Mask:
@@ -387,6 +444,9 @@ def _at_limit(y: Floats, c: Floats, sign: float) -> Mask:
     rounding = _SEVEN_DIGITS * np.maximum(np.abs(c), np.abs(y))
     clear_gaps = gap[gap > rounding]
     usual_gap = np.median(clear_gaps if clear_gaps.size else gap)
+    usual_gap = min(
+        usual_gap, np.ptp(y) or usual_gap
+    )  # most limits may be out of reach
     # A limit far from zero must not swallow the outcome's own variation.
     near = gap <= np.minimum(rounding, 1e-4 * usual_gap)
     with np.errstate(over="ignore"):

@@ -11,8 +11,8 @@ from cqivformula.data.cleaning import clean, missing, refuse_missing_marks
 from cqivformula.data.reading import UserData
 from cqivformula.data.sample import Given, argument, given
 from cqivformula.errors import CQIVError, shown
-from cqivformula.estimator.sampling import Clustering
-from cqivformula.notes import Gravity, Notes
+from cqivformula.estimator.sampling import Clustering, lies_within
+from cqivformula.notes import Notes
 
 # Two-way clusters look like a survey's design if one dimension has at most so many
 # labels, and they recur in this share of the other's levels.
@@ -55,15 +55,20 @@ def given_groups(value: Any, role: str, table: UserData) -> Given | None:
 
 
 def coded(groups: Given, population: Ints) -> Clustering:
-    """Code the groups of some rows, in order of first appearance."""
+    """Code some rows' groups in the order of their labels, and not of the rows."""
     is_known = ~missing(groups.values)[population]
     column = clean(groups.values, population[is_known], groups.label)
     known_codes, labels = pd.factorize(column)
     if labels.dtype == object:
         refuse_missing_marks(labels, groups.label)
+    plain = list(labels)
+    try:
+        order = sorted(range(len(plain)), key=plain.__getitem__)
+    except TypeError:  # numbers beside text
+        order = sorted(range(len(plain)), key=lambda k: str(plain[k]))
     codes = np.full(population.size, -1)
-    codes[is_known] = known_codes
-    return Clustering(groups.name, codes, labels)
+    codes[is_known] = np.argsort(order)[known_codes]
+    return Clustering(groups.name, codes, labels[order])
 
 
 def without_nested(found: Sequence[Clustering], notes: Notes) -> tuple[Clustering, ...]:
@@ -72,7 +77,7 @@ def without_nested(found: Sequence[Clustering], notes: Notes) -> tuple[Clusterin
         return tuple(found)
     first, second = found
     for finer, coarser in (second, first), (first, second):
-        if finer.lies_within(coarser):
+        if lies_within(finer.codes, coarser.codes):
             notes.add(
                 f"Each cluster of {finer.name} lies within one of {coarser.name}, so "
                 f"the bootstrap clusters by {coarser.name} alone."
@@ -92,8 +97,8 @@ def refuse_one_cluster(clustering: Clustering, rows: Ints) -> None:
         )
 
 
-def warn_if_like_strata(pair: Sequence[Clustering], notes: Notes) -> None:
-    """Warn of two-way clusters that look like units numbered within strata."""
+def refuse_like_strata(pair: Sequence[Clustering]) -> None:
+    """Refuse two-way clusters that look like units numbered within strata."""
     units, strata = sorted(pair, key=lambda one: len(one.labels))
     if len(units.labels) > _UNITS_IN_A_STRATUM:
         return
@@ -101,11 +106,9 @@ def warn_if_like_strata(pair: Sequence[Clustering], notes: Notes) -> None:
     units_in_each = pd.Series(units.codes[known]).groupby(strata.codes[known]).nunique()
     share_with_several = (units_in_each > 1).mean()
     if share_with_several >= _NEARLY_ALL:
-        notes.warn(
+        raise CQIVError(
             f"{units.name} has only {len(units.labels)} labels, which recur in each "
-            f"level of {strata.name}. If they are a survey's units and strata, two-way "
-            f"clusters give wrong standard errors: pass strata={strata.name!r}, "
-            f"cluster={units.name!r}.",
-            Gravity.INFERENCE,
-            "The two-way clusters look like a survey's strata and units.",
+            f"level of {strata.name}, so two-way clusters would give wrong standard "
+            f"errors. For a survey's units and strata, pass strata={strata.name!r}, "
+            f"cluster={units.name!r}. Otherwise pass cluster={strata.name!r}."
         )

@@ -29,9 +29,11 @@ _MANY_NEGATIVE = 0.01
 _AVERAGE_RATIO = 1.5
 # One replicate's can be much further out in a small subset, but not this far.
 _SINGLE_RATIO = 50
-# A replicate leaves other strata alone if this share of the weights are the same.
-_MANY_UNCHANGED = 0.25
-_SAME_WEIGHT = 1e-6
+# The standard errors that a method gives may be off by so much, from those that its
+# columns imply. Real files are recalibrated, which adds noise to each weight.
+_TOLERATED = {"brr": 1.25, "jackknife": 1.07}
+_ROWS_READ = 2000
+_NORMAL_MAD = 0.6745
 
 
 @dataclass(frozen=True)
@@ -164,9 +166,9 @@ def read_replicates(
     """Copy the sample's rows of each replicate, and check that they are weights."""
     columns = [_copied(name, table, rows) for name in names]
     _refuse_factors(names, columns, w, argument("weights", weights.name))
+    if given.method in _TOLERATED and given.scale is None:
+        _refuse_other_scale(given, columns, w)
     _zero_negatives(columns, notes)
-    if given.method == "jackknife" and given.scale is None:
-        _warn_of_strata(columns, w, notes)
     witnesses = digest(np.array(names, object), table[names[0]], table[names[-1]])
     return Replicates(
         rows=np.arange(rows.size),
@@ -227,24 +229,36 @@ def _refuse_factors(
             )
 
 
-def _warn_of_strata(columns: Sequence[Values], w: Floats, notes: Notes) -> None:
-    """Warn of a jackknife within strata, whose scale is not (R - 1) / R.
+def _refuse_other_scale(
+    given: ReplicateWeights, columns: Sequence[Values], w: Floats
+) -> None:
+    """Refuse a method whose scale is not the one that the columns imply.
 
-    A plain jackknife raises all of the weights that it keeps, and this only some.
+    Under the right scale, a row's squared factors less 1 add up to 1 over the scale.
     """
-    for column in columns:
-        is_same = np.isclose(column, w, rtol=_SAME_WEIGHT, atol=0)
-        if is_same.mean() > _MANY_UNCHANGED and np.any((column > w) & ~is_same):
-            notes.warn(
-                "These replicates change the weights of one stratum at a time, and the "
-                "jackknife's scale (R - 1) / R is for a survey with no strata. Pass "
-                "the survey's own as scale=: it is (n - 1) / n if each stratum has n "
-                "units and n replicates, and 1 if each has one replicate. Otherwise "
-                "use strata= and cluster=.",
-                Gravity.INFERENCE,
-                "The jackknife's scale ignores its strata.",
-            )
-            return
+    rows = slice(None, None, 1 + w.size // _ROWS_READ)
+    changes = np.array([column[rows] / w[rows] - 1 for column in columns])
+    squares = np.sum(changes**2, axis=0)
+    if given.method == "jackknife":  # most of a row's factors differ by noise alone
+        noise = np.median(np.abs(changes - np.median(changes, axis=0)), axis=0)
+        squares -= len(columns) * (noise / _NORMAL_MAD) ** 2
+    # Rows that were taken with certainty keep their weights.
+    squares = squares[squares > 0.1 * np.quantile(squares, 0.9)]
+    if not squares.size:
+        return
+    implied = 1 / float(np.median(squares))
+    error = np.sqrt(_scale(given, len(columns)) / implied)
+    if max(error, 1 / error) <= _TOLERATED[given.method]:
+        return
+    found = f"those of a jackknife within strata, with scale={implied:.2g}"
+    if given.method == "brr":
+        fay = max(round(1 - (implied * len(columns)) ** -0.5, 1), 0)
+        found = f"Fay's, with fay={fay:g}" if fay else "plain BRR, with no fay="
+    raise CQIVError(
+        f"The replicate weights look like {found}. As they were given, standard errors "
+        f"would be {error:.2g} times the right ones. Check the survey's documentation. "
+        "If you give its scale=, that is taken as it is."
+    )
 
 
 def _zero_negatives(columns: Sequence[Values], notes: Notes) -> None:

@@ -11,8 +11,8 @@ from cqivformula.data.clusters import (
     coded,
     given_clusters,
     given_groups,
+    refuse_like_strata,
     refuse_one_cluster,
-    warn_if_like_strata,
     without_nested,
 )
 from cqivformula.data.reading import UserData
@@ -140,7 +140,7 @@ class GivenDesign:
             refuse_one_cluster(clustering, places)
         clusterings = without_nested(found, notes)
         if len(clusterings) == 2:
-            warn_if_like_strata(clusterings, notes)
+            refuse_like_strata(clusterings)
             return TwoWayClusters(rows=places, clusterings=clusterings)
         if clusterings:
             return Clusters(rows=places, clusterings=clusterings)
@@ -153,7 +153,9 @@ def _stratified(strata: Clustering, clusters: list[Clustering], rows: Ints) -> S
     is_known = (strata.codes >= 0) & (within >= 0)
     width = int(within.max()) + 1
     units = np.full(within.size, -1)
-    units[is_known], cells = pd.factorize((strata.codes * width + within)[is_known])
+    units[is_known], cells = pd.factorize(
+        (strata.codes * width + within)[is_known], sort=True
+    )
     stratum_of_unit, present = pd.factorize(cells // width)
     lonely = present[np.bincount(stratum_of_unit) == 1]
     if lonely.size:

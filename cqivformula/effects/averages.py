@@ -286,6 +286,16 @@ class Groups:
             weights = self.members @ w.T
             return totals.T / weights.T
 
+    def shares(self, codes: Ints, levels: int, w: Floats) -> Floats:
+        """Give each level's share of each group's weight, as groups by levels."""
+        dummies = sparse.csr_array((w, (np.arange(w.size), codes)), (w.size, levels))
+        if self.members is None:
+            totals = dummies.sum(axis=0)[None]
+        else:
+            totals = (self.members @ dummies).toarray()
+        weights = totals.sum(axis=1, keepdims=True)
+        return totals / np.where(weights > 0, weights, 1)
+
 
 @dataclass(frozen=True)
 class SideBySide:
@@ -396,14 +406,8 @@ class Slopes:
             factor = factor * self.elasticity_in
         slope = self._mean_slope(rows, self.dx.values(data.control), factor, w)
         with np.errstate(divide="ignore", invalid="ignore"):
-            return np.where(level == 0, np.nan, slope / level)
-
-    def bases(self, data: WeightedSample, draw: Parameters) -> Floats:
-        """Give each group's average of m, by which an elasticity is divided."""
-        bases = np.full((len(draw.coefficients.beta), self.groups.size), np.nan)
-        for rows in in_batches(data, draw):
-            bases[rows.k], _ = self._base(data, rows)
-        return bases
+            # A percentage of an average that is not positive means nothing.
+            return np.where(level > 0, slope / level, np.nan)
 
     def _mean_slope(
         self, rows: Predictions, dx: Floats, factor: Floats, w: Floats

@@ -1,25 +1,30 @@
 """Warns where a percentage change, and so an elasticity, is not what users mean."""
 
 import re
-from collections.abc import Sequence
 
 import numpy as np
 from pandas.api.types import is_numeric_dtype
 
 from cqivformula.arrays import Floats
 from cqivformula.data.dependence.shapes import thin
-from cqivformula.effects.averages import Slopes
 from cqivformula.effects.censored_normal import PROBABILITY
 from cqivformula.effects.fitted_model import FittedModel
 from cqivformula.effects.variables import Variable
 from cqivformula.formula import Model
 from cqivformula.formula.expressions import Expression
-from cqivformula.notes import QUANTILES, Gravity, Notes
+from cqivformula.notes import Gravity, Notes
 
 # arcsinh is used as a logarithm that allows zeros.
 _LOGARITHM = re.compile(r"(I\()?(np\.|math\.)?(log(2|10|1p)?|a(rc)?sinh)\(")
 # A stored column is a logarithm if it follows one to this share of its own range.
 _TOLERANCE = 1e-3
+
+
+def in_levels(regressor: Expression) -> str:
+    """Name the variable that an elasticity is in by default: spend, for log(spend)."""
+    if _LOGARITHM.match(regressor.name) and len(regressor.columns) == 1:
+        return regressor.columns[0]
+    return regressor.name
 
 
 def warn_of_logarithms(
@@ -92,21 +97,3 @@ def _is_logarithm(x: Floats, source: Floats) -> bool:
     with np.errstate(all="ignore"):
         gaps = [x - log(source) for log in (np.log, np.log1p, np.arcsinh)]
         return any(np.ptp(gap) < _TOLERANCE * np.ptp(x) for gap in gaps)
-
-
-def warn_of_negative_bases(
-    fitted: FittedModel, slopes: Sequence[Slopes], notes: Notes
-) -> None:
-    """Warn of an average outcome below zero, which reverses an elasticity's sign."""
-    data = fitted.estimation.data()
-    parameters = fitted.estimation.regression.parameters
-    bases = np.hstack([slope.bases(data, parameters) for slope in slopes])
-    notes.add_at(
-        fitted.options.quantiles,
-        (bases < 0).any(axis=1),
-        f"At {QUANTILES}, an elasticity divides by an average outcome that is "
-        "negative. That reverses its sign, and a percentage change has no meaning "
-        "there. Report the effect without elasticity=True.",
-        Gravity.INVALID,
-        f"At {QUANTILES}, an elasticity is of a negative average.",
-    )

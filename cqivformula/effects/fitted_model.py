@@ -1,7 +1,7 @@
 """A model with its estimates and its data: what effects and predictions start from."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -10,7 +10,6 @@ from cqivformula.arrays import Floats, Mask
 from cqivformula.effects.labelling import outcome_under, term_of_column
 from cqivformula.errors import CQIVError
 from cqivformula.estimates.distribution import DrawDistribution
-from cqivformula.estimates.inference import quantile
 from cqivformula.estimates.record import check_drawn_values
 from cqivformula.estimates.rounding import without_rounding
 from cqivformula.estimator.estimation import Estimation, estimate
@@ -21,9 +20,6 @@ from cqivformula.formula.design import DesignColumn
 from cqivformula.options import Options
 from cqivformula.report.terms import ReportedTerm
 
-_NORMAL_RANGE = 1.349  # between the quartiles of a standard normal
-_HEAVY = 1.5  # times the standard deviation that this range implies
-_ENOUGH_DRAWS = 50
 # A fine grid has so many steps for up to so many rows. Its ends are so many times
 # nearer to 0 and 1 than their neighbours.
 _COARSEST = 20
@@ -33,18 +29,34 @@ _TAIL_RATIO = 4
 
 @dataclass(frozen=True, eq=False)
 class FittedModel:
-    """A model, its second stage and its estimates, with each first stage's strength."""
+    """A model, its second stage and its estimates, with each first stage's strength.
+
+    Attributes
+    ----------
+    withheld
+        Marks, in the estimation's tables by their places, values that have no meaning.
+    """
 
     model: Model
     stage: SecondStageDesign
     estimation: Estimation
     estimator: Estimator
     strengths: list[Strength]
+    withheld: dict[int, Mask] = field(default_factory=dict)
 
     @property
     def options(self) -> Options:
         """The options that the user chose."""
         return self.estimator.options
+
+    def without(self, withheld: dict[int, Mask]) -> "FittedModel":
+        """Withhold some values. A quantile that loses them all has no estimate."""
+        if not withheld:
+            return self
+        estimation = self.estimation
+        if 0 in withheld and (lost := np.all(withheld[0], axis=1)).any():
+            estimation = estimation.without(lost, "the estimate would have no meaning")
+        return replace(self, estimation=estimation, withheld=withheld)
 
     def terms_of(self, table: LabelledValues) -> tuple[ReportedTerm, ...]:
         """Name the quantities of a table, as the formula writes them."""
@@ -127,12 +139,16 @@ class FittedModel:
     @cached_property
     def heavy_tails(self) -> Mask:
         """The quantiles at which an endogenous regressor's draws have heavy tails."""
-        table = self.estimation.tables[0]
+        values, draws = self.coefficients
+        if draws is None:
+            return np.zeros(len(values), bool)
         is_effect = [
             quantity.column in self.stage.x.endogenous and quantity.at is None
-            for quantity in table.quantities
+            for quantity in self.estimation.tables[0].quantities
         ]
-        return np.any(has_heavy_tails(table) & is_effect, axis=1)
+        return np.any(
+            DrawDistribution(values, draws).has_heavy_tails & is_effect, axis=1
+        )
 
 
 def fine_grid(rows: int, quantiles: Sequence[float]) -> tuple[float, ...]:
@@ -144,16 +160,6 @@ def fine_grid(rows: int, quantiles: Sequence[float]) -> tuple[float, ...]:
     m = _COARSEST * int(np.ceil((rows / _ROWS_FOR_COARSEST) ** 0.25))
     inner = np.union1d((np.arange(1, m) / m).round(12), quantiles).tolist()
     return (inner[0] / _TAIL_RATIO, *inner, 1 - (1 - inner[-1]) / _TAIL_RATIO)
-
-
-def has_heavy_tails(table: LabelledValues) -> Mask:
-    """Mark the values whose draws spread much further than their quartiles imply."""
-    if table.draws is None:
-        return np.zeros(table.values.shape, bool)
-    drawn = DrawDistribution(table.values, table.draws)
-    quartile_range = quantile(table.draws, 0.75) - quantile(table.draws, 0.25)
-    can_tell = (drawn.count >= _ENOUGH_DRAWS) & (quartile_range > table.resolution)
-    return can_tell & (drawn.se > _HEAVY * quartile_range / _NORMAL_RANGE)
 
 
 def with_data(fitted: FittedModel | None, what: str) -> FittedModel:

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from cqivformula.arrays import Floats, largest
+from cqivformula.effects import freedom
 from cqivformula.effects.averages import (
     Average,
     Changes,
@@ -24,7 +25,7 @@ from cqivformula.effects.averages import (
 )
 from cqivformula.effects.censored_normal import PROBABILITY
 from cqivformula.effects.derivatives import Derivative
-from cqivformula.effects.elasticities import warn_of_logarithms, warn_of_negative_bases
+from cqivformula.effects.elasticities import in_levels, warn_of_logarithms
 from cqivformula.effects.fitted_model import FittedModel
 from cqivformula.effects.labelling import term_of
 from cqivformula.effects.missing_fits import (
@@ -134,7 +135,7 @@ def marginal_effects(
     shift = _shift(shift, change)
     elasticity = check_flag("elasticity", elasticity)
     notes = Notes(record.notes)
-    variables = _moved_variables(fitted, variable)
+    variables = _moved_variables(fitted, variable, elasticity)
     within, cells = _cells(fitted, by, notes)
     if at is None:
         grid = Grid(variables=[], points=[()], labels=[()])  # one point, with none set
@@ -180,6 +181,7 @@ def marginal_effects(
         fitted,
         record,
         average,
+        freedom.of_averages(fitted, [*averages], within),
         resolution=rounding,
         measure=Measure(kind, on=outcome.kind, shift=shift, changes=changes),
         by_quantile=record.facts.by_quantile | gaps,
@@ -210,6 +212,7 @@ def average_predictions(
         fitted,
         record,
         average,
+        freedom.of_averages(fitted, [Means(scenarios)], Groups()),
         resolution=[_rounding(fitted, outcome)],
         measure=Measure("prediction", on=outcome.kind, control=ranks),
         by_quantile=record.facts.by_quantile | gaps,
@@ -248,6 +251,7 @@ def structural_quantiles(fitted: FittedModel, record: Record, at: Any) -> Record
         fine,
         record,
         average,
+        freedom.of_design(fitted),
         resolution=[_rounding(fitted, outcome)],
         measure=Measure("structural quantile", on=outcome.kind),
         by_quantile={},
@@ -259,10 +263,13 @@ def structural_quantiles(fitted: FittedModel, record: Record, at: Any) -> Record
     )
 
 
-def _moved_variables(fitted: FittedModel, given: Any) -> list[Variable]:
+def _moved_variables(
+    fitted: FittedModel, given: Any, elasticity: bool
+) -> list[Variable]:
     """Read the argument `variable`, whose default is the endogenous regressors."""
     if given is None:
-        names = [variable.name for variable in fitted.model.spec.endogenous]
+        endogenous = fitted.model.spec.endogenous
+        names = [in_levels(d) if elasticity else d.name for d in endogenous]
     else:
         names = several("variable", given)
     if not names:
@@ -306,8 +313,7 @@ def _compared_values(
     values = variable.two_values
     if values is None:
         return None
-    needs_derivative = request.elasticity or request.grid.sets(variable)
-    if not needs_derivative:
+    if request.elasticity or not request.grid.sets(variable):
         return values
     notes.warn(
         f"{variable.name} has only two values, {listing(_texts(values))}, and this is "
@@ -325,7 +331,6 @@ def _as_derivative(
     """Take a variable's effect as an average slope, or as an elasticity."""
     slopes = _slopes(fitted, variable, request, notes)
     if request.elasticity:
-        warn_of_negative_bases(fitted, slopes, notes)
         rounding = PRECISION
     else:
         rounding = _rounding_of_slope(fitted, request.outcome, slopes[0].dx)
@@ -481,6 +486,7 @@ def _averaged(
     fitted: FittedModel,
     source: Record,
     average: Average,
+    support: freedom.Support,
     resolution: list[float],
     measure: Measure,
     by_quantile: dict[str, Any],
@@ -488,16 +494,23 @@ def _averaged(
 ) -> Record:
     """Return the record of an average, taken in the estimate and in each draw."""
     values, draws = with_draws(fitted.estimation, average)
+    values[np.broadcast_to(support.is_withheld, values.shape)] = np.nan
+    if draws is not None:
+        draws[:, np.isnan(values)] = np.nan
+    own_freedom = None
+    if support.freedom is not None:
+        own_freedom = np.full(values.shape, support.freedom)
     new = source.derived(
         values=values,
         draws=draws,
+        freedom=own_freedom,
         resolution=np.array(resolution),
         facts=replace(source.facts, measure=measure, by_quantile=by_quantile),
         **description,
     )
-    reason = "needs coefficients that the selected rows do not identify"
+    reason = "needs coefficients that have no estimate"
     if measure.kind == "elasticity":
-        reason = f"divides by an average outcome of 0, or {reason}"
+        reason = f"divides by an average outcome that is not positive, or {reason}"
     return with_gaps_noted(new, source, reason)
 
 

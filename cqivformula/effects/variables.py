@@ -231,7 +231,7 @@ def check_shift(variable: Variable, amount: float, notes: Notes) -> None:
     if share > _SHIFTED_OUTSIDE:
         notes.warn(
             f"The shift takes {share:.0%} of the sample outside the range of {name}, "
-            f"{x.min():g} to {x.max():g}, where the model is extrapolated.",
+            "where the model is extrapolated.",
             Gravity.BIAS,
             f"The shift takes {share:.0%} of the sample outside the range of {name}.",
         )
@@ -269,11 +269,9 @@ def _warn_of_extrapolation(variable: Variable, x: Floats, notes: Notes) -> None:
     name = variable.name
     outside = x[_is_outside(variable, x)]
     if outside.size:
-        low = variable.values.min()
-        high = variable.values.max()
         notes.warn(
-            f"{name} runs from {low:g} to {high:g} in the sample, so at "
-            f"{listing(f'{v:g}' for v in outside)} the model is extrapolated.",
+            f"The sample has no {name} as far out as "
+            f"{listing(f'{v:g}' for v in outside)}, so the model is extrapolated.",
             Gravity.BIAS,
             f"Some values of {name} lie outside the sample's range.",
         )

@@ -12,6 +12,7 @@ from cqivformula.estimates import storage
 from cqivformula.estimates.difference import difference
 from cqivformula.estimates.displays import Displays, Quantiles, Terms
 from cqivformula.estimates.estimates import Estimates
+from cqivformula.estimates.interval_notes import interval_notes
 from cqivformula.estimates.linear_first_stage import FIRST_STAGE, FirstStageEstimates
 from cqivformula.estimates.record import Record
 from cqivformula.notes import Note, gravest_first
@@ -69,7 +70,7 @@ class Comparison(Displays):
         groups: dict[object, list[tuple[str, Note]]] = {}
         for name, record in self._records.items():
             seen: set[object] = set()
-            for note in record.notes:
+            for note in (*record.notes, *interval_notes(record)):
                 key: object = note.text
                 # Variants of one model say the same things, with their own figures.
                 without_figures = (note.gravity, _FIGURE.sub("", note.text))

@@ -22,6 +22,8 @@ LOST_DRAWS = 0.05
 _RETURN = "It must return a number, or a dict of numbers by name."
 # Missing values are replaced by numbers this large, to see whether they matter.
 _HUGE = 1e9
+# A value is moved this share of its size beyond its draws, to see what depends on it.
+_NUDGE = 1e-6
 
 
 def derive(record: Record, function: Any) -> Record:
@@ -60,8 +62,8 @@ def derive(record: Record, function: Any) -> Record:
         for b, k in np.argwhere(ran):
             draws[b, k] = ordered(apply.or_nothing(record.draws[b, k]))
         draws[:, np.isnan(values)] = np.nan
-    # Replicates are too few, and too close together, to show a distribution's tails.
-    method = "normal" if record.replicate_scale else "percentile"
+    # An old file's "normal" was the default of its day, and does not suit a ratio.
+    was_default = record.freedom is None and record.ci_method == "normal"
     source = record.facts.measure
     made_from = (source.kind, *source.made_from)
     measure = replace(source, kind="function", made_from=made_from)
@@ -70,11 +72,34 @@ def derive(record: Record, function: Any) -> Record:
         terms=tuple(map(ReportedTerm, names)),
         values=values,
         draws=draws,
-        ci_method=method,
+        ci_method="auto" if was_default else record.ci_method,
+        freedom=_freedom(record, apply, found),
         facts=replace(record.facts, measure=measure),
         resolution=resolution_of(values, draws),
     )
     return with_gaps_noted(derived, record, "is undefined, or not identified")
+
+
+def _freedom(
+    record: Record, apply: "_Function", found: list[dict[str, float]]
+) -> Floats | None:
+    """Give each new value the fewest degrees of freedom of those that can move it."""
+    if record.draws is None:
+        return None
+    names = next(list(result) for result in found if result)
+    freedom = np.full((len(found), len(names)), np.inf)
+    own = record.own_freedom
+    nudge = _NUDGE * np.where(record.values == 0, 1, np.abs(record.values))
+    lows = np.fmin.reduce(record.draws, axis=0) - nudge
+    highs = np.fmax.reduce(record.draws, axis=0) + nudge
+    for k, j in np.argwhere(~np.isinf(own) & ~np.isnan(record.values)):
+        row = record.values[k].copy()
+        for extreme in lows[k, j], highs[k, j]:
+            row[j] = extreme
+            other = apply.or_nothing(row)
+            moved = [other.get(name) != found[k].get(name) for name in names]
+            freedom[k, moved] = np.minimum(freedom[k, moved], own[k, j])
+    return freedom
 
 
 def with_gaps_noted(new: Record, source: Record, reason: str) -> Record:

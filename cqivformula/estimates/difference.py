@@ -44,12 +44,7 @@ def difference(
     at_a = _cells(a, quantiles, terms)
     at_b = _cells(b, quantiles, terms)
     first, second = a.facts.measure, b.facts.measure
-    if _units(first) != _units(second):
-        notes.warn(
-            f"{pair} measure different things: {kind_of(first)} and {kind_of(second)}.",
-            Gravity.INVALID,
-            f"{pair} measure different things.",
-        )
+    _check_alike(first, second, pair, notes)
 
     drawn = _Drawn(None, None, None)
     if a.draws is not None and b.draws is not None:
@@ -97,14 +92,28 @@ def difference(
         notes=tuple(notes),
         origin=None if are_separate else _common_origin(a.origin, b.origin),
         replicate_scale=drawn.scale,
-        has_mass_points=a.has_mass_points and b.has_mass_points,
+        freedom=np.minimum(a.own_freedom[at_a], b.own_freedom[at_b]),
         degrees_of_freedom=_degrees_of_freedom(a, b),
     )
 
 
-def _units(measure: Measure) -> tuple[str, bool, bool]:
-    """Return what two sets of values must share, for their difference to mean much."""
-    return measure.kind, measure.root == "elasticity", measure.is_chance
+def _check_alike(first: Measure, second: Measure, pair: str, notes: Notes) -> None:
+    """Refuse values of different kinds, whose difference would mean nothing."""
+    roots = {first.root, second.root}
+    is_unlike = len(roots - {"unknown", "difference"}) > 1
+    if not (is_unlike or first.is_chance != second.is_chance):
+        return
+    text = f"{pair} measure different things: {kind_of(first)} and {kind_of(second)}."
+    # The compliers' effect is often set against a regression's, in the same units.
+    others = roots - {"quantile effect", "average effect"}
+    has_same_units = others < roots and others <= {"coefficient", "marginal effect"}
+    if first.is_chance != second.is_chance or not has_same_units:
+        raise CQIVError(f"{text} Take the same kind of estimate from each model.")
+    notes.warn(
+        f"{text} They can differ though both models are right.",
+        Gravity.BIAS,
+        f"{pair} measure different things.",
+    )
 
 
 def _measure(first: Measure, second: Measure) -> Measure:
@@ -184,6 +193,11 @@ def _are_paired(
     """Say whether two sets of draws are paired; if not, they must be independent."""
     a = first.origin
     b = second.origin
+    if independent and a and b and a.has_same_sample(b):
+        raise CQIVError(
+            f"{pair} use the same rows, so they are not independent. Leave out "
+            "independent=True, and give both the same bootstrap, cluster and seed."
+        )
     if _common_origin(a, b):
         if independent:
             notes.warn(
@@ -193,20 +207,16 @@ def _are_paired(
         return True
 
     reason: str | None = "one of them comes from several samples"
-    overlap = ""
+    share_a_frame = False
     shares_clusters: bool | None = False
     if a and b and not a.other_rows(b):
         reason = a.other_multipliers(b)
-        overlap = "come from one frame"
-        if a.has_same_sample(b):
-            overlap = "use the same rows"
+        share_a_frame = True
     elif a and b:
         reason = a.other_rows(b)
         shares_clusters = a.shares_clusters(b)
-        if shares_clusters:
-            overlap = "share clusters"
 
-    if not independent:
+    if shares_clusters or not independent:
         advice = "If the samples are separate, pass independent=True. Otherwise"
         if shares_clusters:
             advice = "They share clusters, so they are not independent. Instead,"
@@ -214,12 +224,12 @@ def _are_paired(
             f"The draws of {pair} cannot be paired, as {reason}. {advice} "
             f"{_USE_SUBSET}."
         )
-    if overlap:
+    if share_a_frame:
         notes.warn(
-            f"{pair} {overlap}, so they are not independent, and these standard errors "
-            f"are wrong. Instead, {_USE_SUBSET}.",
-            Gravity.INVALID,
-            "These standard errors wrongly take the samples to be independent.",
+            f"{pair} come from one frame, so these standard errors hold only if they "
+            f"share no row or cluster. Otherwise {_USE_SUBSET}.",
+            Gravity.INFERENCE,
+            "These standard errors take two parts of one sample to be independent.",
         )
     elif first.replicate_scale and second.replicate_scale:
         notes.add(

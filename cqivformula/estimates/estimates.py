@@ -3,18 +3,21 @@
 import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from cqivformula.arrays import Floats, Mask
+from cqivformula.arrays import Floats
 from cqivformula.errors import CQIVError, name_quantiles, warn
-from cqivformula.estimates import inference, storage
+from cqivformula.estimates import storage
 from cqivformula.estimates.derived import derive
 from cqivformula.estimates.displays import Displays, Quantiles, Terms
 from cqivformula.estimates.distribution import DrawDistribution
-from cqivformula.estimates.inference import NULLS, JointTest
+from cqivformula.estimates.interval_notes import interval_notes
+from cqivformula.estimates.intervals import Pointwise
+from cqivformula.estimates.joint import NULLS, JointTest, band, max_test
 from cqivformula.estimates.maketables import QuantileModel, by_quantile
 from cqivformula.estimates.record import Record
 from cqivformula.estimates.weak_iv import overidentification, sheet_of_sets
@@ -59,46 +62,48 @@ class Estimates(Displays):
     @property
     def notes(self) -> tuple[str, ...]:
         """What was decided for the user, as sentences, with every warning."""
-        return tuple(note.text for note in self._record.notes)
+        return tuple(note.text for note in self._notes)
 
     @property
     def warnings(self) -> tuple[str, ...]:
         """Those of the `notes` that are warnings, with the gravest first."""
-        return tuple(n.text for n in gravest_first(self._record.notes) if n.gravity)
+        return tuple(n.text for n in gravest_first(self._notes) if n.gravity)
 
     def coef(self) -> pd.DataFrame:
         """Return the estimates, as terms by quantiles; NaN where there is none."""
         return self._wide(self._record.values)
 
     def se(self) -> pd.DataFrame:
-        """Return the standard errors, as terms by quantiles."""
-        return self._wide(self._drawn().se)
+        """Return the standard errors, as terms by quantiles.
+
+        A value that rests on one cluster, or that no draw moves, has NaN.
+        """
+        return self._wide(self._pointwise.se)
 
     def pvalue(self) -> pd.DataFrame:
         """Return two-sided p-values by the fit's `ci_method`, as terms by quantiles."""
-        return self._wide(self._p_values())
+        return self._wide(self._pointwise.p_values)
 
     def tidy(self) -> pd.DataFrame:
         """Return one row for each quantile and term.
 
         The columns are ``quantile``, ``term``, ``estimate``, ``std_error``,
-        ``statistic``, ``p_value``, ``conf_low`` and ``conf_high``. With percentile
-        intervals, no statistic lies behind the p-value, and that column is NaN.
+        ``statistic``, ``p_value``, ``conf_low``, ``conf_high`` and ``df``. The
+        statistic is NaN where the p-value is a percentile one, or a robust set's. The
+        degrees of freedom are infinite for the normal.
         """
         r = self._record
-        se = self._drawn().se
-        low, high = self._intervals(r.level, r.ci_method)
-        statistic = inference.studentise(r.values, se)
-        if r.ci_method == "percentile":
-            statistic[:] = np.nan
-        statistic[self._is_untested()] = np.nan
+        pointwise = self._pointwise
+        low, high = pointwise.intervals(r.level)
+        counts_draws = r.ci_method in ("symmetric", "percentile")
         return self._long(
             estimate=r.values,
-            std_error=se,
-            statistic=statistic,
-            p_value=self._p_values(),
+            std_error=pointwise.se,
+            statistic=pointwise.statistics,
+            p_value=pointwise.p_values,
             conf_low=low,
             conf_high=high,
+            df=np.where(counts_draws, np.nan, pointwise.freedom),
         ).reset_index()
 
     @property
@@ -126,7 +131,7 @@ class Estimates(Displays):
         ----------
         level : float, optional
             The coverage, such as 0.9; the fit's by default.
-        method : {"normal", "t", "symmetric", "percentile"}, optional
+        method : {"auto", "normal", "t", "symmetric", "percentile"}, optional
             The kind of pointwise interval; the fit's by default.
         joint : bool or "all"
             Whether each term gets a band that covers it at all quantiles at once. With
@@ -143,24 +148,29 @@ class Estimates(Displays):
             check_choice("method", method, CI_METHODS)
         joint = check_joint(joint)
         if joint:
-            drawn = self._drawn("A joint band")
-            low, high = inference.band(drawn, level, all_terms=joint == "all")
+            self._drawn("A joint band")
+            low, high = band(self._pointwise, level, all_terms=joint == "all")
             if method is not None:
                 warn("method has no effect with joint=True: there is one kind of band.")
         else:
-            low, high = self._intervals(level, method or r.ci_method)
+            low, high = Pointwise(r, method or r.ci_method).intervals(level)
         return self._long(conf_low=low, conf_high=high)
 
     def vcov(self, quantile: float | str) -> pd.DataFrame:
         """Return the estimates' covariance at one quantile, as terms by terms.
 
-        Each entry uses the draws that identify both of its terms.
+        Each entry uses the draws that identify both of its terms. It is NaN if either
+        has no standard error.
         """
         drawn = self._drawn("vcov()")
         quantiles = self._record.quantiles
         k = quantiles.index(known_quantile(quantile, quantiles))
         terms = pd.Index(self._record.names, name="term")
-        return pd.DataFrame(drawn.part(k).covariance(), terms, terms, copy=True)
+        lacks_error = np.isnan(self._pointwise.se[k])
+        covariance = np.where(
+            lacks_error | lacks_error[:, None], np.nan, drawn.part(k).covariance()
+        )
+        return pd.DataFrame(covariance, terms, terms)
 
     def test(
         self, terms: str | Sequence[str] | None = None, hypothesis: str = "no_effect"
@@ -185,12 +195,9 @@ class Estimates(Displays):
         """
         r = self._record
         check_choice("hypothesis", hypothesis, NULLS)
-        drawn = self._drawn("test()")
-        tested = self._tested(terms, hypothesis)
-        names = tuple(t.name for t in tested)
-        columns = [r.terms.index(t) for t in tested]
-        part = drawn.part(slice(None), columns)
-        return inference.max_test(names, r.quantiles, part, hypothesis, r.ci_method)
+        self._drawn("test()")
+        columns = [r.terms.index(term) for term in self._tested(terms, hypothesis)]
+        return max_test(self._pointwise, columns, hypothesis)
 
     def derive(
         self, function: Callable[[pd.Series], float | Mapping[str, float]]
@@ -206,8 +213,7 @@ class Estimates(Displays):
         Returns
         -------
         Estimates
-            With percentile intervals, since a ratio's draws have heavy tails. With
-            replicate weights they are normal ones.
+            Each value has the fewest degrees of freedom of those that it depends on.
         """
         return Estimates(derive(self._record, function))
 
@@ -239,8 +245,8 @@ class Estimates(Displays):
         shown = [term for term in shown if term.name not in grouped]
         table = inference_table(sheets[0], shown, labels_for(sheets, labels), digits)
         head = wording.head(r.facts) | {name: cells[0] for name, cells in groups}
-        head |= head_of_inference(sheets[0], r.degrees_of_freedom)
-        notes = [*hidden, *r.notes, *self._untold()]
+        head |= head_of_inference(sheets[0], shown)
+        notes = [*hidden, *self._notes, *self._untold()]
         return Summary.of(
             wording.title(r.facts), head, table, notes, sheets[0].quantiles
         )
@@ -253,7 +259,7 @@ class Estimates(Displays):
         facts = dict(r.glance)
         if r.facts.measure.is_chance:
             facts["outcome"] = f"Pr({facts['outcome']} uncensored)"
-        return by_quantile(self.tidy(), intervals, facts, r.notes)
+        return by_quantile(self.tidy(), intervals, facts, self._notes)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the estimates and their draws to a file, for `cqivformula.load`.
@@ -269,6 +275,14 @@ class Estimates(Displays):
         where = ", ".join(names)
         title = wording.title(self._record.facts)
         return f"<{title}: {self.nobs:,} rows, at {where}; see .summary()>"
+
+    @cached_property
+    def _pointwise(self) -> Pointwise:
+        return Pointwise(self._record, self._record.ci_method)
+
+    @cached_property
+    def _notes(self) -> tuple[Note, ...]:
+        return (*self._record.notes, *interval_notes(self._record))
 
     def _reps(self) -> int:
         if self._record.draws is None:
@@ -286,27 +300,6 @@ class Estimates(Displays):
                 'Fit again with bootstrap="weighted".'
             )
         return self._record.distribution
-
-    def _intervals(self, level: float, method: str) -> tuple[Floats, Floats]:
-        return inference.intervals(self._drawn(), level, method, self._freedom(method))
-
-    def _p_values(self) -> Floats:
-        method = self._record.ci_method
-        p = inference.p_values(self._drawn(), method, self._freedom(method))
-        return np.where(self._is_untested(), np.nan, p)
-
-    def _is_untested(self) -> Mask:
-        """Mark the values that lie on a mass point, from which no draw moves them."""
-        return self._record.has_mass_points & (self._drawn().se == 0)
-
-    def _freedom(self, method: str) -> float:
-        """Return the degrees of freedom of t intervals; infinite if not known."""
-        if method == "t" and self._record.degrees_of_freedom is None:
-            raise CQIVError(
-                "t intervals need the number of clusters, which the file of these "
-                "estimates does not hold. Use another method, or fit them again."
-            )
-        return self._record.degrees_of_freedom or np.inf
 
     def _index(self) -> pd.MultiIndex:
         axes = [self._record.quantiles, self._record.names]
@@ -380,7 +373,7 @@ class Estimates(Displays):
         """Add to `tidy` any joint band, what was warned of, and the counts of draws."""
         r = self._record
         tidy = self.tidy()
-        warned = [u for note in r.notes if note.gravity for u in note.quantiles]
+        warned = [u for note in self._notes if note.gravity for u in note.quantiles]
         tidy["warned"] = tidy["quantile"].isin(warned)
         if joint:
             tidy[["joint_low", "joint_high"]] = self.confint(joint=joint).to_numpy()
@@ -388,7 +381,8 @@ class Estimates(Displays):
             absent = np.isnan(r.draws)
             failed_by_quantile = absent.all(axis=2).sum(axis=0)
             tidy["used"] = (~absent).sum(axis=0).ravel()
-            tidy["smallest_p"] = inference.smallest_p_value(tidy["used"], r.ci_method)
+            tidy["smallest_p"] = self._pointwise.smallest_p.ravel()
+            tidy["p_for_stars"] = self._pointwise.p_for_stars.ravel()
             tidy["failed"] = np.repeat(failed_by_quantile, len(r.terms))
         return tidy
 
@@ -431,7 +425,7 @@ class Estimates(Displays):
             foot=foot,
             foot_by_quantile=foot_by_quantile,
             robust=robust,
-            notes=r.notes,
+            notes=self._notes,
             glance=r.glance,
             instruments=instruments,
             controls=controls,

@@ -8,7 +8,7 @@ from scipy import special
 
 from cqivformula.errors import CQIVError
 from cqivformula.estimates.displays import Tables
-from cqivformula.estimates.inference import studentise
+from cqivformula.estimates.intervals import studentise
 from cqivformula.estimates.record import Record
 from cqivformula.report import numbers, wording
 from cqivformula.report.facts import Facts, FirstStageRecord, Measure
@@ -60,6 +60,7 @@ class FirstStageEstimates(Tables):
             "p_value": 2 * special.stdtr(freedom, -np.abs(t)),
             "conf_low": stage.linear - half,
             "conf_high": stage.linear + half,
+            "df": float(freedom),
         }
         return pd.DataFrame(columns, copy=True)
 

@@ -116,6 +116,7 @@ def _to_format_4(old: dict[str, Any], array: ArrayReader) -> dict[str, Any]:
     foot = record.pop("foot")
     by_quantile = record.pop("foot_by_quantile", {})
     glance = record.pop("glance")
+    record.pop("has_mass_points", None)
 
     measure: dict[str, Any] = {"kind": _MEASURES[record.pop("measure")]}
     if record["kind"] == "first stage":

@@ -32,7 +32,7 @@ class Origin:
         Digests of each row's cluster, of the clusters' labels in the order in which
         they draw their multipliers, and of those labels in any order.
     cluster_labels
-        The labels themselves, by the name of their column. They are never saved.
+        The labels themselves, by the name of their column. No file or pickle has them.
     sample
         A digest of the index of the rows that were fitted; None in an old file.
     """
@@ -48,6 +48,9 @@ class Origin:
     cluster_labels: dict[str, Any] | None = field(
         default=None, compare=False, metadata={"saved": False}
     )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"cluster_labels": None}
 
     @property
     def has_clusters(self) -> bool:
@@ -182,15 +185,13 @@ class Record:
         None where the draws belong to no one sample.
     degrees_of_freedom, freedom
         Those of the sampling design, and those of each value; None where an old file
-        does not give them.
+        does not give them. A value with NaN has no standard error.
     categories
         The variables of each set of dummies in the model.
     bounds
-        For a curve of the observed outcome, the lowest and highest values it can take.
+        For values of the observed outcome, the lowest and highest that it can take.
     replicate_scale
         For replicate weights, what their sum of squares is multiplied by.
-    has_mass_points
-        Whether a value that no draw moves is to be expected, and so has no test.
     supplements
         Further estimates that were made with a fit, and are saved with it.
     resolution
@@ -214,7 +215,6 @@ class Record:
     categories: tuple[tuple[str, ...], ...] = ()
     bounds: tuple[float, ...] = ()
     replicate_scale: float | None = None
-    has_mass_points: bool = False
     weak_iv: WeakIVRecord | None = None
     supplements: tuple["Record", ...] = ()
     resolution: InitVar[Floats | None] = None
@@ -269,7 +269,6 @@ class Record:
             "origin": self.origin,
             "degrees_of_freedom": self.degrees_of_freedom,
             "replicate_scale": self.replicate_scale,
-            "has_mass_points": self.has_mass_points,
             "categories": self.categories,
         }
         return Record(**inherited | own)
@@ -281,6 +280,15 @@ class Record:
         if draws is None:
             draws = np.full((1, *self.values.shape), np.nan)
         return DrawDistribution(self.values, draws, self.replicate_scale)
+
+    @property
+    def own_freedom(self) -> Floats:
+        """Each value's degrees of freedom. In an old file, those of its clusters."""
+        if self.freedom is not None:
+            return self.freedom
+        has_clusters = self.origin is not None and self.origin.has_clusters
+        freedom = self.degrees_of_freedom if has_clusters else None
+        return np.full(self.values.shape, freedom or np.inf, float)
 
     @property
     def glance(self) -> dict[str, GlanceValue]:

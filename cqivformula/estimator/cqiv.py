@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from cqivformula.arrays import Floats, Ints, Mask
+from cqivformula.arrays import Floats, Ints
 from cqivformula.errors import count
 from cqivformula.estimator import diagnostics, steps
 from cqivformula.estimator.control import ControlVariable
@@ -58,6 +58,7 @@ class CQIV(Estimator):
             u = setup.u[k]
             if setup.limits:
                 trace = three_steps(data, u, index, None)
+                trace = _better_than_none(data, u, trace)
                 beta.put(k, trace.estimate)
                 beta0.put(k, trace.fits[0].beta)
                 rows = trace.fits[-1].where(trace.improved, trace.fits[0]).rows
@@ -69,11 +70,7 @@ class CQIV(Estimator):
             packed.append(np.packbits(rows, axis=1))
         table = diagnostics.joined(tables)
         diagnostics.log_steps(data, table)
-        selection = _Selection(
-            coefficients=beta,
-            packed=np.concatenate(packed),
-            objective=table["objective_step3"],
-        )
+        selection = _Selection(beta, np.concatenate(packed))
         return CQIVEstimate(
             setup=setup,
             parameters=Parameters(beta),
@@ -177,6 +174,28 @@ def one_step(
     return _off_censoring_point(data, steps.step3(data, u, j1, beta.beta).beta)
 
 
+def _better_than_none(data: WeightedSample, u: Floats, trace: Trace) -> Trace:
+    """Discard a fit whose objective would be lower if every row were put on a limit.
+
+    For a floor that is u sum w |Y - C|, over the rows that have a fitted value. Draws
+    are not judged so, since to drop the worst would hide their spread.
+    """
+    setup = data.setup
+    beta = trace.estimate
+    if not setup.conventions.checks_validity:
+        return trace
+    w = data.w[None]
+    if not beta.is_identified:
+        w = w * ~np.isnan(beta.fitted(data.x))
+    on_limits = []
+    for limit in setup.limits:
+        slope = u if limit.sign > 0 else 1 - u
+        on_limits.append(slope * (w @ np.abs(setup.y.y - limit.c)))
+    none = np.min(on_limits, axis=0) * (1 + _OBJECTIVE_TIE)
+    is_worse = steps.powell(data, u, beta) > none
+    return trace._replace(estimate=beta.where(~is_worse), is_worse=is_worse)
+
+
 def _off_censoring_point(data: WeightedSample, beta: Coefficients) -> Coefficients:
     """Discard a fit that only restates C, or that identifies nothing."""
     is_clear = steps.clear_of_limits(data, beta)
@@ -185,8 +204,6 @@ def _off_censoring_point(data: WeightedSample, beta: Coefficients) -> Coefficien
 
 @dataclass(frozen=True)
 class _Selection(Selection):
-    objective: Floats  # Powell's, at the estimate
-
     def others(self, data: WeightedSample) -> list[OtherSelection]:
         """Return the estimates after one more step, two more, and so on."""
         beta, percents = self._steps_ahead(data)
@@ -221,19 +238,3 @@ class _Selection(Selection):
                 beta[step, k[moved]] = setup.restore(fit.beta)[moved]
                 percents[step, k[moved]] = percent(data, fit.rows)[moved]
         return beta, percents
-
-    def is_worse_than_none(self, data: WeightedSample) -> Mask:
-        """Compare Powell's objective with that of a fit that puts every row on a limit.
-
-        For a floor that is u sum w |Y - C|, over the rows that have a fitted value.
-        """
-        setup = data.setup
-        w = data.w[None]
-        if not self.coefficients.is_identified:
-            w = w * ~np.isnan(self.coefficients.fitted(data.x))
-        on_limits = []
-        for limit in setup.limits:
-            distance = w @ np.abs(setup.y.y - limit.c)
-            slope = setup.u if limit.sign > 0 else 1 - setup.u
-            on_limits.append(slope * distance)
-        return self.objective > np.min(on_limits, axis=0) * (1 + _OBJECTIVE_TIE)

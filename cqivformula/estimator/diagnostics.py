@@ -36,6 +36,7 @@ _ENDS = ("", "_high")
 UNSOLVED = "the linear program could not be solved"
 UNIDENTIFIED = "the selected rows identify no term"
 _ON_CENSORING_POINT = "the fit lies on the censoring point"
+_WORSE_THAN_NONE = "the fit is worse than putting every row on the limit"
 
 
 class Trace(NamedTuple):
@@ -45,6 +46,7 @@ class Trace(NamedTuple):
     extra_steps: Ints
     improved: Mask  # whether the estimate is the last fit, and not beta0
     estimate: Coefficients
+    is_worse: Mask | bool = False  # than putting every row on a limit
 
 
 def joined(tables: Sequence[Diagnostics]) -> Diagnostics:
@@ -145,6 +147,7 @@ def _reasons(data: WeightedSample, trace: Trace, above: Mask) -> NDArray[np.str_
     # The first that applies is the reason.
     causes = [
         (trace.estimate.solved, ""),
+        (np.broadcast_to(trace.is_worse, len(j0)), _WORSE_THAN_NONE),
         (~steps.enough(data, j0), too_few("the first selection (J0)", j0)),
         (~beta0.solved, UNSOLVED),
         (~steps.enough(data, above), _ON_CENSORING_POINT),

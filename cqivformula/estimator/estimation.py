@@ -91,6 +91,26 @@ class Estimation:
         assert isinstance(self.point, QuantileEstimate)
         return self.point
 
+    def without(self, lost: Mask, reason: str) -> "Estimation":
+        """Return a regression that has no estimate at some quantiles."""
+
+        def kept(fit: Parameters) -> Parameters:
+            return fit._replace(coefficients=fit.coefficients.where(~lost))
+
+        table = self.diagnostics
+        table = table | {
+            "complete": table["complete"] & ~lost,
+            "reason": np.where(lost, reason, table["reason"]),
+        }
+        parameters = kept(self.regression.parameters)
+        point = replace(self.regression, parameters=parameters, diagnostics=table)
+        return replace(
+            self,
+            diagnostics=table,
+            bootstrap=replace(self.bootstrap, point=point),
+            scaled_draws=[draw and kept(draw) for draw in self.scaled_draws],
+        )
+
     def data(self) -> WeightedSample:
         """Return the sample under its own weights."""
         data = self.bootstrap.data(None)

@@ -106,7 +106,7 @@ class LabelledValues(NamedTuple):
     resolution
         For each term, the size of a value that is only rounding.
     has_mass_points
-        Whether a value that no draw moves is to be expected, and so has no test.
+        Whether a value that no draw moves is to be expected.
     """
 
     measure: str
@@ -146,6 +146,10 @@ class PointEstimate(ABC):
     @abstractmethod
     def tables(self) -> tuple[LabelledValues, ...]:
         """Return the estimates: the fit's own table, and then any others."""
+
+    @abstractmethod
+    def freedom(self, data: WeightedSample) -> tuple[Floats, ...]:
+        """Return those values' degrees of freedom; NaN if one cluster identifies it."""
 
     @abstractmethod
     def redo(self, data: WeightedSample) -> Draw:
@@ -286,6 +290,8 @@ class Estimator(ABC):
             choices["first_stage"] = "distribution"  # its thresholds clear the piles
         if not self.conventions.has_extensions:
             choices["control_terms"] = "plain"
+            if options.ci_method == "auto":
+                choices["ci_method"] = "normal"
             if options.extra_steps == "auto":
                 choices["extra_steps"] = 0
         settled = self.changed(**choices)

@@ -23,6 +23,7 @@ from cqivformula.estimator.interface import (
     PointEstimate,
     Quantity,
 )
+from cqivformula.estimator.leverage import Leverage
 from cqivformula.estimator.setup import Sample, Setup, WeightedSample
 from cqivformula.options import MEAN, QTEOptions
 from cqivformula.solvers.binary import fit_binary
@@ -222,6 +223,21 @@ class QTEEstimate(PointEstimate):
             resolution=np.array([sample.resolution, _TIE])[:count],
         )
         return by_quantile, averages
+
+    def freedom(self, data: WeightedSample) -> tuple[Floats, ...]:
+        """Give every value those of the instrument, in the untrimmed rows."""
+        sample = self.setup.sample
+        assert sample.r is not None
+        _, p = propensity(self.arms, data.w, self.options.link, self.delta)
+        rows = trimmed(data.w, p, self.options.trim) > 0
+        r = sample.r()
+        transform = Scaling.of(r, data.w, sample.levels).transform
+        leverage = Leverage(
+            r[rows], data.w, rows, sample.levels, transform, sample.design
+        )
+        found = leverage.of(np.eye(1, r.shape[1], sample.instruments[0]))
+        freedom = np.where(found.needs_one, np.nan, found.freedom)
+        return tuple(np.full(values.shape, freedom) for values in self.values)
 
     def redo(self, data: WeightedSample) -> Draw:
         """Run the whole estimator again, with its logit and its trimming."""

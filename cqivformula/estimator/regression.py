@@ -1,6 +1,7 @@
 """An estimate that is coefficients on X, from which predictions and effects follow."""
 
 from abc import abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -15,6 +16,7 @@ from cqivformula.estimator.interface import (
     PointEstimate,
     Quantity,
 )
+from cqivformula.estimator.leverage import Leverage
 from cqivformula.estimator.selection import Selection
 from cqivformula.estimator.setup import Setup, WeightedSample
 from cqivformula.solvers import lp
@@ -46,6 +48,36 @@ class RegressionEstimate(PointEstimate):
             resolution=self.setup.sample.resolution / x.sizes[x.reported],
         )
         return (coefficients,)
+
+    def last_design(self, data: WeightedSample, k: int) -> tuple[Floats, Mask]:
+        """Return X in the k-th quantile's last regression, and mark its rows."""
+        rows = data.w > 0
+        return self.setup.x.matrix[rows], rows
+
+    def leverages(self, data: WeightedSample) -> Iterator[tuple[int, Leverage]]:
+        """Yield each quantile that has an estimate, with its last regression's."""
+        setup = self.setup
+        design = setup.sample.design
+        leverage = None
+        for k in np.flatnonzero(self.parameters.coefficients.solved).tolist():
+            if leverage is None or setup.limits:  # without limits, all have one X
+                x, rows = self.last_design(data, k)
+                transform = setup.x_scaling.transform
+                leverage = Leverage(x, data.w, rows, setup.x.levels, transform, design)
+            yield k, leverage
+
+    def freedom(self, data: WeightedSample) -> tuple[Floats, ...]:
+        """Return each coefficient's degrees of freedom, by its partial leverage."""
+        reported = self.setup.x.reported
+        a = np.zeros(
+            (reported.size, max(reported.max() + 1, self.setup.x.matrix.shape[1]))
+        )
+        a[np.arange(reported.size), reported] = 1
+        freedom = np.full((self.setup.u.size, reported.size), np.nan)
+        for k, leverage in self.leverages(data):
+            found = leverage.of(a)
+            freedom[k] = np.where(found.needs_one, np.nan, found.freedom)
+        return (freedom,)
 
     def redo(self, data: WeightedSample) -> Draw:
         """Refit, and restore the user's units."""
@@ -86,6 +118,11 @@ class QuantileEstimate(RegressionEstimate):
     """Coefficients that each solve a linear program, on the rows in `selection`."""
 
     selection: Selection
+
+    def last_design(self, data: WeightedSample, k: int) -> tuple[Floats, Mask]:
+        """Return X in the selected rows, and those rows."""
+        x, _ = self.selection.last_regression(data, k)
+        return x, self.selection.rows(data, k)
 
     def selected(self) -> Mask:
         """Return the rows of each quantile's last regression; none where it failed."""

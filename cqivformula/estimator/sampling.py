@@ -8,7 +8,7 @@ itself or, for a subset or a survey, the user's whole frame.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
@@ -19,10 +19,17 @@ from scipy import sparse
 
 from cqivformula.arrays import Floats, Ints, Mask, Values
 from cqivformula.options import Options, one_or_two
+from cqivformula.solvers.scaling import independent_columns, triangle
 
 # Maps some groups' totals t, and a factor f for each, to the sum of f t t', or to the
 # part of that matrix which is wanted.
 Square = Callable[[Any, Any], Floats]
+
+_AS_NORMAL = 100
+# As in R's degf, a replicate is redundant if earlier ones leave this share of it.
+_SPANNED = 1e-5
+_MOST_RANKED = 1000  # past so many independent replicates, their number hardly matters
+_ROWS_AT_ONCE = 2**14
 
 
 def cross_products(totals: Floats, factors: Floats | float) -> Floats:
@@ -56,19 +63,20 @@ class Clustering(NamedTuple):
     name
         Its column, or `AN_ARRAY`.
     codes, labels
-        Each row's group, or -1 for none, and the labels in order of first appearance.
+        Each row's group, or -1 for none, and the groups' labels, in order.
     """
 
     name: str
     codes: Ints
     labels: pd.Index
 
-    def lies_within(self, other: "Clustering") -> bool:
-        """Say whether each of its groups is inside one of another's."""
-        known = (self.codes >= 0) & (other.codes >= 0)
-        outer = np.empty(len(self.labels), np.int64)
-        outer[self.codes[known]] = other.codes[known]
-        return bool((outer[self.codes[known]] == other.codes[known]).all())
+
+def lies_within(inner: Values, outer: Values) -> bool:
+    """Say whether each of some groups is inside one of others. Codes of -1 are none."""
+    known = (inner >= 0) & (outer >= 0)
+    home = np.empty(inner.max() + 1, np.int64)
+    home[inner[known]] = outer[known]
+    return bool((home[inner[known]] == outer[known]).all())
 
 
 class Fingerprint(NamedTuple):
@@ -125,6 +133,14 @@ class SamplingDesign(ABC):
     def kind_of_errors(self) -> str:
         """What to call the standard errors that `variances` gives."""
 
+    def freedom_of(self, own: Floats) -> Floats:
+        """Bound some values' `own` degrees of freedom, by the design's and from below.
+
+        Without clusters they are at least 2, or one outlying row would make t huge.
+        """
+        fewest = 1 if self.clusterings else 2
+        return np.maximum(np.minimum(own, self.degrees_of_freedom), fewest)
+
     def residual_degrees_of_freedom(self, coefficients: int) -> int:
         """Return those of a linear regression's t statistics."""
         return self.degrees_of_freedom
@@ -133,7 +149,7 @@ class SamplingDesign(ABC):
         """Return the number of draws."""
         return options.reps
 
-    def within(self, some: Mask) -> Self:
+    def within(self, some: Mask | Ints) -> Self:
         """Return the design of some of the sample's rows."""
         return replace(self, rows=self.rows[some])
 
@@ -202,6 +218,11 @@ class IndependentRows(SamplingDesign):
         """Robust."""
         return "robust"
 
+    def freedom_of(self, own: Floats) -> Floats:
+        """Take many degrees of freedom as infinite, which gives the normal."""
+        freedom = super().freedom_of(own)
+        return np.where(freedom > _AS_NORMAL, np.inf, freedom)
+
     def residual_degrees_of_freedom(self, coefficients: int) -> int:
         """Return the rows less the coefficients."""
         return self.rows.size - coefficients
@@ -230,7 +251,7 @@ class Clusters(SamplingDesign):
     ) -> Floats:
         codes, present = pd.factorize(codes)
         factor = self._small_sample_factor(len(present), coefficients)
-        return square(_totals(codes, len(present), scores), factor)
+        return square(totals(codes, len(present), scores), factor)
 
     @property
     def degrees_of_freedom(self) -> int:
@@ -306,15 +327,25 @@ class Strata(SamplingDesign):
         A unit with no row in the sample counts, with a total of zero.
         """
         n = self._sizes
-        by_unit = _totals(self.units[self.rows], self.strata.size, scores)
-        by_stratum = _totals(self.strata, n.size, by_unit)
+        by_unit = totals(self.units[self.rows], self.strata.size, scores)
+        by_stratum = totals(self.strata, n.size, by_unit)
         about_zero = square(by_unit, (n / (n - 1))[self.strata])
         return [about_zero - square(by_stratum, 1 / (n - 1))]
 
+    @cached_property
+    def _present(self) -> tuple[Ints, Ints]:
+        """The units that have a row in the sample, and their strata."""
+        units = np.unique(self.units[self.rows])
+        return units, np.unique(self.strata[units])
+
     @property
     def degrees_of_freedom(self) -> int:
-        """The units less the strata."""
-        return self.strata.size - self._sizes.size
+        """The units less the strata, of those that have a row in the sample.
+
+        If that leaves none, every unit of those strata counts.
+        """
+        units, strata = self._present
+        return units.size - strata.size or int((self._sizes[strata] - 1).sum())
 
     @property
     def kind_of_errors(self) -> str:
@@ -327,12 +358,10 @@ class Strata(SamplingDesign):
         return Fingerprint(method, options.seed, (self.units, self.strata))
 
     def glance(self, options: Options) -> dict[str, Any]:
-        """Describe the whole design, whichever part of it the sample has."""
-        units = tuple(len(one.labels) for one in self.clusterings)
+        """Count the strata that have a row in the sample."""
         return super().glance(options) | {
-            "n_clusters": one_or_two(units),
             "strata": self.name,
-            "n_strata": int(self._sizes.size),
+            "n_strata": self._present[1].size,
             "bootstrap": options.bootstrap and "stratified",
         }
 
@@ -371,10 +400,22 @@ class Replicates(SamplingDesign):
         changes = [(self._column(r) / w - 1) @ scores for r in range(len(self.columns))]
         return [square(np.array(changes), self.scale)]
 
+    @cached_property
+    def _rank(self) -> int:
+        columns = self.columns[:_MOST_RANKED]
+
+        def blocks() -> Iterator[Floats]:
+            for start in range(0, self.rows.size, _ROWS_AT_ONCE):
+                rows = self.rows[start : start + _ROWS_AT_ONCE]
+                yield np.array([column[rows] for column in columns], float).T
+
+        r = triangle(blocks, len(columns))
+        return len(independent_columns(r, _SPANNED * np.linalg.norm(r, axis=0)))
+
     @property
     def degrees_of_freedom(self) -> int:
-        """One fewer than the replicates."""
-        return len(self.columns) - 1
+        """One fewer than the replicates' rank, on the sample's rows."""
+        return max(self._rank - 1, 1)
 
     @property
     def kind_of_errors(self) -> str:
@@ -397,10 +438,11 @@ class Replicates(SamplingDesign):
         return super().glance(options) | {"seed": None, "replicates": self.name}
 
 
-def _totals(codes: Ints, groups: int, scores: Any) -> Any:
+def totals(codes: Ints, groups: int, scores: Any) -> Any:
     """Add up the rows of some scores within groups."""
     if sparse.issparse(scores):
         places = codes, np.arange(codes.size)
         members = sparse.csr_array((np.ones(codes.size), places), (groups, codes.size))
         return members @ scores
-    return np.transpose([np.bincount(codes, column, groups) for column in scores.T])
+    sums = [np.bincount(codes, column, groups) for column in scores.T]
+    return np.reshape(sums, (len(sums), groups)).T

@@ -50,10 +50,6 @@ class Selection:
         """Return the estimates that would show the selection not to have settled."""
         return []
 
-    def is_worse_than_none(self, data: WeightedSample) -> Mask:
-        """Say which fits do worse, by their own objective, than rows put on a limit."""
-        return np.zeros(len(self.packed), bool)
-
     def rows_on_limits(self, data: WeightedSample) -> Ints:
         """Count the distinct rows of each quantile in which its fit lies on a limit."""
         setup = data.setup

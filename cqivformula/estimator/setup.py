@@ -79,6 +79,8 @@ class Sample:
         As in `Design`, for R.
     instruments
         The positions in R of the excluded instruments Z.
+    nested
+        Those of the fixed effects whose levels each lie in one cluster.
     piles, products
         Those of each regressor, by its position, that the control terms allow for.
     """
@@ -91,6 +93,7 @@ class Sample:
     r: Callable[[], Floats] | None = None
     levels: int = 0
     instruments: tuple[int, ...] = ()
+    nested: tuple[int, ...] = ()
     piles: dict[int, Piles] = field(default_factory=dict)
     products: dict[int, Products] = field(default_factory=dict)
 

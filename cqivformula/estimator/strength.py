@@ -14,7 +14,7 @@ from cqivformula.estimator.sampling import SamplingDesign
 from cqivformula.estimator.setup import Sample
 from cqivformula.solvers.least_squares import least_squares
 from cqivformula.solvers.matrix import Matrix, fitted_values
-from cqivformula.solvers.scaling import Scaling, triangle
+from cqivformula.solvers.scaling import Scaling, independent_columns, triangle
 
 _ROWS_AT_ONCE = 2**15
 # A variance below this share of the one under equal, independent errors is zero.
@@ -58,11 +58,13 @@ class _Linear(NamedTuple):
     w: Floats
     design: SamplingDesign
     levels: int
+    nested: tuple[int, ...] = ()
 
     @property
     def width(self) -> int:
-        """The number of coefficients, with any fixed effects."""
-        return self.r.shape[1] + max(self.levels - 1, 0)
+        """The number of coefficients, less fixed effects that lie within clusters."""
+        dummies = 0 if 0 in self.nested else max(self.levels - 1, 0)
+        return self.r.shape[1] + dummies - len(set(self.nested) - {0})
 
 
 class _Regression(NamedTuple):
@@ -90,7 +92,7 @@ def strength(whole: Sample, controls: Mapping[int, Floats] = {}) -> list[Strengt
     assert whole.d is not None and whole.r is not None
     w = packed(whole.w)
     instruments = whole.instruments
-    given = _Linear(whole.d, whole.r(), w, whole.design, whole.levels)
+    given = _Linear(whole.d, whole.r(), w, whole.design, whole.levels, whole.nested)
     sample = _demeaned(given)
     shares = [1.0] * len(sample.d)  # given the residual, only the instruments move D
     for j, control in controls.items():
@@ -173,6 +175,7 @@ def effective_f_within(sample: Sample, rows: Mask) -> float:
         r=lambda: kept,
         design=design,
         levels=levels,
+        nested=tuple(k for k, j in enumerate(controls) if j in sample.nested),
         instruments=tuple(range(len(controls), kept.shape[1])),
     )
     return strength(within)[0].effective_f
@@ -196,16 +199,9 @@ def _independent_columns(
         for start in range(0, len(r), _ROWS_AT_ONCE):
             yield r[start : start + _ROWS_AT_ONCE, order]
 
-    # Gram-Schmidt on the triangle, whose columns have the inner products of R's.
-    columns = triangle(blocks, len(order)).T
-    basis = np.empty((0, len(order)))
-    kept = []
-    for j, column in zip(order, columns, strict=True):
-        left = column - (basis @ column) @ basis
-        left -= (basis @ left) @ basis  # a second pass removes the first's rounding
-        if j == 0 or np.linalg.norm(left) > _SPANNED * lengths[j]:
-            basis = np.vstack([basis, left / np.linalg.norm(left)])
-            kept.append(j)
+    least = _SPANNED * lengths[order]
+    least[0] = 0  # the intercept, in whose place R may hold codes
+    kept = [order[k] for k in independent_columns(triangle(blocks, len(order)), least)]
     controls = [j for j in kept if j not in instruments]
     return controls, kept[len(controls) :]
 

@@ -13,9 +13,11 @@ from cqivformula.arrays import Floats, Ints, is_binary
 from cqivformula.data.censoring import (
     CensoringPoint,
     apply_limits,
+    at_limits,
     censoring_points,
-    check_dropped_rows,
     check_limits,
+    refuse_limits_out_of_reach,
+    refuse_loss_of_censored_rows,
 )
 from cqivformula.data.cleaning import (
     is_numeric,
@@ -23,11 +25,12 @@ from cqivformula.data.cleaning import (
 )
 from cqivformula.data.digests import digest, index_digest
 from cqivformula.data.reading import UserData
-from cqivformula.data.sample import Given, Subset, choose_rows, weigh
+from cqivformula.data.sample import Given, Subset, choose_rows, complete_rows, weigh
 from cqivformula.data.sampling import GivenDesign, SamplingArguments
 from cqivformula.errors import CQIVError, count, listing
 from cqivformula.estimator.conventions import Conventions
 from cqivformula.estimator.interface import Estimator, FormulaRules
+from cqivformula.estimator.sampling import lies_within
 from cqivformula.estimator.setup import Sample
 from cqivformula.formula.absorption import largest_category
 from cqivformula.formula.control_terms import (
@@ -282,7 +285,11 @@ def build_model(
         given_y, given_points, positions, spec.outcome.text, conventions, notes
     )
     is_assumed = isinstance(censor, Unsaid) and conventions.checks_validity
-    _check_outcome(spec.outcome, y, points, chosen, notes, is_assumed)
+    if points and positions.size < subset.rows.size:
+        _check_lost_rows(spec.outcome, given_points, chosen, others, index, subset)
+    _check_outcome(spec.outcome, y, points, estimator)
+    if estimator.fits_quantiles:
+        refuse_limits_out_of_reach(y, points)
     check_limits(
         y, w, points, spec.outcome.text, conventions, notes, is_assumed=is_assumed
     )
@@ -301,7 +308,7 @@ def build_model(
         if not estimator.selects_by_own_treatment:
             refuse_limit_of_treatment(spec, d[0], points)
         first = first_stage(spec, columns, factors, rows, rules, conventions, notes)
-        sample = _with_first_stage(sample, d, first, rows)
+        sample = _with_first_stage(sample, d, first, rows, spec)
 
     model = Model(
         sample=sample,
@@ -357,7 +364,7 @@ def _completed(
         first = first_stage(
             spec, columns, factors, rows, rules, plain.conventions, notes
         )
-        sample = _with_first_stage(sample, sample.d, first, rows)
+        sample = _with_first_stage(sample, sample.d, first, rows, spec)
         built = {j: found.on(rows) for j, found in products.items()}
         sample = replace(sample, products=built)
     if not is_least_squares:
@@ -424,23 +431,50 @@ def _rows_within_subset(
     return Rows.of(columns, index, subset.rows.searchsorted(positions))
 
 
+def _check_lost_rows(
+    outcome: Expression,
+    points: Mapping[float, float | Given],
+    columns: Columns,
+    others: Sequence[Given],
+    index: pd.Index,
+    subset: Subset,
+) -> None:
+    """Find the censored rows, dropped or not, and see which columns they lack."""
+    limits = [point for point in points.values() if isinstance(point, Given)]
+    own = {name: columns[name] for name in outcome.columns}
+    needed = [*own.items(), *((one.label, subset.of(one.values)) for one in limits)]
+    known, _ = complete_rows(subset.rows.size, needed)
+    positions = subset.rows[known]
+    try:
+        rows = _rows_within_subset(own, index, subset, positions)
+        _, y = fit_factor(outcome, rows, Notes(quiet=True))
+        is_censored = at_limits(y.ravel(), points, positions)
+    except CQIVError:  # the rows that were dropped need not hold sound values
+        return
+    suspects = {**columns, **{one.label: subset.of(one.values) for one in others}}
+    for name, column in suspects.items():
+        refuse_loss_of_censored_rows(name, missing(column)[known], is_censored)
+
+
 def _check_outcome(
     outcome: Expression,
     y: Floats,
     points: Sequence[CensoringPoint],
-    columns: Columns,
-    notes: Notes,
-    is_assumed: bool,
+    estimator: Estimator,
 ) -> None:
-    """Say if the sample lost all of the censored rows, and refuse a constant Y."""
-    if outcome.is_column:
-        for point in points:
-            if not point.is_reached and isinstance(point.value, float):
-                whole = columns[outcome.name]
-                check_dropped_rows(whole, point.value, notes, is_assumed=is_assumed)
-    if np.ptp(y) == 0 and not any(point.is_reached for point in points):
+    """Refuse an outcome with one value or, where it must be continuous, with two."""
+    is_censored = any(point.is_reached for point in points)
+    if np.ptp(y) == 0 and not is_censored:
         raise CQIVError(
             f"The outcome {outcome.text} is constant, at {y[0]:g}. Check the data."
+        )
+    rules = estimator.formula_rules(censored=is_censored)
+    takes_any = rules.needs_compliers or not (is_censored or estimator.fits_quantiles)
+    if is_binary(y) and not takes_any:
+        raise CQIVError(
+            f"The outcome {outcome.text} takes only two values, and {rules.function}() "
+            "needs a continuous one. For the effect on its mean, which is a chance, "
+            "use tobit() with censor=None."
         )
 
 
@@ -455,14 +489,20 @@ def _with_control_for_each(
 
 
 def _with_first_stage(
-    sample: Sample, d: Floats, first: FirstStageDesign, rows: Rows
+    sample: Sample, d: Floats, first: FirstStageDesign, rows: Rows, spec: Specification
 ) -> Sample:
+    nested = [
+        effect
+        for effect in spec.effects.values()
+        if any(lies_within(rows.values[effect[0]], c) for c in sample.design.clusters)
+    ]
     return replace(
         sample,
         d=d,
         r=Rebuild.of(first.columns, rows),
         levels=first.columns[0].levels,
         instruments=first.instruments,
+        nested=tuple(j for j, c in enumerate(first.columns) if c.term in nested),
     )
 
 

@@ -127,14 +127,18 @@ def robust_sets(
         errors = [(max(ends) - min(ends)) / 4 for ends in finite if ends]
         places = decimals([end for ends in finite for end in ends], errors, None)
     return [
-        UNION.join(_piece(low, high, places) for low, high in pieces) or "empty"
+        UNION.join(interval(number(a, places), number(b, places)) for a, b in pieces)
+        or "empty"
         for pieces in listed
     ]
 
 
-def _piece(low: float, high: float, places: int) -> str:
-    opening = f"[{number(low, places)}" if math.isfinite(low) else "(-∞"
-    closing = f"{number(high, places)}]" if math.isfinite(high) else "∞)"
+def interval(low: str, high: str) -> str:
+    """Write an interval from its ends, as `number` wrote them."""
+    if MISSING in (low, high):
+        return f"[{MISSING}]"
+    opening = "(-∞" if low == "-inf" else f"[{low}"
+    closing = "∞)" if high == "inf" else f"{high}]"
     return f"{opening}, {closing}"
 
 

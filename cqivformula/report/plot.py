@@ -395,7 +395,8 @@ def _draw_models(panel: Axes, rows: pd.DataFrame) -> None:
         panel.axvline(rows["estimate"].iloc[0], color=colour, ls=":", lw=0.8)
     panel.plot(rows["estimate"], y, "o", color=colour, markersize=4)
     _mark_warned(panel, rows["estimate"].to_numpy(), y, rows, _style(0))
-    panel.hlines(y, rows["conf_low"], rows["conf_high"], color=colour)
+    low, high = _draw_open_ends(panel, y, rows, colour, upright=False)
+    panel.hlines(y, low, high, color=colour)
     if "joint_low" in rows:
         for end in ("joint_low", "joint_high"):
             panel.plot(rows[end], y, "x", color=colour, markersize=4)
@@ -441,7 +442,9 @@ def _curve(
     if _has_values(rows, "conf_low"):
         low = rows["conf_low"].to_numpy()
         high = rows["conf_high"].to_numpy()
-        alone = _unjoined(low, bars)
+        is_open = np.isinf(low) | np.isinf(high)
+        alone = _unjoined(np.where(is_open, np.nan, low), bars) | is_open
+        low, high = _draw_open_ends(panel, x, rows, colour, upright=True)
         in_band = ~alone & ~np.isnan(low)
         if in_band.any():
             low_band, high_band = np.where(alone, np.nan, [low, high])
@@ -458,6 +461,32 @@ def _curve(
             joint["linestyle"] = ""
         for end in (low, high):
             panel.plot(x, end, color=colour, marker="x", markevery=alone, **joint)
+
+
+def _draw_open_ends(
+    panel: Axes, places: np.ndarray, rows: pd.DataFrame, colour: Any, *, upright: bool
+) -> list[np.ndarray]:
+    """Draw an arrow to the edge for each infinite end. Return what is left to draw."""
+    estimate = rows["estimate"].to_numpy()
+
+    def in_order(across: Any, along: Any) -> Any:
+        return (across, along) if upright else (along, across)
+
+    arrow = {"arrowstyle": "->", "color": colour, "lw": 1, "shrinkA": 0, "shrinkB": 0}
+    left = []
+    for edge, column in enumerate(["conf_low", "conf_high"]):
+        ends = rows[column].to_numpy()
+        for i in np.flatnonzero(np.isinf(ends)):
+            panel.annotate(
+                "",
+                xy=in_order(places[i], edge),
+                xycoords=in_order("data", "axes fraction"),
+                xytext=in_order(places[i], estimate[i]),
+                textcoords="data",
+                arrowprops=arrow,
+            )
+        left.append(np.where(np.isinf(ends), estimate, ends))
+    return left
 
 
 def _warned(rows: pd.DataFrame) -> np.ndarray:
@@ -553,6 +582,8 @@ def _band_keys(sheets: Sequence[Sheet], *, bars: bool, marker: str = "|") -> lis
     band_name = f"{level} pointwise"
     if len(sheets) > 1 and not bars:
         band_name += ", shaded or outlined"
+    if any(np.isinf(s.tidy[["conf_low", "conf_high"]]).any(axis=None) for s in sheets):
+        band_name += "; an arrow has no end"
     if not sheets[0].joint:
         return [(band, band_name)]
     joint_name = f"{level} joint"

@@ -45,8 +45,8 @@ class Sheet:
     ----------
     tidy
         It may also have ``used`` and ``failed``, which count draws, the
-        ``smallest_p`` that those allow, a joint band, and whether the quantile was
-        ``warned`` of.
+        ``smallest_p`` that those allow, the ``p_for_stars``, a joint band, and
+        whether the quantile was ``warned`` of.
     level
         None where there is no inference.
     errors
@@ -100,6 +100,11 @@ class Sheet:
         if self.measure.is_chance or self.measure.kind == "elasticity":
             return ()
         return (self.outcome.name,)
+
+    def freedom(self, terms: Sequence[ReportedTerm]) -> pd.Series:
+        """Return the degrees of freedom of those of some terms' values that use t."""
+        rows = self.tidy[self.tidy["term"].isin([term.name for term in terms])]
+        return rows["df"][np.isfinite(rows["df"])]
 
     def by_term(self) -> dict[str, pd.DataFrame]:
         """Split the table by term."""

@@ -111,7 +111,7 @@ def inference_table(
     names = ["Estimate"]
     if sheet.level is not None:
         share = numbers.percent(sheet.level)
-        statistic = "t" if sheet.method == "t" else "z"
+        statistic = "z" if sheet.freedom(terms).empty else "t"
         names += ["Std. error", statistic, "p-value", f"{share} low", f"{share} high"]
     columns = [Column(name, [row[j] for row in lines]) for j, name in enumerate(names)]
     if sheet.method == "percentile":  # its p-values come from no statistic
@@ -178,7 +178,7 @@ def first_stage_summary(facts: Facts, coef: pd.DataFrame) -> Summary:
     return Summary(wording.title(facts), head, table, notes)
 
 
-def head_of_inference(sheet: Sheet, freedom: int | None) -> dict[str, str]:
+def head_of_inference(sheet: Sheet, terms: Sequence[ReportedTerm]) -> dict[str, str]:
     """Give the lines of a summary's head on each quantile, and on the inference."""
     head = {}
     if sheet.robust:
@@ -187,14 +187,24 @@ def head_of_inference(sheet: Sheet, freedom: int | None) -> dict[str, str]:
     for label, cells in sheet.foot_by_quantile.items():
         head[label] = _in_a_line({u: cells[u] for u in sheet.quantiles if cells[u]})
     if sheet.level is not None:
-        head["Intervals"] = f"{numbers.percent(sheet.level)}, {sheet.method}"
-        if sheet.method == "t":
-            head["Intervals"] += f" with {freedom:,} degrees of freedom"
+        head["Intervals"] = f"{numbers.percent(sheet.level)}, {_method(sheet, terms)}"
+        has_other = sheet.tidy["statistic"].isna() & sheet.tidy["p_value"].notna()
+        if sheet.method == "auto" and has_other.any():
+            head["Intervals"] += ", except as noted"
     if p := sheet.foot.get(STATS["exogeneity"]):
         head["Exogeneity"] = f"p-value {p}"
         if sheet.quantiles != [MEAN]:
             head["Exogeneity"] += ", jointly over all fitted quantiles"
     return head
+
+
+def _method(sheet: Sheet, terms: Sequence[ReportedTerm]) -> str:
+    freedom = sheet.freedom(terms)
+    if freedom.empty:
+        return "normal" if sheet.method == "auto" else sheet.method
+    if sheet.method == "t":
+        return f"t with {freedom.min():,.0f} degrees of freedom"
+    return f"t with each value's own degrees of freedom, at least {freedom.min():,.1f}"
 
 
 def _in_a_line(cells: Mapping[Any, str]) -> str:

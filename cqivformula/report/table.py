@@ -172,7 +172,9 @@ def build_table(
         terms = _shown_terms(sheets, options, focus, hidden)
         mentioned = {term.name for term in terms} | hidden
         notes += notes_on_measures(sheets, dict(stats))
-        notes += notes_on_inference(sheets, options.inference, options.star_levels)
+        notes += notes_on_inference(
+            sheets, terms, options.inference, options.star_levels
+        )
         # Several models make a long foot, so the design that they share moves out.
         has_notes = with_notes and options.notes is not False
         if len(sheets) > 1 and has_notes and options.stats is None:
@@ -180,7 +182,7 @@ def build_table(
             notes += in_words
         if not focus:
             notes += notes_on_robust_sets(sheets, labels, options.stats)
-        notes += caveats(sheets)
+        notes += caveats(sheets, terms)
         notes += notes_on_draws(sheets, terms, labels)
         notes += notes_on_hidden(sheets, mentioned, dict(stats))
         notes += notes_on_empty_models(sheets, terms)
@@ -315,7 +317,8 @@ def _estimates(
                 estimate, under = _entry(row, decimals, options.inference)
                 if sheets[i].level is None or math.isnan(row.estimate):
                     under = ""
-                stars = "".join("*" for level in levels if row.p_value < level)
+                p = getattr(row, "p_for_stars", row.p_value)
+                stars = "".join("*" for level in levels if p < level)
                 found[i, row.quantile] = estimate + stars, under
         return found
 
@@ -338,11 +341,10 @@ def _entry(row: Any, decimals: int, inference: str | None) -> tuple[str, str]:
     if inference == "se":
         return estimate, f"({se})"
     if inference == "ci":
-        return estimate, f"[{low}, {high}]"
-    # A value that no draw moves may have no test.
-    if inference == "z" and not math.isnan(row.statistic):
+        return estimate, numbers.interval(low, high)
+    if inference == "z":
         return estimate, f"({numbers.z_score(row.statistic)})"
-    if inference == "p" and not math.isnan(row.p_value):
+    if inference == "p":
         p = numbers.p_value(row.p_value, getattr(row, "smallest_p", 0.0))
         return estimate, f"({p})"
     return estimate, ""

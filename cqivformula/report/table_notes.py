@@ -42,7 +42,10 @@ def notes_on_measures(sheets: Sequence[Sheet], facts: Mapping[str, Any]) -> list
 
 
 def notes_on_inference(
-    sheets: Sequence[Sheet], inference: str | None, star_levels: Sequence[float]
+    sheets: Sequence[Sheet],
+    terms: Sequence[ReportedTerm],
+    inference: str | None,
+    star_levels: Sequence[float],
 ) -> list[str]:
     """Say what the parentheses, brackets and stars stand for."""
     inferred = [sheet for sheet in sheets if sheet.level is not None]
@@ -68,6 +71,9 @@ def notes_on_inference(
         for other in others:
             names = listed([sheet.name for sheet in kinds[other]])
             notes.append(Joined(names, f" uses {other} standard errors."))
+    own = [sheet.freedom(terms) for sheet in inferred if sheet.method == "auto"]
+    if (inference or star_levels) and any(len(freedom) for freedom in own):
+        notes.append("Intervals and tests use t, with each value's degrees of freedom.")
     if star_levels:
         notes.append(_key_to_stars(star_levels, _methods(inferred)))
     return notes
@@ -77,12 +83,16 @@ def _kind_of_inference(sheets: Sequence[Sheet]) -> str:
     """Name what lies behind the intervals of sheets that have one kind of error."""
     errors = sheets[0].errors
     if errors == "bootstrap":
-        return f"{_methods(sheets)} {errors}"
+        return f"{_methods(sheets)} {errors}".strip()
     return errors
 
 
 def _methods(sheets: Sequence[Sheet]) -> str:
-    return " or ".join(dict.fromkeys(sheet.method for sheet in sheets))
+    """Name the methods, unless all are the default, for which other notes speak."""
+    methods = dict.fromkeys(sheet.method for sheet in sheets)
+    if list(methods) == ["auto"]:
+        return ""
+    return " or ".join("default" if name == "auto" else name for name in methods)
 
 
 def shared_in_words(
@@ -136,12 +146,13 @@ def notes_on_robust_sets(
     return notes
 
 
-def caveats(sheets: Sequence[Sheet]) -> list[str]:
-    """Give, in a few words each, the warnings that bear on the quantiles shown."""
+def caveats(sheets: Sequence[Sheet], terms: Sequence[ReportedTerm]) -> list[str]:
+    """Give, in a few words each, the warnings that bear on the values shown."""
+    shown = {term.name for term in terms}
     owners: dict[str, list[str]] = {}
     notes = [(note, sheet) for sheet in sheets for note in sheet.notes]
     for note, sheet in sorted(notes, key=lambda pair: -pair[0].gravity):
-        if caveat := note.caveat_at(sheet.quantiles):
+        if caveat := note.caveat_at(sheet.quantiles, shown):
             owners.setdefault(caveat, []).append(sheet.name)
     sentences = []
     for caveat, names in owners.items():
@@ -155,15 +166,10 @@ def caveats(sheets: Sequence[Sheet]) -> list[str]:
 def notes_on_draws(
     sheets: Sequence[Sheet], terms: Sequence[ReportedTerm], labels: Labels
 ) -> list[str]:
-    """Say which of the standard errors shown are zero, or rest on few of the draws."""
+    """Say which of the standard errors shown rest on few of the draws."""
     named = {term.name: term for term in terms}
-    notes = []
+    notes: list[str] = []
     shown = [sheet.tidy[sheet.tidy["term"].isin(named)] for sheet in sheets]
-    if any((rows["std_error"] == 0).any() for rows in shown):
-        notes.append(
-            "A standard error of 0 means that ties in the data gave every draw the "
-            "same value. Inference there is not reliable."
-        )
     cases, fewest = _short_of_draws(sheets, shown, named, labels)
     if len(cases) > LISTED:
         rest = f"as few as {fewest:.0%} in {len(cases) - LISTED + 1:,} more cases"
@@ -207,7 +213,7 @@ def _key_to_stars(levels: Sequence[float], methods: str) -> str:
     for count, level in enumerate(levels, start=1):
         stars = "*" * count
         entries.append(f"{stars} p<{np.format_float_positional(level, min_digits=2)}")
-    if methods != "normal":
+    if methods not in ("", "normal"):
         entries.append(f"by the {methods} method")
     return ", ".join(entries) + "."
 

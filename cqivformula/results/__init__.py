@@ -2,7 +2,7 @@
 
 from cqivformula.estimates.comparison import Comparison, compare
 from cqivformula.estimates.estimates import Estimates
-from cqivformula.estimates.inference import JointTest
+from cqivformula.estimates.joint import JointTest
 from cqivformula.estimates.weak_iv import WeakIVResults
 from cqivformula.results.first_stage import FirstStageResults
 from cqivformula.results.fit_results import (

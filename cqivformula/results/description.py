@@ -1,6 +1,6 @@
 """A fitted model as a record: what was estimated, and on which sample."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -10,7 +10,9 @@ import pandas as pd
 from cqivformula.data.digests import digest, index_digest
 from cqivformula.effects.fitted_model import FittedModel
 from cqivformula.effects.labelling import term_of, term_of_column
+from cqivformula.estimates.distribution import DrawDistribution
 from cqivformula.estimates.record import Origin, Record, WeakIVRecord
+from cqivformula.estimates.rounding import without_rounding
 from cqivformula.estimator.interface import FIRST_STAGE_OPTIONS, LabelledValues
 from cqivformula.formula.categories import plain_labels
 from cqivformula.formula.model import Model
@@ -29,20 +31,19 @@ def describe(fitted: FittedModel, notes: Notes, weak_iv: WeakIVRecord | None) ->
     estimation = fitted.estimation
     options = fitted.options
     design = model.sample.design
-    own, *others = estimation.tables
-    contents = _contents(fitted, own)
+    own, *others = _contents(fitted)
     diagnostics = {}
     if fitted.estimator.shows_diagnostics:
         for name, column in estimation.diagnostics.items():
             diagnostics[name] = tuple(column.tolist())
     record = Record(
-        **contents,
+        **own,
         kind=fitted.estimator.kind,
         categories=_categories(fitted),
         level=options.level,
         ci_method=options.ci_method,
         outcome=term_of(model.spec.outcome),
-        facts=_facts(fitted, Measure(own.measure)),
+        facts=_facts(fitted, Measure(estimation.tables[0].measure)),
         notes=tuple(notes),
         origin=_origin(model, options),
         diagnostics=diagnostics,
@@ -50,7 +51,8 @@ def describe(fitted: FittedModel, notes: Notes, weak_iv: WeakIVRecord | None) ->
         degrees_of_freedom=design.within(estimation.used).degrees_of_freedom,
         replicate_scale=design.scale,
     )
-    supplements = tuple(_supplement(fitted, record, table) for table in others)
+    tables = zip(estimation.tables[1:], others, strict=True)
+    supplements = tuple(_supplement(record, table, its) for table, its in tables)
     return replace(record, supplements=supplements)
 
 
@@ -71,7 +73,7 @@ def _facts(fitted: FittedModel, measure: Measure) -> Facts:
     )
 
 
-def _supplement(fitted: FittedModel, fit: Record, table: LabelledValues) -> Record:
+def _supplement(fit: Record, table: LabelledValues, contents: dict[str, Any]) -> Record:
     """Return the record of a further table, with the notes that bear on it."""
     notes = [
         note
@@ -82,7 +84,7 @@ def _supplement(fitted: FittedModel, fit: Record, table: LabelledValues) -> Reco
         kind="estimates",
         facts=replace(fit.facts, measure=Measure(table.measure), by_quantile={}),
         notes=tuple(notes),
-        **_contents(fitted, table),
+        **contents,
     )
 
 
@@ -90,16 +92,37 @@ def _categories(fitted: FittedModel) -> tuple[tuple[str, ...], ...]:
     return categories_of(map(fitted.term_of, fitted.stage.reported.columns))
 
 
-def _contents(fitted: FittedModel, table: LabelledValues) -> dict[str, Any]:
-    """Return the fields of a record that come from one table of values."""
-    return {
-        "quantiles": table.quantiles,
-        "terms": fitted.terms_of(table),
-        "values": table.values,
-        "draws": table.draws,
-        "resolution": table.resolution,
-        "has_mass_points": table.has_mass_points,
-    }
+def _contents(fitted: FittedModel) -> Iterator[dict[str, Any]]:
+    """Yield the fields of a record that come from each table of values."""
+    estimation = fitted.estimation
+    freedoms: Sequence[Any] = [None] * len(estimation.tables)
+    if estimation.draws is not None and fitted.estimator.conventions.checks_validity:
+        freedoms = estimation.point.freedom(estimation.data())
+    for place, table in enumerate(estimation.tables):
+        freedom = freedoms[place]
+        is_withheld = fitted.withheld.get(place, False)
+        values, draws = without_rounding(table.values, table.draws, table.resolution)
+        if draws is not None:
+            draws = np.where(is_withheld, np.nan, draws)
+        if draws is not None and freedom is not None and not table.has_mass_points:
+            # Ties hide how far such a value could move, and so all that depends on it.
+            freedom[DrawDistribution(values, draws).se == 0] = np.nan
+        yield {
+            "quantiles": table.quantiles,
+            "terms": fitted.terms_of(table),
+            "values": np.where(is_withheld, np.nan, values),
+            "draws": draws,
+            "freedom": freedom,
+            "bounds": _bounds(fitted, table),
+        }
+
+
+def _bounds(fitted: FittedModel, table: LabelledValues) -> tuple[float, ...]:
+    """Return the floor and the ceiling, for a table of the outcome's own quantiles."""
+    if all(quantity.at is None for quantity in table.quantities):
+        return ()
+    limits = {point.sign: float(point.limit.c[0]) for point in fitted.model.points}
+    return limits.get(1, -np.inf), limits.get(-1, np.inf)
 
 
 def _first_stages(fitted: FittedModel) -> tuple[FirstStageRecord, ...]:

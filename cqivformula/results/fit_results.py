@@ -228,7 +228,8 @@ class CQIVResults(FitResults):
             ``"mean"`` and ``"median"`` stand for the sample's.
         elasticity : bool
             Whether to give the percentage change in the average outcome when the
-            variable rises by 1% in every row.
+            variable rises by 1% in every row. For ``log(spend)``, the default variable
+            is then ``spend``.
 
         Returns
         -------

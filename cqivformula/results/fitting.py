@@ -3,6 +3,8 @@
 import numpy as np
 
 from cqivformula.effects.fitted_model import FittedModel
+from cqivformula.errors import warn
+from cqivformula.estimates.interval_notes import interval_notes
 from cqivformula.estimates.record import Record, check_drawn_values
 from cqivformula.estimator.control import stacked
 from cqivformula.estimator.estimation import estimate
@@ -21,7 +23,6 @@ def fit_model(
     """Fit and check a model. Return its record, and what effects will start from."""
     sample = model.sample
     estimator = estimator.changed(reps=sample.design.reps(estimator.options))
-    options = estimator.options
     first = estimator.control_variables(sample, residuals=model.spec.uses_residuals)
     strengths = []
     if model.endogenous:
@@ -29,10 +30,12 @@ def fit_model(
         alone = {j: v.terms[:1] for j, (v, has_residual) in pairs if not has_residual}
         strengths = strength(sample, alone)
     stage = second_stage(model, stacked([v.terms for v in first]), notes)
+    robust = RobustSets(stage, estimator).with_enough_draws()
+    estimator = robust.estimator
+    options = estimator.options
     if options.bootstrap is not None:
         size = options.reps * len(options.quantiles) * len(stage.terms)
         check_drawn_values(size, "Lower reps, or fit fewer quantiles at a time.")
-    robust = RobustSets(stage, estimator)
     lowest_f = min((found.effective_f for found in strengths), default=np.inf)
     reduced_form = robust.to_draw(first, lowest_f)
     estimation = estimate(
@@ -40,5 +43,9 @@ def fit_model(
     )
     fitted = FittedModel(model, stage, estimation, estimator, strengths)
     weak_iv = robust.find(fitted, notes)
-    run_checks(fitted, weak_iv, notes)
-    return describe(fitted, notes, weak_iv), fitted
+    fitted = run_checks(fitted, weak_iv, notes)
+    record = describe(fitted, notes, weak_iv)
+    for note in interval_notes(record):
+        if note.gravity and not notes.quiet:
+            warn(note.text)
+    return record, fitted

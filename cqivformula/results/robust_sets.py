@@ -1,10 +1,11 @@
 """When a fit gets a robust set, and the set as it is recorded."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cqivformula.arrays import Floats
+from cqivformula.arrays import Floats, Mask
 from cqivformula.effects.fitted_model import FittedModel
 from cqivformula.errors import CQIVError, count
 from cqivformula.estimates.derived import LOST_DRAWS
@@ -18,11 +19,13 @@ from cqivformula.estimator.reduced_form import ReducedForm
 from cqivformula.estimator.robust_sets import Inversion
 from cqivformula.formula import SecondStageDesign, second_stage
 from cqivformula.notes import QUANTILES, Notes
+from cqivformula.options import Unsaid
 
 # Montiel Olea and Pflueger's critical value, for one instrument and a tenth of the
 # worst bias.
 STRONG_F = 23.1
 _DRAWS_PER_INSTRUMENT = 10
+_REJECTS = 0.01  # the level of the test of overidentification, over all quantiles
 _NEEDS_NO_PILE = "a linear first stage, which a censored regressor lacks. Use ivqr()"
 
 
@@ -85,16 +88,34 @@ class RobustSets:
         matters = not is_strong or self._n_instruments > 1 or draws_are_erratic
         return matters and options.bootstrap is not None
 
-    def _are_erratic(self, fitted: FittedModel) -> bool:
-        """Say whether the draws have heavy tails, or often find no root.
+    def _are_erratic(self, fitted: FittedModel) -> Mask:
+        """Mark the quantiles whose draws have heavy tails, or often find no root.
 
         Both happen where instruments that are strong overall do not reach a quantile.
         """
         table = fitted.estimation.diagnostics
-        most_failed = table["failed_draws"][table["complete"]].max()
-        share_lost = most_failed / fitted.options.reps
-        lack_roots = not self._needs_draws and share_lost > LOST_DRAWS
-        return bool(lack_roots or fitted.heavy_tails.any())
+        share_lost = table["failed_draws"] / fitted.options.reps
+        lack_roots = (share_lost > LOST_DRAWS) & (not self._needs_draws)
+        return table["complete"] & (lack_roots | fitted.heavy_tails)
+
+    def _are_intervals(self, fitted: FittedModel) -> Mask:
+        """Mark the quantiles at which the usual interval cannot be trusted.
+
+        With several instruments the sets by minimum distance always serve, since to
+        choose by the F would cost coverage.
+        """
+        f = fitted.effective_f_on_selected
+        is_strong = np.array(fitted.lowest_effective_f if f is None else f) >= STRONG_F
+        always = self._needs_draws and self._n_instruments > 1
+        return always | ~is_strong | self._are_erratic(fitted)
+
+    def with_enough_draws(self) -> "RobustSets":
+        """Raise the number of draws to what the sets need, unless the user chose it."""
+        reps = self.estimator.options.reps
+        is_wanted = self._needs_draws and self._are_wanted(np.inf, False)
+        if isinstance(reps, Unsaid) and is_wanted and not self._obstacle():
+            reps = max(reps, self._draws_needed)
+        return replace(self, estimator=self.estimator.changed(reps=int(reps)))
 
     @property
     def _draws_needed(self) -> int:
@@ -146,7 +167,8 @@ class RobustSets:
         is_complete = fitted.estimation.diagnostics["complete"]
         if not is_complete.any():
             return None
-        if not self._are_wanted(fitted.lowest_effective_f, self._are_erratic(fitted)):
+        is_erratic = bool(self._are_erratic(fitted).any())
+        if not self._are_wanted(fitted.lowest_effective_f, is_erratic):
             return None
         if obstacle := self._obstacle():
             if obstacle == _NEEDS_NO_PILE:
@@ -174,12 +196,17 @@ class RobustSets:
             "are too few to estimate every instrument's coefficient and its variance.",
         )
         model = fitted.model
+        adds_residual = fitted.has_ranks and not model.has_residual[0]
+        # The set of a plain fit belongs to another model. Where the instruments
+        # disagree, no interval is valid.
+        are_intervals = self._are_intervals(fitted) & ~disagree(found)
+        are_intervals &= not adds_residual
         return WeakIVRecord(
             endogenous=fitted.term_of(model.endogenous_columns[0]),
             method=method,
             instruments=self._n_instruments,
-            adds_residual=fitted.has_ranks and not model.has_residual[0],
-            sets=tuple(map(_recorded, found)),
+            adds_residual=adds_residual,
+            sets=tuple(map(_recorded, found, are_intervals)),
         )
 
     def _by_minimum_distance(self, fitted: FittedModel) -> list[Inversion | None]:
@@ -228,7 +255,13 @@ def _by_score_test(fitted: FittedModel) -> list[Inversion | None]:
     return found
 
 
-def _recorded(found: Inversion | None) -> RobustSetRecord | None:
+def disagree(sets: Sequence[Inversion | RobustSetRecord | None]) -> Mask:
+    """Mark where the test of overidentification rejects, by Bonferroni's bound."""
+    p = np.array([found.j_p_value if found else np.nan for found in sets])
+    return p * len(sets) < _REJECTS
+
+
+def _recorded(found: Inversion | None, is_interval: bool) -> RobustSetRecord | None:
     if found is None:
         return None
     return RobustSetRecord(
@@ -237,4 +270,5 @@ def _recorded(found: Inversion | None) -> RobustSetRecord | None:
         j=found.j,
         j_p_value=found.j_p_value,
         curve=np.array([found.values, found.p_values]),
+        is_interval=bool(is_interval and found.pieces),
     )

@@ -280,6 +280,19 @@ def triangle(blocks: Callable[[], Iterator[Floats]], width: int) -> Floats:
     return r
 
 
+def independent_columns(r: Floats, least: Floats) -> list[int]:
+    """List the columns of which earlier ones leave more than their `least` length."""
+    basis = np.empty((0, len(r)))
+    kept = []
+    for j, column in enumerate(r.T):
+        left = column - (basis @ column) @ basis
+        left -= (basis @ left) @ basis  # a second pass removes the first's rounding
+        if np.linalg.norm(left) > least[j]:
+            basis = np.vstack([basis, left / np.linalg.norm(left)])
+            kept.append(j)
+    return kept
+
+
 def _whitening(x: Floats, dense: Ints, share: Floats, robust: bool) -> Floats:
     """Return the inverse of R, in the QR decomposition of the weighted dense columns.
 

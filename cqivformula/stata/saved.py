@@ -12,8 +12,7 @@ import pandas as pd
 from cqivformula.arrays import Floats, Ints
 from cqivformula.effects.averages import Groups, Predictions, Scenario, with_draws
 from cqivformula.effects.fitted_model import FittedModel
-from cqivformula.estimates.distribution import DrawDistribution
-from cqivformula.estimates.inference import intervals
+from cqivformula.estimates.distribution import DrawDistribution, quantile
 from cqivformula.estimator.setup import WeightedSample
 from cqivformula.report.text import WIDTH, wrap
 from cqivformula.solvers.coefficients import Parameters
@@ -86,8 +85,8 @@ def _results(command: Command, fitted: FittedModel, percents: pd.Index) -> pd.Da
         draws = np.full((1, *beta.shape), np.nan)
     mean = np.ma.masked_invalid(draws).mean(axis=0).filled(np.nan)
     drawn = DrawDistribution(beta, draws)
-    bounds = intervals(drawn, fitted.options.level, "symmetric")
-    table = np.stack([beta, mean, drawn.se, *bounds], axis=-1)
+    half = quantile(np.abs(draws - beta), fitted.options.level)
+    table = np.stack([beta, mean, drawn.se, beta - half, beta + half], axis=-1)
 
     names = ["_cons", *map(_stata_name, fitted.stage.terms[1:])]
     # Stata puts the constant after the regressors, and the control term after that.

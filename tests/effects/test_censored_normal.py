@@ -105,7 +105,8 @@ def test_no_display_loses_what_an_effect_measures(hours):
     chance = hours.marginal_effects("educ", on="probability")
     slope, shift = (hours.marginal_effects("educ", shift=x) for x in (None, -0.5))
     both = compare({"P": chance, "Slope": slope, "Shift": shift})
-    assert "for a probability" in both.difference("P", "Slope").warnings[0]
+    with pytest.raises(CQIVError, match="for a probability"):
+        both.difference("P", "Slope")
     assert "-0.5; none" in str(both.difference("Shift", "Slope").summary())
     table = both.to_markdown(stats="nobs")
     assert "Effect on: Chance uncensored (P)." in table and "-0.5 (Shift)." in table

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 from scipy.stats import norm
 
 from cqivformula import CQIVError, CQIVWarning, compare, cqiv, datasets, load, tobit
@@ -277,15 +278,20 @@ def test_curves_are_estimates_like_any_other(fit, tmp_path):
     step = loaded.derive(lambda b: b["d=3"] - b["d=2"])
     assert_allclose(step.draws, fit.marginal_effects(change=(2, 3)).draws, atol=1e-9)
     both = compare({"a": curve, "b": fit.structural_quantiles({"d": [1, 2, 3]})})
-    assert both.difference("a", "b").coef().shape == (3, 9)
+    assert both.coef().shape == (3, 18)
+    with pytest.raises(CQIVError, match="measure different things"):
+        both.difference("a", "b")
     assert curve.test("d", "nonpositive").p_value == 1 / 31
 
 
 def test_one_band_can_cover_a_whole_curve(fit):
     curve = fit.average_predictions({"d": [1, 2, 3]})
     tidy, draws = curve.tidy(), curve.draws
-    largest = (abs(draws - tidy.estimate.to_numpy()) / draws.std()).max(axis=1)
-    expected = tidy.estimate + largest.quantile(0.95) * tidy.std_error
+    others = np.array([draws.drop(index=b).std() for b in draws.index])
+    largest = (abs(draws - tidy.estimate.to_numpy()) / others).max(axis=1)
+    # Of 30 draws, 0.95 asks for the last.
+    c = stats.t.isf(stats.norm.sf(largest.max()), tidy.df)
+    expected = tidy.estimate + c * tidy.std_error
     assert_allclose(curve.confint(joint="all").conf_high, expected)
 
 
@@ -350,7 +356,7 @@ def test_an_empty_cell_has_no_effect():
 
 
 def test_extrapolation_and_rows_with_no_group_are_warned_of(fit):
-    with pytest.warns(CQIVWarning, match="at 40 the model is extrapolated"):
+    with pytest.warns(CQIVWarning, match="as 40, so the model is extrapolated"):
         fit.average_predictions({"d": [2, 40]})
     with pytest.warns(CQIVWarning, match="No group holds the 300 rows"):
         found = fit.marginal_effects(by=np.tile([0, 1, np.nan], 300))

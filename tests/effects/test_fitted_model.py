@@ -24,12 +24,11 @@ def test_inference_on_tied_data_does_not_depend_on_rounding(method):
         )
     assert_allclose(tenths.pvalue(), whole.pvalue(), atol=1e-9)
     assert (tenths.coef().loc[["b", "x"], 0.5] == 0).all()
-    assert (tenths.se()[0.5] == 0).all()
-    assert (tenths.pvalue().loc[["b", "x"], 0.5] == 1).all()
-    assert tenths.marginal_effects("x").pvalue().loc["x", 0.5] == 1
-    for null in ("no_effect", "constant", "nonpositive"):
+    assert tenths.se()[0.5].isna().all() and tenths.pvalue()[0.5].isna().all()
+    assert np.isnan(tenths.marginal_effects("x").pvalue().loc["x", 0.5])
+    for null in ("no_effect", "nonpositive"):
         assert tenths.test("b", null).p_value == whole.test("b", null).p_value
-    assert "not reliable" in str(tenths.summary()) and "reliable" in tenths.to_latex()
+    assert "no standard error" in tenths.to_latex()
 
 
 @pytest.mark.parametrize("change", ["w = w * 1e15", "y = y / 1e15", "y = y + 1e8"])

@@ -195,12 +195,13 @@ def test_an_elasticity_is_the_change_in_the_average(exact):
     )
 
 
-def test_an_elasticity_in_a_logarithm_is_warned_of(data):
+def test_the_default_elasticity_is_in_what_a_logarithm_is_of(data):
     data = data.eval("price = exp(d / 4)\ny = 3 - d + e")
     found = fit("y ~ w | log(price) ~ z", data, censor=None)
     with pytest.warns(CQIVWarning, match="marginal_effects.'price', elasticity"):
-        found.marginal_effects(elasticity=True)
-    elasticity = found.marginal_effects("price", elasticity=True)
+        found.marginal_effects("log(price)", elasticity=True)
+    elasticity = found.marginal_effects(elasticity=True)
+    assert list(elasticity.coef().index) == ["price"]
     assert elasticity.coef().iloc[0, 0] == pytest.approx(-4 / 3, abs=0.1)
     assert not elasticity.warnings
 
@@ -216,11 +217,12 @@ def test_an_elasticity_in_a_stored_logarithm_is_warned_of(data):
         fit("ly ~ w | d ~ z", data, censor=None).marginal_effects("w", elasticity=True)
 
 
-def test_an_elasticity_of_a_negative_average_is_warned_of(data):
+def test_an_elasticity_of_a_negative_average_is_nan(data):
     found = fit("y ~ 1 | d ~ z", data.eval("y = d - 1 + e"), censor=None)
     assert not found.marginal_effects("d", elasticity=True, at={"d": 2}).warnings
-    with pytest.warns(CQIVWarning, match="average outcome that is negative"):
-        found.marginal_effects("d", elasticity=True, at={"d": [0.5, 2]})
+    with pytest.warns(CQIVWarning, match="average outcome that is not positive"):
+        both = found.marginal_effects("d", elasticity=True, at={"d": [0.5, 2]})
+    assert both.coef()[0.5].isna().tolist() == [True, False]
 
 
 @pytest.mark.parametrize(

@@ -132,4 +132,5 @@ def test_two_values_still_have_a_derivative_on_request_and_values_between():
     step = fit.average_predictions({"d": [1.5, 1.5 + 1e-6]}).coef().diff().iloc[1, 0]
     slope = fit.marginal_effects("d", at={"d": 1.5}).coef().iloc[0, 0]
     assert slope == pytest.approx(step / 1e-6, rel=1e-5)
-    assert "only two values" in fit.marginal_effects("d", elasticity=True).warnings[0]
+    with pytest.raises(CQIVError, match="a change between two values"):
+        fit.marginal_effects("d", elasticity=True)

@@ -22,6 +22,11 @@ DRAWS, ERRORS = 30, 5
 CALLS = ["slope", "elasticity", "change", "average", "structural", "shift"]
 
 
+def errors_of(found):
+    """What lies on a limit in every draw has no standard error, and must be exact."""
+    return found.se().mask((found.draws.nunique() == 1).unstack(0), 0)
+
+
 class Trial:
     """One fit of an economy, and the true values of what can be asked of it."""
 
@@ -71,7 +76,7 @@ class Trial:
             assert self.economy.hides_effects(self.quantiles), error
             assert "no fitted value" in str(error) and not arguments.get("latent")
             return
-        estimate, se = found.coef().to_numpy(), found.se().to_numpy()
+        estimate, se = found.coef().to_numpy(), errors_of(found).to_numpy()
         low, high = truth if isinstance(truth, tuple) else (truth, truth)
         assert estimate.shape == np.shape(low) and np.isfinite(estimate + se).all()
         gap = np.maximum(low - estimate, estimate - high)
@@ -247,7 +252,7 @@ def test_the_compliers_quantiles_are_near_the_truth(seed):
             np.quantile(y, u, weights=weights, method="inverted_cdf")
             for u in fit.coef().columns.to_numpy() + np.array([[-0.005], [0.005]])
         )
-        estimate, se = fit.coef().iloc[k], fit.se().iloc[k]
+        estimate, se = fit.coef().iloc[k], errors_of(fit).iloc[k]
         gap = np.maximum(low - estimate, estimate - high)
         assert (gap <= ERRORS * se + 1e-6).all()
         assert np.median(gap / np.maximum(high, 1)) < 0.1

@@ -30,8 +30,8 @@ def test_a_function_is_applied_to_the_estimate_and_to_each_draw(base):
     expected = (-draws["w"] / (2 * draws["I(w ** 2)"])).unstack().to_numpy()
     assert (found.draws.to_numpy() == expected).all()
     ends = np.quantile(expected, [0.025, 0.975], axis=0).T
-    assert found.confint().to_numpy() == pytest.approx(ends)
-    assert "percentile" in str(found.summary()) and "derived" in found.to_latex()
+    assert found.confint(method="percentile").to_numpy() == pytest.approx(ends)
+    assert "derived" in found.to_latex()
 
 
 def test_a_dict_gives_several_terms_and_any_estimates_can_be_derived(base):
@@ -139,12 +139,10 @@ def test_separate_samples_do_not_share_a_draws_multipliers(base):
     assert (found.draws.to_numpy() == expected).all() and found.nobs == 1000
 
 
-def test_the_same_rows_are_never_silently_independent(base):
-    with pytest.warns(CQIVWarning, match="draws are paired"):
-        found = compare({"a": base, "b": base}).difference("a", "b", independent=True)
-    assert (found.se() == 0).all(axis=None)
-    with pytest.warns(CQIVWarning, match="not independent"):
-        compare({"a": base, "b": fit(seed=1)}).difference("a", "b", independent=True)
+def test_the_same_rows_are_never_independent(base):
+    for other in base, fit(seed=1):
+        with pytest.raises(CQIVError, match="same rows, so they are not independent"):
+            compare({"a": base, "b": other}).difference("a", "b", independent=True)
 
 
 def test_dummies_against_different_bases_are_not_subtracted(base):

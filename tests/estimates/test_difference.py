@@ -43,15 +43,16 @@ def test_shared_clusters_that_are_not_paired_are_shown_subset(states):
     with pytest.raises(CQIVError, match=r"share clusters.*subset=") as error:
         both.difference("a", "b")
     assert "independent=True" not in str(error.value)
-    with pytest.warns(CQIVWarning, match="standard errors are wrong"):
+    with pytest.raises(CQIVError, match="not independent"):
         both.difference("a", "b", independent=True)
 
 
-def test_sorting_pairs_clusters_that_came_in_another_order(states):
+def test_the_order_of_the_rows_changes_no_clustered_draw(states):
     men, women = states[1::2], states[-2::-2]
-    with pytest.raises(CQIVError, match="subset="):
-        apart(men, women).difference("a", "b")
-    assert apart(men, women.sort_values("state")).difference("a", "b").nobs == 4000
+    found, in_order = (apart(men, rows) for rows in (women, women.sort_values("state")))
+    assert np.allclose(
+        found.difference("a", "b").draws, in_order.difference("a", "b").draws
+    )
 
 
 def test_other_clusters_are_independent_and_a_file_holds_no_label(states, tmp_path):
@@ -74,15 +75,9 @@ def test_a_ratio_has_one_p_value_and_no_z(states):
     )
     ratio = fit.derive(lambda b: b["x"] / b["z"])
     tidy, draws = ratio.tidy(), ratio.draws.to_numpy()
-    assert (
-        tidy.statistic.isna().all()
-        and " z " not in str(ratio.summary()).split("Quantile 0.50")[-1]
-    )
-    assert ratio.test().p_value == tidy.p_value.item() > 2 / 100
-    assert "Statistic" not in str(ratio.test())
-    assert (
-        ratio.test(hypothesis="nonnegative").p_value == (1 + (draws >= 0).sum()) / 100
-    )
+    assert tidy.statistic.isna().all()
+    rarer = min((draws > 0).sum(), (draws < 0).sum())
+    assert ratio.test().p_value >= tidy.p_value.item() == 2 * (1 + rarer) / 100
 
 
 def test_a_difference_can_be_differenced_again(states):
@@ -91,6 +86,5 @@ def test_a_difference_can_be_differenced_again(states):
         for d in (states, states.head(200))
     )
     gap = compare({"a": a, "b": b}).difference("a", "b")
-    with pytest.warns(CQIVWarning, match="measure different things"):
-        again = compare({"gap": gap, "a": a}).difference("gap", "a")
+    again = compare({"gap": gap, "a": a}).difference("gap", "a")
     assert np.allclose(again.coef(), -b.coef())

@@ -84,10 +84,9 @@ def test_another_process_gets_the_same_tables_tests_and_plots(kinds, tmp_path):
 
 
 def test_a_loaded_fit_pairs_with_a_live_one(kinds, saved):
-    both = compare({"a": load(saved), "b": kinds["effects"]})
-    live = compare({"a": kinds["fit"], "b": kinds["effects"]})
-    with pytest.warns(match="different things"):
-        assert both.difference("a", "b").draws.equals(live.difference("a", "b").draws)
+    other = kinds["fit"].derive(lambda b: {"d": 2 * b["d"]})
+    both, live = (compare({"a": a, "b": other}) for a in (load(saved), kinds["fit"]))
+    assert both.difference("a", "b").draws.equals(live.difference("a", "b").draws)
 
 
 def test_what_needs_the_data_says_so(saved):

@@ -42,7 +42,7 @@ def test_a_draw_is_the_estimator_under_new_weights(data, kind, options):
 @pytest.mark.parametrize("kind", ["weighted", "nonparametric"])
 def test_the_rows_of_a_cluster_share_one_multiplier(data, kind):
     draw = fit(data, cluster="group", bootstrap=kind, reps=2).draws.iloc[1]
-    e = multipliers(kind, 777, 1, 80)[data["group"].factorize()[0]]
+    e = multipliers(kind, 777, 1, 80)[data["group"].factorize(sort=True)[0]]
     refit = fit(data, weights=e, bootstrap=None)
     assert draw.to_numpy() == pytest.approx(refit.coef().T.to_numpy().ravel())
 

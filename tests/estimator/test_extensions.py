@@ -113,7 +113,14 @@ def test_a_fit_that_lies_on_a_limit_for_one_group_warns(engel):
         CQIVWarning, match="quantile 0.75, the estimate lies on a censoring"
     ):
         found = cqiv(formula, engel, quantiles=[0.6, 0.75], **options)
-    assert found.coef().loc["logexp", 0.75] == 0
+    lacks = found.coef().isna()
+    assert (
+        lacks.loc["logexp"].tolist() == [False, True] and not lacks.loc["nkids"].any()
+    )
+    assert "slope of logexp" in found.warnings[0]
+    with pytest.warns(CQIVWarning, match="NaN for logexp"):
+        effect = found.marginal_effects()
+    assert effect.coef().isna().iloc[0].tolist() == [False, True]
 
 
 @pytest.mark.parametrize("method", ["quantile", "distribution", "ols"])

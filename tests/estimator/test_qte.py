@@ -178,7 +178,8 @@ def test_replicates_and_subsets():
     each = [plain(FORMULA, data[data.x > 0], weights=f"r{k}") for k in range(12)]
     for part in (lambda f: f), (lambda f: f.average_effects()):
         errors = np.array([part(f).coef() - part(fit).coef() for f in each])
-        assert_allclose(part(fit).se(), np.sqrt(np.sum(errors**2, axis=0) / 3), 1e-5)
+        expected = np.sqrt(np.sum(errors**2, axis=0) / 3)
+        assert_allclose(part(fit).se(), np.where(expected, expected, np.nan), 1e-5)
 
 
 def test_a_ceiling_and_two_limits_only_clip_the_quantiles():
@@ -196,7 +197,7 @@ def test_a_ceiling_and_two_limits_only_clip_the_quantiles():
 def test_what_is_said_at_the_limit(tmp_path):
     fit = qte(FORMULA, trial(n=3000), quantiles=[0.05, 0.4, 0.8], reps=30)
     tidy = fit.tidy().query("term == 'd'")
-    assert tidy.estimate.iloc[0] == tidy.std_error.iloc[0] == 0
+    assert tidy.estimate.iloc[0] == 0 and np.isnan(tidy.std_error.iloc[0])
     assert tidy[["statistic", "p_value"]].isna().sum().tolist() == [1, 1]
     assert not fit.warnings
     assert "0.05 and 0.4, the outcome lies on the limit" in fit.to_markdown()

@@ -271,11 +271,13 @@ def test_replicates_give_the_set_their_own_scale():
 def test_heavy_tails_alone_bring_the_same_set(monkeypatch):
     fit = partial(cqiv, formula(1), weak(0, 1, 0.5), censor=-0.6, reps=60)
     asked = fit(weak_iv=True)
-    monkeypatch.setattr("cqivformula.effects.fitted_model._HEAVY", 0.5)
-    with pytest.warns(CQIVWarning, match=r"heavy tails.*however weak.* is \["):
-        assert_allclose(ends(fit()), ends(asked))
-    with pytest.warns(CQIVWarning, match='heavy tails.*ci_method="percentile"'):
-        fit(weak_iv=False)
+    monkeypatch.setattr("cqivformula.estimates.distribution._HEAVY", 0.5)
+    found, without = fit(), fit(weak_iv=False)
+    assert_allclose(ends(found), ends(asked))
+    assert_allclose(found.confint().iloc[[1]], ends(asked))
+    assert without.confint().equals(without.confint(method="percentile"))
+    with pytest.warns(CQIVWarning, match="draws of d have heavy tails"):
+        fit(ci_method="normal")
 
 
 def test_what_is_shown_and_saved(real_data, tmp_path):
@@ -284,7 +286,7 @@ def test_what_is_shown_and_saved(real_data, tmp_path):
     assert "(-∞, " in fit.warnings[0] and "∪" in str(fit.summary())
     assert "at 0.25" not in str(fit.summary(quantiles=0.5))
     assert r"$\infty$" in fit.to_latex() and "Robust set" in fit.to_html()
-    assert "obust set" not in fit.to_markdown(stats="nobs")
+    assert "Robust set" not in fit.to_markdown(stats="nobs")
     for other in fit.marginal_effects(), fit.derive(lambda b: b["educ"]):
         assert "obust set" not in other.to_markdown() + str(other.summary())
     both = tobit(CARD + "nearc2 + nearc4", real_data("card"), censor=None)

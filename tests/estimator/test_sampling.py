@@ -11,7 +11,6 @@ from scipy import stats
 
 from cqivformula import (
     CQIVError,
-    CQIVWarning,
     ReplicateWeights,
     compare,
     cqiv,
@@ -133,11 +132,51 @@ def test_nhanes(real_data):
     expected = [8.94559, 0.44703, -31.35026, -8.05676, -19.71104]
     assert_allclose(tidy.estimate, expected, atol=1e-5)
     assert_allclose(tidy.std_error, [1.1637, 0.11999, 2.7271, 2.4684, 3.5519], 0.1)
-    options["subset"] = "(mexican == 1) & (age >= 60)"
-    part = ols("drinking_days ~ income_ratio + female", data, **options)
+    # The bootstrap is 8% above the linearised error here, so its noise must be small.
+    options |= {"subset": "(mexican == 1) & (age >= 60)", "reps": 5000}
+    part_of = partial(ols, "drinking_days ~ income_ratio + female", data)
+    part = part_of(**options)
     assert_allclose(part.tidy().estimate[1:], [11.7465, -36.4204], atol=1e-4)
     assert_allclose(part.tidy().std_error[1:], [6.42, 10.99], 0.1)
-    assert part.glance()[["n_strata", "n_clusters"]].to_numpy().tolist() == [[29, 62]]
+    assert part.glance()[["n_strata", "n_clusters"]].to_numpy().tolist() == [[25, 38]]
+    by_degf = {options["subset"]: 13, "mexican & (age >= 70)": 5, "stratum <= 80": 6}
+    for subset, freedom in by_degf.items():
+        found = part_of(**options | {"subset": subset, "reps": 2, "ci_method": "t"})
+        assert (found.tidy().df == freedom).all()
+
+
+@pytest.mark.parametrize(
+    ("method", "by_degf"),
+    list(zip(METHODS, [(15, 6), (15, 6), (29, 11), (15, 6), (29, 11)], strict=True)),
+)
+def test_replicates_have_the_degrees_of_freedom_of_r(survey, method, by_degf):
+    for subset, freedom in zip([True, "stratum <= 6"], by_degf, strict=True):
+        fit = ols("y ~ d", survey, subset=subset, ci_method="t", **replicates(method))
+        assert (fit.tidy().df == freedom).all()
+
+
+def test_units_that_leave_no_freedom_count_with_their_whole_strata(survey):
+    subset = "(psu == 1) & (stratum <= 4)"
+    fit = ols("y ~ d", survey, subset=subset, reps=2, ci_method="t", **STRATA)
+    assert (fit.tidy().df == 4).all()
+
+
+def test_effects_within_clusters_do_not_count_against_the_first_stage(survey):
+    survey["pair"] = survey.index // 2
+    fit = ols("y ~ x | pair | d ~ z", survey, weights=None, cluster="pair", reps=2)
+    within = survey[["d", "z", "x"]] - survey.groupby("pair")[
+        ["d", "z", "x"]
+    ].transform("mean")
+    r = within[["z", "x"]].to_numpy()
+    bread = np.linalg.inv(r.T @ r)
+    pi = bread @ r.T @ within.d
+    scores = (
+        pd.DataFrame(r * (within.d - r @ pi).to_numpy()[:, None])
+        .groupby(survey.pair)
+        .sum()
+    )
+    variance = bread @ (scores.T @ scores).to_numpy() @ bread * 150 / 149 * 299 / 297
+    assert fit.first_stage.f_statistic == pytest.approx(pi[0] ** 2 / variance[0, 0])
 
 
 def test_rao_and_wus_draws_give_the_textbook_variance_of_a_mean(survey):
@@ -208,14 +247,14 @@ def test_all_inference_uses_the_replicates_scale(survey, estimator, tmp_path):
         stretched = estimates + np.sqrt(16 * scale) * errors
         assert_allclose(x.confint(0.8, "percentile").conf_low, stretched.quantile(0.1))
         half = stats.norm.ppf(0.975) * x.se().unstack()
-        assert_allclose(x.confint().conf_high, estimates + half)
+        assert_allclose(x.confint(method="normal").conf_high, estimates + half)
+        assert x.tidy().df.max() <= 15
         half *= stats.t.ppf(0.975, 15) / stats.norm.ppf(0.975)
         assert_allclose(x.confint(method="t").conf_high, estimates + half)
         largest = ((stretched - estimates).abs() / x.se().unstack()).max(axis=1)
         band = x.confint(joint="all").conf_high - estimates
-        assert_allclose(band, largest.quantile(0.95) * x.se().unstack())
-        test = x.test(list(x.coef().index))
-        assert test.p_value == (1 + (largest >= test.statistic).sum()) / 17
+        c = stats.t.isf(stats.norm.sf(max(largest.max(), 1.959963985)), x.tidy().df)
+        assert_allclose(band, c * x.se().unstack())
     found.save(tmp_path / "fit")
     assert outputs(load(tmp_path / "fit")) == outputs(found)
 
@@ -256,7 +295,7 @@ def test_sensitivity_keeps_the_replicates(survey):
 
 
 def test_what_two_way_clusters_are_told(survey):
-    with pytest.warns(CQIVWarning, match="pass strata='stratum', cluster='psu'"):
+    with pytest.raises(CQIVError, match="pass strata='stratum', cluster='psu'"):
         ols("y ~ d", survey, cluster=["stratum", "psu"], reps=2)
     for effects, is_told in ("stratum + wave", True), ("stratum", False):
         fit = ols(f"y ~ d | {effects}", survey, **DESIGNS["two-way"])

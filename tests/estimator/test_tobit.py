@@ -101,7 +101,7 @@ def test_without_a_limit_it_is_least_squares_or_2sls(data):
 @pytest.mark.parametrize("censor", ["c", None])
 def test_a_draw_is_the_estimator_under_cqivs_multipliers(data, kind, censor):
     fit = tobit(FORMULA, data, censor=censor, bootstrap=kind, cluster="group", reps=2)
-    w = multipliers(kind, 777, 1, 80)[data["group"].factorize()[0]]
+    w = multipliers(kind, 777, 1, 80)[data["group"].factorize(sort=True)[0]]
     refit = tobit(FORMULA, data, censor=censor, weights=w, bootstrap=None)
     assert fit.draws.iloc[1].to_numpy() == pytest.approx(
         refit.coef()["mean"].to_numpy()

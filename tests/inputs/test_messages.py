@@ -286,7 +286,7 @@ def test_a_series_cannot_be_aligned_with_data_that_has_no_index(df, refused):
         ({"first_stage": "ols", "n_grid": 9}, "n_grid=9 has no effect"),
         ({"censor": None, "drop1": 0.2}, "drop1=0.2 has no effect with censor=None"),
         ({"cluster": "firm"}, "cluster has no effect"),
-        ({"cluster": "g", "bootstrap": "weighted", "reps": 2}, "only 3 clusters"),
+        ({"cluster": "g", "bootstrap": "weighted", "reps": 2}, "Few clusters"),
         ({"censor": -1}, r"piles up at 0, in 152 rows \(38%\).*censor=0,"),
     ],
 )
@@ -311,10 +311,9 @@ def test_a_flag_given_as_the_censoring_point(df, refused, flag, floor):
 
 
 def test_a_column_that_is_missing_for_the_censored_rows(mroz, fit):
-    with pytest.raises(CQIVError, match="All 325 censored rows were dropped"):
-        fit(mroz, "hours ~ educ + lwage")
-    with pytest.warns(CQIVWarning, match="All 325 censored rows were dropped"):
-        fit(mroz, "hours ~ educ + lwage", censor=0)
+    for options in {}, {"censor": 0}:
+        with pytest.raises(CQIVError, match="lwage is missing in 325 of the 325"):
+            fit(mroz, "hours ~ educ + lwage", **options)
 
 
 def test_a_category_with_one_level(df, fit, same):

@@ -41,8 +41,8 @@ def test_a_pile_at_the_other_extreme(df, fit, sign):
 
 def test_an_outcome_with_very_few_values(df, fit):
     with pytest.warns(CQIVWarning) as caught:
-        fit(df.assign(y=df["y"] > 1), censor=None)
-    assert any("takes only 2 values" in str(w.message) for w in caught)
+        fit(df.assign(y=df["y"].round().clip(0, 2)), censor=None)
+    assert any("takes only 3 values" in str(w.message) for w in caught)
 
 
 @pytest.mark.parametrize(
@@ -73,7 +73,7 @@ def test_dummies_for_the_clusters(df, fit):
     options = {"bootstrap": "weighted", "reps": 2, "censor": None}
     for cluster, noted in ("firm", True), (df["firm"] // 2, True), ("age", False):
         notes = fit(df, "y ~ d + C(firm)", cluster=cluster, **options).notes
-        assert any("lies in one cluster" in note for note in notes) == noted
+        assert any("without some one cluster" in note for note in notes) == noted
 
 
 def test_a_quantile_that_identifies_nothing_has_failed():

@@ -21,13 +21,13 @@ def test_a_derived_value_warns_of_its_own_intervals(df, ci_method):
     fit = tobit("y ~ d", df, cluster=df.firm % 6, ci_method=ci_method)
     derived = fit.derive(lambda b: b["d"])
     (warning,) = derived.warnings
-    assert 'method "t"' in warning
+    assert "Few clusters carry derived" in warning
     assert np.allclose(derived.confint(method="t"), fit.confint(method="t")[1:])
 
 
 def test_clusters_can_be_a_combination(df):
     df.loc[:4, "g"] = None
-    stored = df.assign(both=df.g + df.firm.astype(str))
+    stored = df.assign(both=df.g + df.firm.map("{:03}".format))
     fit = cqiv("y ~ d", df, cluster="g^firm", reps=3)
     assert fit.draws.equals(cqiv("y ~ d", stored, cluster="both", reps=3).draws)
     assert fit.nobs == 395 and fit.glance().cluster[0] == "g^firm"

@@ -9,7 +9,6 @@ from cqivformula import (
     CQIVError,
     CQIVWarning,
     ReplicateWeights,
-    datasets,
     tobit,
 )
 
@@ -155,27 +154,6 @@ def test_replicate_weights_are_checked_at_once(arguments, options, words):
         ReplicateWeights(*arguments, **options)
 
 
-def test_a_survey_with_few_degrees_of_freedom_is_told_to_use_t(survey):
-    options = {"strata": "stratum", "cluster": "psu", "reps": 5}
-    with pytest.warns(CQIVWarning, match="only 16 degrees of freedom"):
-        fit(survey[:160], **options)
-    assert not fit(survey[:160], ci_method="t", **options).warnings
-
-
-@pytest.mark.filterwarnings("ignore:.*degrees of freedom")
-def test_a_jackknife_within_strata_needs_its_own_scale():
-    data = datasets.simulate(280).assign(wt=3.0, unit=lambda t: t.index % 14)
-    for r in range(14):
-        same_stratum = data.unit // 2 == r // 2
-        data[f"jkn{r}"] = data.wt * (data.unit != r) * (1 + same_stratum)
-        data[f"jk1_{r}"] = data.wt * (data.unit != r) * 14 / 13
-
-    def se(columns, **scale):
-        replicates = ReplicateWeights(columns, "jackknife", **scale)
-        fit = tobit("y ~ d", data, censor=None, weights="wt", bootstrap=replicates)
-        return fit.se().loc["d", "mean"]
-
-    with pytest.warns(CQIVWarning, match="one stratum at a time"):
-        wrong = se("jkn*")
-    assert wrong / se("jkn*", scale=0.5) == pytest.approx((13 / 7) ** 0.5)
-    assert se("jk1_*") > 0
+def test_a_survey_has_no_more_degrees_of_freedom_than_its_design(survey):
+    found = fit(survey[:160], strata="stratum", cluster="psu", reps=5)
+    assert found.tidy().df.max() == 16 and not found.warnings

@@ -145,7 +145,8 @@ def test_the_design_that_models_share_is_a_few_sentences():
     for layout in "rows", "columns":
         text = both.to_markdown(layout=layout, labels=labels)
         assert (
-            "First uses stratified standard errors. All models use sampling weights. "
+            "First uses stratified standard errors. Intervals and tests use t, with "
+            "each value's degrees of freedom. All models use sampling weights. "
             "The bootstrap is stratified, with 5 draws. Inference is clustered by "
             "town. The sample is stratified by region."
         ) in text
@@ -205,7 +206,8 @@ def test_a_p_value_or_z_under_each_estimate(rich):
         assert table[3][1:] == [f"({value:{form}})" for value in values]
     assert r"($<$0.001\rlap{)}" in rich.to_latex(terms="d", inference="p")
     with pytest.raises(CQIVError, match="rest on no z"):
-        rich.derive(lambda b: b["x"] / b["d"]).to_html(inference="z")
+        options = {"censor": "c", "reps": 5, "ci_method": "percentile"}
+        tobit("y ~ d", DATA, **options).to_html(inference="z")
 
 
 def test_fixed_effects_are_known_however_they_are_written():
@@ -299,10 +301,10 @@ def test_star_levels(fits):
 def test_the_foot_counts_the_draws_of_what_is_shown(engel, mroz):
     formula = "alcohol ~ logexp2 + nkids | logexp ~ logwages"
     papers = {"control_terms": "plain", "extra_steps": 0}
-    found = cqiv(formula, engel, quantiles=[0.11, 0.5], reps=50, **papers)
-    failed = found.diagnostics().loc[0.11, "failed_draws"]
+    found = cqiv(formula, engel, quantiles=[0.12, 0.5], reps=50, **papers)
+    failed = found.diagnostics().loc[0.12, "failed_draws"]
     assert rows(found)["Failed draws"][0] == f"Up to {failed}"
-    assert f"{50 - failed} of 50 for Intercept, logexp, " in found.to_markdown()
+    assert f"{50 - failed} of 50 for all terms at 0.12" in found.to_markdown()
     assert "draws" not in found.to_markdown(quantiles=0.5)
 
     formula = (

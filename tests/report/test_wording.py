@@ -1,4 +1,3 @@
-import re
 import shutil
 import subprocess
 import sys
@@ -23,7 +22,10 @@ print(compare(models).to_markdown(stats=["nobs", "effect_on"], layout="columns")
 print(old.to_markdown(stats=["nobs", "f", "n_strata"], layout="columns"))
 print(old.summary(), models["b"].to_list()[0].__maketables_depvar__)
 for other in "bc":
-    print(len(compare(models).difference("a", other).warnings), "warnings")
+    try:
+        compare(models).difference("a", other)
+    except ValueError:
+        print("refused")
 """
 
 
@@ -42,4 +44,4 @@ def test_other_labels_change_nothing_else(tmp_path):
     )
     assert "OBSERVATIONS" in reworded and "OBSERVATIONS" not in usual
     assert reworded.lower() == usual.lower()
-    assert re.findall(r"(\d) warnings", usual) == ["1", "1"]
+    assert usual.count("refused") == 2

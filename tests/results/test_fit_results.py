@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
-from scipy.stats import norm
+from scipy.stats import t
 
 from cqivformula import CQIVError, CQIVWarning, cqiv, datasets
 
@@ -27,7 +27,7 @@ def test_tables_have_the_documented_shapes(fit):
     for table in (fit.coef(), fit.se(), fit.pvalue()):
         assert (list(table.index), list(table.columns)) == (TERMS, [0.3, 0.7])
     assert " ".join(fit.tidy()) == (
-        "quantile term estimate std_error statistic p_value conf_low conf_high"
+        "quantile term estimate std_error statistic p_value conf_low conf_high df"
     )
     pairs = [(u, term) for u in (0.3, 0.7) for term in TERMS]
     assert list(fit.confint().index) == list(fit.draws.columns) == pairs
@@ -41,8 +41,8 @@ def test_inference_follows_from_the_draws(fit):
     assert_allclose(tidy.estimate, beta)
     assert_allclose(fit.se().unstack(), se)
     assert_allclose(tidy.statistic, beta / se)
-    assert_allclose(fit.pvalue().unstack(), 2 * norm.sf(abs(beta / se)))
-    assert_allclose(tidy.conf_high, beta + 1.959963985 * se)
+    assert_allclose(fit.pvalue().unstack(), 2 * t.sf(abs(beta / se), tidy.df))
+    assert_allclose(tidy.conf_high, beta + t.ppf(0.975, tidy.df) * se)
     assert_allclose(fit.confint(0.8, "percentile").conf_low, fit.draws.quantile(0.1))
     assert_allclose(fit.vcov(0.1 * 3), np.cov(fit.draws[0.3].T))
     assert list(fit.vcov(0.3).index) == list(fit.vcov(0.3).columns) == TERMS

@@ -22,9 +22,12 @@ from cqivformula.results.checks import (  # noqa: F401
 from cqivformula.results.checks.evidence import CHECKS, Evidence
 
 
-def run_checks(fitted: FittedModel, weak_iv: WeakIVRecord | None, notes: Notes) -> None:
-    """Run the checks that apply to a fit."""
+def run_checks(
+    fitted: FittedModel, weak_iv: WeakIVRecord | None, notes: Notes
+) -> FittedModel:
+    """Run the checks that apply. Return the fit, less what they show has no meaning."""
     evidence = Evidence.of(fitted, weak_iv)
     for function, conditions in CHECKS:
         if all(holds(evidence) for holds in conditions):
             function(evidence, notes)
+    return fitted.without(evidence.withheld)

@@ -33,7 +33,7 @@ def overlap(fitted: Evidence, notes: Notes) -> None:
 
 @check(weights_compliers)
 def quantiles_on_a_limit(fitted: Evidence, notes: Notes) -> None:
-    """Say where the latent effect is not known, and warn of heaps elsewhere."""
+    """Say where the latent effect is not known."""
     quantiles = fitted.options.quantiles
     on_limit = fitted.estimation.diagnostics["on_limit"]
     text = (
@@ -42,16 +42,6 @@ def quantiles_on_a_limit(fitted: Evidence, notes: Notes) -> None:
         "is not known."
     )
     notes.add_at(quantiles, on_limit.any(axis=1), text, caveat=text)
-    if fitted.standard_errors is None:
-        return
-    is_stuck = (fitted.standard_errors[:, 1:] == 0) & ~on_limit
-    notes.add_at(
-        quantiles,
-        is_stuck.any(axis=1),
-        f"At {QUANTILES}, every draw gives the same quantile, since the outcome heaps "
-        "at that value. The standard errors there are not reliable.",
-        Gravity.INFERENCE,
-    )
 
 
 @check(weights_compliers)

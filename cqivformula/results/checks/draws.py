@@ -1,18 +1,14 @@
 """Whether the bootstrap's draws can bear the standard errors."""
 
-from itertools import compress
-
 import numpy as np
 
-from cqivformula.effects.fitted_model import has_heavy_tails
 from cqivformula.errors import listing, name_quantiles
 from cqivformula.estimates.derived import gravity_of_lost_draws
-from cqivformula.notes import QUANTILES, Gravity, Notes
+from cqivformula.notes import QUANTILES, TERMS, Gravity, Notes
 from cqivformula.results.checks.coefficients import marked_terms, terms_among
 from cqivformula.results.checks.evidence import (
     Evidence,
     check,
-    checks_validity,
     is_regression,
 )
 
@@ -76,40 +72,10 @@ def constant_draws(fitted: Evidence, notes: Notes) -> None:
         lambda k: (
             f"At {QUANTILES}, every draw gives the same estimate of "
             f"{terms_among(fitted, stuck[k])}. Ties in the outcome cause this, as with "
-            "a count, and the method assumes a continuous one. Do not publish those "
-            "standard errors."
+            "a count, and the method assumes a continuous one. So there is no "
+            "standard error."
         ),
-        Gravity.INFERENCE,
+        Gravity.MISSING,
+        f"At {QUANTILES}, no draw moves {TERMS}, so there is no standard error.",
         terms=marked_terms(fitted, stuck),
     )
-
-
-@check(checks_validity)
-def heavy_tails(fitted: Evidence, notes: Notes) -> None:
-    """Warn if a few wild draws make an endogenous regressor's standard error."""
-    percentile = 'Pass ci_method="percentile", whose intervals they do not move.'
-    if fitted.options.ci_method == "percentile":
-        percentile = "Report the percentile interval, and not the standard error."
-    chance = "the seed"
-    if fitted.model.sample.design.scale:
-        chance = "a few of the replicates"
-
-    def sentence(where: str, remedy: str) -> str:
-        return (
-            f"At {where}, the draws have heavy tails, so the standard error depends on "
-            f"{chance}. {remedy}"
-        )
-
-    notes.add_at(
-        fitted.options.quantiles,
-        fitted.heavy_tails,
-        lambda k: sentence(QUANTILES, fitted.robust_sets_at(k) or percentile),
-        Gravity.INFERENCE,
-        f"The standard error at {QUANTILES} rests on a few extreme draws.",
-    )
-    for table in fitted.estimation.tables[1:]:
-        is_heavy = [row.any() for row in has_heavy_tails(table)]
-        for u in compress(table.quantiles, is_heavy):
-            where = name_quantiles([u])
-            caveat = f"The standard error at {where} rests on a few extreme draws."
-            notes.warn_at(u, sentence(where, percentile), Gravity.INFERENCE, caveat)

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from cqivformula.arrays import Floats, Ints
+from cqivformula.arrays import Floats, Ints, Mask
 from cqivformula.effects.fitted_model import FittedModel
 from cqivformula.errors import listing
 from cqivformula.estimates.record import WeakIVRecord
@@ -34,7 +34,12 @@ class Evidence(FittedModel):
     def of(cls, fitted: FittedModel, weak_iv: WeakIVRecord | None) -> "Evidence":
         """Start to check a fitted model."""
         own = {f.name: getattr(fitted, f.name) for f in fields(fitted)}
+        own["withheld"] = {}
         return cls(**own, weak_iv=weak_iv)
+
+    def withhold(self, cells: Mask, place: int = 0) -> None:
+        """Mark some values as having no meaning, in the table at some place."""
+        self.withheld[place] = cells | self.withheld.get(place, False)
 
     def robust_sets_at(self, places: Ints) -> str:
         """Give the robust sets at some quantiles in a sentence, if there are any."""

@@ -16,10 +16,9 @@ from cqivformula.results.checks.evidence import (
     has_control_term,
     is_regression,
 )
-from cqivformula.results.robust_sets import STRONG_F
+from cqivformula.results.robust_sets import STRONG_F, disagree
 
 _WEAK_F = 10
-_REJECTS = 0.01  # the level of the test of overidentification, over all quantiles
 # The bound on the index in `many_instruments`: a bias in standard errors, under strong
 # endogeneity.
 _LARGE_BIAS = 0.5
@@ -45,7 +44,7 @@ def weak_instruments(fitted: Evidence, notes: Notes) -> None:
         values = _by_regressor(fitted, {d: f"{f[d]:.3g}" for d in weak})
         text = (
             f"The instruments are weak: their {kind} F statistic is {values}, below "
-            f"{_WEAK_F}. Estimates may be biased and intervals too narrow."
+            f"{_WEAK_F}. Estimates may be biased, and standard errors mislead."
         )
         if len(names) > 1:
             text += (
@@ -110,8 +109,8 @@ def _weak_on_selected_rows(fitted: Evidence, f: Floats, notes: Notes) -> None:
         return (
             f"At {QUANTILES}, the instruments are weak: their effective F statistic "
             f"on the selected rows is as low as {f[k].min():.3g}, below {_WEAK_F}. On "
-            f"all rows it is {on_all_rows:,.1f}. Estimates may be biased and intervals "
-            f"too narrow. {fitted.robust_sets_at(k)}"
+            f"all rows it is {on_all_rows:,.1f}. Estimates may be biased, and "
+            f"standard errors mislead. {fitted.robust_sets_at(k)}"
         ).rstrip()
 
     notes.add_at(
@@ -179,7 +178,7 @@ def overidentification(fitted: Evidence, notes: Notes) -> None:
     p = np.array([found.j_p_value if found else np.nan for found in sets])
     notes.add_at(
         fitted.options.quantiles,
-        p * len(sets) < _REJECTS,
+        disagree(sets),
         lambda k: (
             f"At {QUANTILES}, the instruments disagree: the test of overidentification "
             f"has a p-value of {p[k].min():.2g}. One of them may move the outcome "

@@ -2,16 +2,19 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from cqivformula.arrays import Floats, Ints
-from cqivformula.data.censoring import CensoringPoint, cut_at
+from cqivformula.data.censoring import CensoringPoint, cut_at, rounded_up
 from cqivformula.errors import CQIVError, name_quantiles
+from cqivformula.estimates.distribution import DrawDistribution
 from cqivformula.estimator.estimation import estimate
 from cqivformula.estimator.setup import Limit, Sample, clipped
 from cqivformula.estimator.strength import strength
 from cqivformula.notes import QUANTILES, Gravity, Notes
+from cqivformula.options import MEAN
 from cqivformula.results.checks.evidence import (
     Evidence,
     check,
@@ -19,6 +22,7 @@ from cqivformula.results.checks.evidence import (
     is_regression,
     priority_of_moves,
     selects_by_any_treatment,
+    weights_compliers,
 )
 
 _LARGE_T = 4
@@ -57,87 +61,136 @@ def limit_follows_treatment(fitted: Evidence, notes: Notes) -> None:
 def distant_limit(fitted: Evidence, notes: Notes) -> None:
     """Warn if a limit lies far from the data, and moving it in changes the estimate.
 
-    Zeros that were set to log(1e-6) are not where their latent outcome would cross.
+    Zeros that were set to log(1e-6) are not where their latent outcome would cross. If
+    the gap is wider than the other outcomes' whole range, the estimate is withheld.
     """
-    model = fitted.model
-    nearest = [_nearest_if_distant(model.sample, point) for point in model.points]
-    if all(value is None for value in nearest):
+    gaps = _gaps(fitted)
+    if not gaps:
         return
-    names = model.endogenous or list(fitted.stage.terms)
+    names = fitted.model.endogenous or list(fitted.stage.terms)
     columns = [fitted.stage.terms.index(name) for name in names]
     estimates, _ = fitted.coefficients
     before = estimates[:, columns]
-    after = _with_limits_at(fitted, nearest)[:, columns]
-    if fitted.yardstick is None:
-        yardstick = _LARGE_CHANGE * np.fmax(np.abs(before), np.abs(after))
-        yardstick = np.fmax(yardstick, fitted.resolution[columns])
-    else:
-        yardstick = fitted.yardstick[:, columns]
-    moves = np.nan_to_num(np.abs(after - before) / yardstick)
+    after = _with_limits_moved(fitted, gaps)[0][:, columns]
+    errors = None if fitted.yardstick is None else fitted.yardstick[:, columns]
+    moves = _moves(before, after, errors, fitted.resolution[columns])
     priority = priority_of_moves(moves, names, large=1)
-    remedies = [
-        cut_at(model.spec.outcome.text, point, value)
-        for point, value in zip(model.points, nearest, strict=True)
-        if value is not None
-    ]
+    has_moved = np.any(priority, axis=1)
+    quantiles = fitted.options.quantiles
+    start = "The censoring point lies far beyond the uncensored outcomes, and the"
+    remedy = _remedy(fitted, gaps)
 
     def sentence(some: Ints) -> str:
         i, j = np.unravel_index(priority[some].argmax(), priority[some].shape)
         k = some[i]
-        where = name_quantiles([fitted.options.quantiles[k]])
         return (
-            "The censoring point lies far beyond the uncensored outcomes, and the "
-            "estimate depends on how far. With the limit at the nearest of them, the "
-            f"coefficient of {names[j]} at {where} is {after[k, j]:.4g}, and not "
-            f"{before[k, j]:.4g}. If the limit only stands for zeros, or for unknown "
-            f"values, use that fit. {' '.join(remedies)}"
+            f"{start} estimate depends on how far. With the limit at the nearest of "
+            f"them, the coefficient of {names[j]} at {name_quantiles([quantiles[k]])} "
+            f"is {after[k, j]:.4g}, and not {before[k, j]:.4g}. {remedy}"
         )
 
-    notes.add_at(
-        fitted.options.quantiles,
-        priority.any(axis=1),
-        sentence,
-        Gravity.INVALID,
-        f"The estimate at {QUANTILES} depends on how far the limit is from the data.",
+    caveat = (
+        f"The estimate at {QUANTILES} depends on how far the limit is from the data."
+    )
+    if not any(gap.is_vast for gap in gaps):
+        notes.add_at(quantiles, has_moved, sentence, Gravity.INVALID, caveat)
+        return
+    if (has_moved | ~fitted.estimation.diagnostics["complete"]).all():
+        raise CQIVError(f"{start} estimate would only measure how far. {remedy}")
+    fitted.withhold(np.broadcast_to(has_moved[:, None], estimates.shape))
+    text = f"{start} estimate at {QUANTILES} would only measure how far, so it is NaN."
+    notes.add_at(quantiles, has_moved, f"{text} {remedy}", Gravity.INVALID, text)
+
+
+@check(weights_compliers)
+def distant_limit_of_mean(fitted: Evidence, notes: Notes) -> None:
+    """Do the same for the compliers' effect on the mean."""
+    gaps = _gaps(fitted)
+    if not gaps:
+        return
+    table = fitted.estimation.tables[1]
+    errors = None
+    if table.draws is not None:
+        scale = fitted.model.sample.design.scale
+        errors = DrawDistribution(table.values, table.draws, scale).se
+    after = _with_limits_moved(fitted, gaps)[1]
+    has_moved = _moves(table.values, after, errors, table.resolution) > 1
+    has_moved[:, 1:] = False  # the chance of being uncensored knows no distances
+    if not has_moved.any():
+        return
+    text = (
+        "The censoring point lies far beyond the uncensored outcomes, and the effect "
+        "on the mean depends on how far"
+    )
+    if any(gap.is_vast for gap in gaps):
+        fitted.withhold(has_moved, place=1)
+        text += ", so it is NaN"
+    notes.warn_at(MEAN, f"{text}. {_remedy(fitted, gaps)}", Gravity.INVALID, f"{text}.")
+
+
+def _moves(
+    before: Floats, after: Floats, errors: Floats | None, resolution: Floats
+) -> Floats:
+    """Measure changes in standard errors or, if there are none, in tenths."""
+    if errors is None:
+        errors = _LARGE_CHANGE * np.fmax(np.abs(before), np.abs(after))
+    return np.nan_to_num(np.abs(after - before) / np.fmax(errors, resolution))
+
+
+def _remedy(fitted: Evidence, gaps: Sequence["_Gap"]) -> str:
+    outcome = fitted.model.spec.outcome.text
+    moves = " ".join(cut_at(outcome, gap.point, gap.nearest) for gap in gaps)
+    return (
+        f"If the limit only stands for zeros, or for unknown values, move it. {moves}"
     )
 
 
-def _nearest_if_distant(sample: Sample, point: CensoringPoint) -> float | None:
-    """Return the outcome nearest to a limit, if the gap is wider than the next ten."""
-    if not (point.is_reached and isinstance(point.value, float)):
-        return None
-    # With the limit's sign, the outcomes nearest to it sort first.
-    uncensored = np.unique(point.sign * sample.y[~sample.censored])
-    inward = uncensored[: _NEIGHBOURS + 1]
-    gap = inward[0] - point.sign * point.value
-    if inward.size <= _NEIGHBOURS or gap <= np.ptp(inward):
-        return None
-    return float(point.sign * inward[0])
+class _Gap(NamedTuple):
+    """A limit that lies far from the outcomes, and a round number at the nearest.
+
+    It `is_vast` if the gap is wider than their range, from the 1st to the 99th percent.
+    """
+
+    point: CensoringPoint
+    nearest: float
+    is_vast: bool
 
 
-def _with_limits_at(fitted: Evidence, values: Sequence[float | None]) -> Floats:
-    """Refit with some limits moved in, from the same first stage; NaN if that fails."""
-    model = fitted.model
-    in_force = []
-    for point, value in zip(model.points, values, strict=True):
-        if not point.is_reached:
+def _gaps(fitted: Evidence) -> list[_Gap]:
+    """Find the limits that are further from an outcome than that is from ten more."""
+    sample = fitted.model.sample
+    gaps = []
+    for point in fitted.model.points:
+        if not (point.is_reached and isinstance(point.value, float)):
             continue
-        if value is None:
-            in_force.append(point.limit)
-        else:
-            in_force.append(Limit(np.full(model.rows.size, value), point.sign))
-    limits = tuple(in_force)
+        # With the limit's sign, the outcomes nearest to it sort first.
+        uncensored = point.sign * sample.y[~sample.censored]
+        inward = np.unique(uncensored)[: _NEIGHBOURS + 1]
+        gap = inward[0] - point.sign * point.value
+        if 0 < np.ptp(inward) < gap:
+            is_vast = gap > np.ptp(np.quantile(uncensored, [0.01, 0.99]))
+            nearest = point.sign * rounded_up(inward[0], np.ptp(inward))
+            gaps.append(_Gap(point, nearest, bool(is_vast)))
+    return gaps
+
+
+def _with_limits_moved(fitted: Evidence, gaps: Sequence[_Gap]) -> list[Floats]:
+    """Give each table's values after closing some gaps; NaN if that fit fails."""
+    model = fitted.model
+    moved = {gap.point.sign: np.full(model.rows.size, gap.nearest) for gap in gaps}
+    limits = tuple(Limit(moved.get(sign, c), sign) for c, sign in model.sample.limits)
     sample = replace(model.sample, y=clipped(model.sample.y, limits), limits=limits)
     try:
-        return estimate(
+        refit = estimate(
             fitted.estimator.changed(bootstrap=None),
             sample,
             fitted.estimation.first_stages,
             fitted.stage.x,
             fitted.stage.selection,
-        ).values
+        )
     except CQIVError:
-        return np.full(fitted.estimation.values.shape, np.nan)
+        return [np.full(t.values.shape, np.nan) for t in fitted.estimation.tables]
+    return [table.values for table in refit.tables]
 
 
 def _t_statistics(sample: Sample, point: CensoringPoint) -> tuple[float, float]:

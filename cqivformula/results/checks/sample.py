@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from cqivformula.arrays import Floats, Ints
-from cqivformula.data.sample import argument
 from cqivformula.errors import count, listing
+from cqivformula.estimator.sampling import lies_within
 from cqivformula.formula.expressions import Expression
 from cqivformula.notes import Gravity, Notes
 from cqivformula.results.checks.evidence import (
@@ -16,7 +16,6 @@ from cqivformula.results.checks.evidence import (
     checks_validity,
     has_control_term,
     is_quantile_regression,
-    is_regression,
 )
 
 _FEW_OUTCOMES = 6
@@ -24,7 +23,6 @@ _FEW_VALUES = 10
 _FIRST_ROWS = 1000  # which usually show many values, and so spare a pass over all
 _HEAP = 0.25  # of the weight
 _ROUNDING = 1e-12
-_FEW_CLUSTERS = 30
 # With fewer, docs/validation.md finds a bias.
 _FEW_ROWS_PER_LEVEL = 20
 
@@ -127,35 +125,6 @@ def short_panel(fitted: Evidence, notes: Notes) -> None:
 
 
 @check()
-def few_clusters(fitted: Evidence, notes: Notes) -> None:
-    """Warn of too few clusters, or of a survey with as few degrees of freedom."""
-    remedy = 'Intervals by the method "t" allow for only a part of that.'
-    design = fitted.model.sample.design
-    for clustering, size in zip(design.clusterings, design.cluster_counts, strict=True):
-        if size < _FEW_CLUSTERS:
-            notes.warn(
-                f"{argument('cluster', clustering.name)} has only {size} clusters. "
-                f"With fewer than {_FEW_CLUSTERS}, standard errors tend to be too "
-                f"small. {remedy}",
-                Gravity.INFERENCE,
-                f"With {size} clusters, standard errors may be too small.",
-            )
-    # A small sample of independent rows has other warnings, and t intervals suit this.
-    units = min(design.cluster_counts, default=design.rows.size)
-    freedom = design.degrees_of_freedom
-    enough_freedom = _FEW_CLUSTERS - 1
-    is_noisy = freedom < enough_freedom and units > enough_freedom
-    has_draws = fitted.options.bootstrap is not None
-    if is_noisy and has_draws and fitted.options.ci_method != "t":
-        notes.warn(
-            f"The survey's design has only {freedom} degrees of freedom, so intervals "
-            f"tend to be too narrow. {remedy}",
-            Gravity.INFERENCE,
-            f"With {freedom} degrees of freedom, intervals may be too narrow.",
-        )
-
-
-@check()
 def effects_in_both_dimensions(fitted: Evidence, notes: Notes) -> None:
     """Say that two-way draws are cautious once both dimensions have fixed effects."""
     model = fitted.model
@@ -165,7 +134,7 @@ def effects_in_both_dimensions(fitted: Evidence, notes: Notes) -> None:
     categories = [codes for _, codes in _categories(fitted)]
 
     def has_effects(dimension: Ints) -> bool:
-        return any(_determines(levels, dimension) for levels in categories)
+        return any(lies_within(levels, dimension) for levels in categories)
 
     if all(has_effects(dimension) for dimension in clusters):
         notes.add(
@@ -184,28 +153,6 @@ def _categories(fitted: Evidence) -> Iterator[tuple[Expression, Ints]]:
         (e,) = term
         if e in model.factors and model.factors[e].levels:
             yield e, model.data.values[e]
-
-
-def _determines(levels: Ints, clusters: Ints) -> bool:
-    """Say whether each level lies in one cluster."""
-    cells = levels * (clusters.max() + 1) + clusters
-    return np.unique(cells).size == levels.max() + 1
-
-
-@check(is_regression)
-def dummies_within_clusters(fitted: Evidence, notes: Notes) -> None:
-    """Say that a dummy whose rows share one multiplier has no standard error."""
-    clusters = fitted.model.sample.design.clusters
-    if len(clusters) != 1 or fitted.options.bootstrap is None:
-        return
-    effects = fitted.model.spec.effects.values()
-    for e, levels in _categories(fitted):
-        if (e,) not in effects and _determines(levels, clusters[0]):
-            notes.add(
-                f"Each level of {e.text} lies in one cluster, so the standard errors "
-                "of its dummies and of the intercept mean nothing. The other standard "
-                "errors are valid."
-            )
 
 
 @check()

@@ -3,8 +3,9 @@
 import numpy as np
 
 from cqivformula.arrays import Ints, Mask
-from cqivformula.errors import count
+from cqivformula.errors import CQIVError, count
 from cqivformula.notes import QUANTILES, Gravity, Notes
+from cqivformula.results.checks.coefficients import terms_among
 from cqivformula.results.checks.evidence import (
     Evidence,
     check,
@@ -42,33 +43,39 @@ def few_rows(fitted: Evidence, notes: Notes) -> None:
     )
 
 
-@check(selects_by_own_treatment, checks_validity)
-def worse_than_none(fitted: Evidence, notes: Notes) -> None:
-    """Warn if Powell's objective would be lower with every row put on a limit."""
-    notes.add_at(
-        fitted.options.quantiles,
-        fitted.selection.is_worse_than_none(fitted.data),
-        f"At {QUANTILES}, the fit is worse than none: Powell's objective would be "
-        "lower if every row were put on the limit. Do not report it. Use quantiles "
-        "further from the limit, or another model.",
-        Gravity.INVALID,
-        f"The fit at {QUANTILES} is worse than putting every row on the limit.",
-    )
-
-
 @check(selects_rows, checks_validity)
 def on_a_limit(fitted: Evidence, notes: Notes) -> None:
-    """Warn of a fit that passes through more censored rows than a vertex needs."""
+    """Warn of a fit that passes through more censored rows than a vertex needs.
+
+    A slope that this makes exactly 0 is withheld.
+    """
     rows = fitted.selection.rows_on_limits(fitted.data)
+    is_on = rows > fitted.estimation.regression.width
+    values, _ = fitted.coefficients
+    is_slope = [bool(column.term) for column in fitted.stage.reported.columns]
+    is_flat = is_on[:, None] & (values == 0) & is_slope
+    if is_flat.all():
+        raise CQIVError(
+            "No quantile has an estimate: the fit lies on the censoring point. Use "
+            "quantiles further from that limit."
+        )
+    fitted.withhold(is_flat)
+
+    def sentence(k: Ints) -> str:
+        flat = terms_among(fitted, is_flat[k])
+        lost = (
+            f" That makes the slope of {flat} exactly 0, so it is NaN." if flat else ""
+        )
+        return (
+            f"At {QUANTILES}, the estimate lies on a censoring point in up to "
+            f"{rows[k].max():,} distinct rows that it was fitted to, where it just "
+            f"reproduces the limit.{lost} Use quantiles further from that limit."
+        )
+
     notes.add_at(
         fitted.options.quantiles,
-        rows > fitted.estimation.regression.width,
-        lambda k: (
-            f"At {QUANTILES}, the estimate lies on a censoring point in up to "
-            f"{rows[k].max():,} distinct rows that it was fitted to. For those rows it "
-            "just reproduces the limit, and a slope can be exactly 0. Use quantiles "
-            "further from that limit."
-        ),
+        is_on,
+        sentence,
         Gravity.BIAS,
         f"The fit at {QUANTILES} lies on a limit for some rows.",
     )

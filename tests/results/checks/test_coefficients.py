@@ -140,4 +140,4 @@ def test_a_standard_error_of_zero_warns():
     data = {"y": [0, 1, 1.5, *[2] * 20, 3, 4] * 20, "x": np.arange(500) % 2}
     with pytest.warns(CQIVWarning, match="the same estimate of Intercept and x"):
         fit = cqiv("y ~ x", data, censor=None, reps=20)
-    assert fit.se()[0.5].tolist() == [0, 0]
+    assert fit.tidy().loc[:, "std_error":].isna().all(axis=None)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from cqivformula import CQIVError, cqiv, ivqr, tobit
+from cqivformula import CQIVError, cqiv, ivqr, qte, tobit
 
 pytestmark = pytest.mark.filterwarnings("ignore::cqivformula.CQIVWarning")
 
@@ -33,24 +33,45 @@ def advised(message):
 @pytest.mark.parametrize(
     ("estimator", "quantiles"), [(cqiv, [0.5, 0.9]), (tobit, None)]
 )
-def test_the_warning_leads_to_the_true_slope(estimator, quantiles, sign, draws):
+def test_the_refusal_leads_to_the_true_slope(estimator, quantiles, sign, draws):
     data, options = sample().eval(f"y = {sign} * y"), dict(draws)
     if quantiles:
         options |= {"quantiles": 0.5 + sign * (np.array(quantiles) - 0.5)}
     censor = (-14, None) if sign > 0 else (None, 14)
-    fit = estimator("y ~ x | d ~ z", data, censor=censor, **options)
-    assert FAR in fit.warnings[0] and (sign * fit.coef().loc["d"] > 1.15).all()
-    for u in fit.coef():
-        assert "how far the limit" in fit.to_markdown(quantiles=u)
-    outcome, censor = advised(fit.warnings[0])
+    with pytest.raises(CQIVError, match=FAR) as error:
+        estimator("y ~ x | d ~ z", data, censor=censor, **options)
+    outcome, censor = advised(str(error.value))
     better = estimator(f"{outcome} ~ x | d ~ z", data, censor=censor, **options)
     assert not better.warnings
     assert (abs(better.coef().loc["d"] - sign) < 0.07).all()
 
 
 def test_with_nothing_endogenous_any_slope_counts():
-    fit = cqiv("y ~ z + x", sample(), censor=-14, reps=20)
+    fit = cqiv("y ~ z + x", sample(-4), censor=-4, reps=20)
     assert re.search("coefficient of [zx] at", fit.warnings[0])
+    assert "how far the limit" in fit.to_markdown() and fit.coef().notna().all(
+        axis=None
+    )
+
+
+def test_only_a_quantile_that_the_gap_moves_is_lost():
+    data = sample()
+    options = {"censor": -14, "quantiles": [0.5, 0.999], "reps": 20}
+    fit = cqiv("y ~ x | d ~ z", data, **options)
+    assert fit.diagnostics().complete.tolist() == [False, True]
+    for table in fit.coef(), fit.predict(), fit.marginal_effects().coef():
+        assert table.isna().mean().tolist() == [1, 0]
+    assert fit.draws[0.5].isna().all(axis=None) and FAR in fit.warnings[0]
+
+
+def test_an_outcome_with_few_values_and_the_compliers_mean():
+    data = sample().eval("t = d > 0")
+    few = data.assign(y=np.where(data.y > 0, np.ceil(data.y / 2), -14))
+    with pytest.raises(CQIVError, match=FAR):
+        tobit("y ~ x | d ~ z", few, censor=-14, bootstrap=None)
+    averages = qte("y ~ 1 | t ~ t", data, censor=-14, reps=20).average_effects()
+    assert averages.coef()["mean"].isna().tolist() == [True, False]
+    assert "Write np.maximum(y, 0.0" in averages.warnings[0]
 
 
 def test_a_gap_that_changes_nothing_is_not_warned_of():

@@ -35,9 +35,9 @@ def test_a_fit_that_is_worse_than_the_limit(sign):
     fit = cqiv(
         formula, charity, quantiles=u, censor_side=side, extra_steps=0, bootstrap=None
     )
-    y, predicted = charity["gift"].to_numpy(), fit.predict()
-    worse = [check_loss(y - predicted[v], 1, v) > check_loss(y, 1, v) for v in u]
-    assert any(worse) and not all(worse)
-    for v, is_worse in zip(u, worse, strict=True):
-        assert ("worse than none" in str(fit.summary(quantiles=v))) == is_worse
-    assert "worse than none" in fit.warnings[0]
+    is_lost = fit.diagnostics().reason.str.contains("worse than putting")
+    assert is_lost.any() and not is_lost.all() and "worse than" in fit.warnings[0]
+    assert fit.coef().loc[:, is_lost].isna().all(axis=None)
+    y, predicted = charity["gift"].to_numpy(), fit.predict().dropna(axis=1)
+    for v in predicted:
+        assert check_loss(y - predicted[v], 1, v) <= check_loss(y, 1, v)
