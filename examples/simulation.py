@@ -63,6 +63,7 @@ ESTIMATORS = {
     "paper": Estimator({"control_terms": "plain", "extra_steps": 0}, 200),
     "three steps": Estimator({"extra_steps": 0}),
     "ivqr": Estimator({}, function=ivqr),
+    "uncensored ivqr": Estimator({"censor": None}, 400, "latent ~ {} | {}", ivqr),
     "qte": Estimator({}, function=qte),
     "tobit": Estimator({}, function=tobit),
     "plain tobit": Estimator({"control_terms": "plain"}, 200, function=tobit),
@@ -72,7 +73,7 @@ ESTIMATORS = {
     "subpopulation": Estimator(STRATA | {"subset": "old"}),
     "by unit": Estimator({"cluster": "unit"}),
     "unweighted": Estimator(STRATA | {"weights": None}, 100),
-    "t": Estimator({"ci_method": "t"}),
+    "normal": Estimator({"ci_method": "normal"}),
     "by firm": Estimator({"cluster": "firm"}),
     "grid": Estimator({"first_stage_rank": "grid"}),
     "OLS": Estimator({"first_stage": "ols"}),
@@ -86,7 +87,6 @@ ESTIMATORS = {
 WARNINGS = {
     "weak": "instruments are weak",
     "too_many": "too many instruments",
-    "heavy_tails": "heavy tails",
     "selection": "which rows are selected",
 }
 
@@ -140,13 +140,20 @@ def trial(design_name: str, estimator: Estimator, seed: int) -> pd.DataFrame:
         averages = fit.average_effects().tidy().set_index("term")
         averages = averages.drop(columns="quantile")
         rows = pd.concat([rows, averages]).rename_axis("quantile")
-    rows = rows.dropna(subset=["estimate", "std_error"])
     truth = pd.Series(rows.index.map(design.truth), rows.index)
+    if design.effect is not None and estimator.function is cqiv:
+        with warnings.catch_warnings(action="ignore", category=CQIVWarning):
+            effect = fit.marginal_effects(design.term).tidy()
+        rows.loc["effect"] = effect.iloc[0]
+        truth["effect"] = design.effect
+    rows = rows.dropna(subset=["estimate", "std_error"])
+    truth = truth[rows.index]
     covers = truth.between(rows["conf_low"], rows["conf_high"])
     said = " ".join(fit.warnings)
     return rows.assign(
         error=rows["estimate"] - truth,
         covers=covers,
+        normal_covers=(rows["estimate"] - truth).abs() <= 1.96 * rows["std_error"],
         unwarned_miss=np.nan if said else 1.0 * ~covers,
         warned=bool(said),
         share=fit.glance()["instrument_share"].item(),
@@ -192,6 +199,8 @@ def performance(parallel: Parallel, name: str, estimator: Estimator) -> pd.DataF
         sd=("error", "std"),
         mean_se=("std_error", "mean"),
         coverage=("covers", percent),
+        normal_coverage=("normal_covers", percent),
+        df=("df", "median"),
         unwarned_miss=("unwarned_miss", percent),
         warned=("warned", percent),
         share=("share", "mean"),

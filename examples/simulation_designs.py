@@ -19,6 +19,7 @@ RECID_CONTROLS = (
     "workprg + tserved + felon + alcohol + drugs + black + married + educ + age"
 )
 QTE_QUANTILES = 0.45, 0.6, 0.75, 0.9
+FLOOR = -0.9
 WEAK_SLOPE = 0.04  # gives each instrument an F of about 2.5, in 1,000 rows
 
 
@@ -36,6 +37,7 @@ class Design:
     estimators: tuple[str, ...] = ("default", "OLS")
     stage: str = "d ~ z"  # what follows the controls and the bar, if anything
     term: str = "d"  # whose coefficient is judged
+    effect: float | None = None  # the true marginal effect on the median, to judge too
 
 
 def censor(data: pd.DataFrame, latent: pd.Series, share: float = 0.38) -> pd.DataFrame:
@@ -250,6 +252,77 @@ def few_clusters(groups: int, seed: int) -> pd.DataFrame:
     return censor(data, data["d"] + w + 0.9 * v + np.sqrt(0.19) * e)
 
 
+def grouped(sizes: np.ndarray, shared_z: float, seed: int) -> pd.DataFrame:
+    """Let groups give half of both errors' variance, and a share of that of z."""
+    rng = np.random.default_rng([seed, 9])
+    group = np.repeat(np.arange(sizes.size), sizes)
+    shares = np.array([[shared_z], [0.5], [0.5], [0]])
+    common = rng.standard_normal((4, sizes.size))[:, group]
+    own = rng.standard_normal((4, group.size))
+    z, v, e, w = np.sqrt(shares) * common + np.sqrt(1 - shares) * own
+    d = z + w + v
+    y = np.maximum(d + w + 0.9 * v + np.sqrt(0.19) * e, FLOOR)
+    columns = {"y": y, "c": FLOOR, "d": d, "z": z, "w": w, "v": v, "e": e}
+    return pd.DataFrame(columns).assign(group=group)
+
+
+def some_treated(count: int, seed: int) -> pd.DataFrame:
+    """Treat some of 50 groups of 20 rows, with nothing endogenous."""
+    data = grouped(np.full(50, 20), 1, seed)
+    data["z"] = data["d"] = 1.0 * (data["group"] < count)
+    return data.assign(y=data.eval("d + w + e").clip(lower=FLOOR))
+
+
+def taken_up(data: pd.DataFrame, rng: np.random.Generator) -> pd.DataFrame:
+    """Offer a treatment where z is above its median, and censor nothing."""
+    z = data["z"] > data["z"].median()
+    d = z & (data["v"] > -0.5)
+    y = d + data.eval("0.5 * w + 0.5 * v + 0.85 * e")
+    return data.assign(y=y, d=d, z=z)
+
+
+def cluster_designs() -> dict[str, Design]:
+    """Test every estimator's degrees of freedom."""
+    fields = {"quantiles": (0.5,), "options": {"cluster": "group"}, "reps": 60}
+    fields["estimators"] = "default", "tobit"
+    sizes = {
+        "8-fixed": (np.full(8, 40), 1),
+        "25-fixed": (np.full(25, 40), 1),
+        "12-varying": (np.full(12, 40), 0.3),
+        "20-unequal": (np.geomspace(8, 200, 20).astype(int), 0.5),
+        "100-groups": (np.full(100, 10), 0.5),
+    }
+    # The median's index is z + 2 w + 1.9 v.
+    above = norm.sf(FLOOR / np.sqrt(5 + 1.9**2))
+    designs = {
+        name: Design(partial(grouped, *arguments), effect=above, **fields)
+        for name, arguments in sizes.items()
+    }
+    w = norm.ppf((np.arange(10**5) + 0.5) / 10**5)
+    change = np.mean(np.maximum(1 + w, FLOOR) - np.maximum(w, FLOOR))
+    for count in 2, 3, 5:
+        sample = partial(some_treated, count)
+        designs[f"{count}-treated"] = Design(sample, stage="", effect=change, **fields)
+    binary = {"stage": "d ~ z", "effect": None, "estimators": ("ivqr", "qte")}
+    binary["options"] = {"cluster": "group", "censor": None}
+    return designs | {
+        f"{name}-binary": altered(design, taken_up, **binary)
+        for name, design in designs.items()
+    }
+
+
+def of_strength(k: int, f: float) -> Design:
+    """Test the choice of interval, with k instruments whose F is about f."""
+    slope = np.sqrt((f - 1) / 1000)
+    estimators = "default", "tobit", "uncensored ivqr"
+    design = stress(
+        1_000, 2, slope=slope, instruments=k, estimators=estimators, reps=100
+    )
+    # The median's index is slope sum(z) + 2 s + 1.9 v, where s has a variance of 0.08.
+    spread = np.sqrt(k * slope**2 + 0.32 + 1.9**2)
+    return replace(design, effect=norm.sf(-0.6 / spread))
+
+
 def crossed(share: float, seed: int) -> pd.DataFrame:
     """Let 60 firms and 40 years each give a share of the variance of z, v and e."""
     rng, (firm, year) = np.random.default_rng([seed, 1]), np.divmod(np.arange(2400), 40)
@@ -444,15 +517,18 @@ DESIGNS = {
         f"F-of-{f}": stress(1_000, 2, slope=slope)
         for f, slope in {4: 0.055, 10: 0.1, 25: 0.155}.items()
     },
-    "30-weak": stress(1_000, 2, slope=0.1, instruments=30),
-    "30-strong": stress(1_000, 2, slope=0.35, instruments=30, estimators=("OLS",)),
+    **{
+        f"{k}-with-F-of-{f}": of_strength(k, f)
+        for k, f in [(1, 3), (1, 11), (1, 25), (4, 2), (4, 26), (10, 16), (10, 30)]
+    },
+    "30-strong": instruments(30, 0.35),
     "1-weak": instruments(1, estimators=("OLS", "tobit")),
     "4-weak": instruments(4, estimators=("OLS", "tobit")),
     "4-weak-skew": instruments(
         4, errors=partial(skewed, 0.25), estimators=("default",)
     ),
     "15-weak": instruments(15),
-    "30-weak-300-draws": instruments(30, 0.1),
+    "30-weak": instruments(30, 0.1, estimators=("default", "OLS")),
     "4-weak-clustered": altered(
         instruments(4), in_groups, options={"cluster": "group"}
     ),
@@ -503,10 +579,11 @@ DESIGNS = {
             partial(few_clusters, groups),
             quantiles=(0.5,),
             options={"cluster": "group"},
-            estimators=("default", "t"),
+            estimators=("default", "normal"),
         )
         for groups in (12, 25)
     },
+    **cluster_designs(),
     **{
         name: Design(
             partial(crossed, share),
@@ -546,6 +623,7 @@ DESIGNS = {
     ),
     "compliers": compliers(2_000, 1),
     "compliers-weak": compliers(2_000, 0.25),
+    "compliers-weaker": compliers(2_000, 0.12),
     "compliers-500": compliers(500, 1),
     "compliers-clustered": compliers(2_000, 1, shared=0.3),
 }
