@@ -124,6 +124,11 @@ class FittedModel:
         return DrawDistribution(values, draws, self.model.sample.design.scale).se
 
     @cached_property
+    def freedom(self) -> tuple[Floats, ...]:
+        """Each value's degrees of freedom, in each of the estimation's tables."""
+        return self.estimation.point.freedom(self.estimation.data())
+
+    @cached_property
     def on_fine_grid(self) -> "FittedModel":
         """The same fit and draws, at quantiles that can stand for all of (0, 1)."""
         sample = self.model.sample

@@ -33,7 +33,13 @@ _NO_VARIANCE = 1e-12  # of an instrument's own
 class ScoreTest:
     """The test at one quantile. Its values of a have the sign that `Setup` gives Y."""
 
-    def __init__(self, data: WeightedSample, u: float, selected: Mask) -> None:
+    def __init__(
+        self,
+        data: WeightedSample,
+        u: float,
+        selected: Mask,
+        most_freedom: float = np.inf,
+    ) -> None:
         sample = data.setup.sample
         assert sample.r is not None
         r = sample.r()
@@ -45,7 +51,8 @@ class ScoreTest:
         self.x = Scaling.of(controls, data.w, sample.levels).apply(controls)
         self.z = (z - z.mean(axis=1, keepdims=True)) / z.std(axis=1, keepdims=True)
         self.fewest = _FEWEST * (data.w @ selected)
-        self.freedom = sample.design.within(selected).degrees_of_freedom
+        design = sample.design.within(selected)
+        self.freedom = min(design.degrees_of_freedom, most_freedom)
         self.tested: dict[float, tuple[float, int]] = {}
         self._starts: dict[float, tuple[Floats, Floats | None]] = {}
 

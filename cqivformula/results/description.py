@@ -97,7 +97,7 @@ def _contents(fitted: FittedModel) -> Iterator[dict[str, Any]]:
     estimation = fitted.estimation
     freedoms: Sequence[Any] = [None] * len(estimation.tables)
     if estimation.draws is not None and fitted.estimator.conventions.checks_validity:
-        freedoms = estimation.point.freedom(estimation.data())
+        freedoms = fitted.freedom
     for place, table in enumerate(estimation.tables):
         freedom = freedoms[place]
         is_withheld = fitted.withheld.get(place, False)
@@ -106,7 +106,8 @@ def _contents(fitted: FittedModel) -> Iterator[dict[str, Any]]:
             draws = np.where(is_withheld, np.nan, draws)
         if draws is not None and freedom is not None and not table.has_mass_points:
             # Ties hide how far such a value could move, and so all that depends on it.
-            freedom[DrawDistribution(values, draws).se == 0] = np.nan
+            is_constant = DrawDistribution(values, draws).se == 0
+            freedom = np.where(is_constant, np.nan, freedom)
         yield {
             "quantiles": table.quantiles,
             "terms": fitted.terms_of(table),

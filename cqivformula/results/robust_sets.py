@@ -221,14 +221,26 @@ class RobustSets:
         if drawn is None:
             return found
         for k in np.flatnonzero(fit.diagnostics["complete"]).tolist():
-            moments = _moments(fitted, drawn.values[k], drawn.draws[:, k])
+            most = _most_freedom(fitted, k)
+            moments = _moments(fitted, drawn.values[k], drawn.draws[:, k], most)
             if moments is not None:
                 found[k] = minimum_distance.invert(moments, fitted.options.level)
         return found
 
 
+def _most_freedom(fitted: FittedModel, k: int) -> float:
+    """Bound the degrees of freedom of quantile k's test by those of D's coefficient.
+
+    An instrument may vary in a few of many clusters. Hotelling's test takes one away
+    for each instrument after the first, so those are added.
+    """
+    place = fitted.stage.terms.index(fitted.model.endogenous[0])
+    own = np.nan_to_num(fitted.freedom[0][k, place], nan=0, posinf=np.inf)
+    return float(own + len(fitted.model.instruments) - 1)
+
+
 def _moments(
-    fitted: FittedModel, values: Floats, draws: Floats
+    fitted: FittedModel, values: Floats, draws: Floats, most_freedom: float
 ) -> minimum_distance.Moments | None:
     """Take the variance of delta and pi from the draws that have all of them."""
     design = fitted.model.sample.design
@@ -237,7 +249,7 @@ def _moments(
         return None
     whole = np.where(is_whole[:, None], draws, np.nan)
     variance = DrawDistribution(values, whole, design.scale).covariance()
-    freedom = min(int(is_whole.sum()) - 1, design.degrees_of_freedom)
+    freedom = min(int(is_whole.sum()) - 1, design.degrees_of_freedom, most_freedom)
     return minimum_distance.Moments(values, variance, freedom)
 
 
@@ -249,7 +261,8 @@ def _by_score_test(fitted: FittedModel) -> list[Inversion | None]:
     found: list[Inversion | None] = [None] * alpha.size
     for k in np.flatnonzero(fit.diagnostics["complete"]).tolist():
         selected = fit.quantile_regression.selection.rows(data, k)
-        test = score_statistic.ScoreTest(data, data.setup.u[k], selected)
+        most = _most_freedom(fitted, k)
+        test = score_statistic.ScoreTest(data, data.setup.u[k], selected, most)
         f = fitted.lowest_effective_f
         found[k] = score_statistic.invert(test, alpha[k], f, fitted.options.level)
     return found

@@ -154,6 +154,20 @@ def test_when_the_robust_set_is_the_interval(
     assert load(tmp_path / "fit").tidy().equals(fit.tidy())
 
 
+def test_a_set_has_the_degrees_of_freedom_of_its_coefficient():
+    """As the first stage becomes exact, the set becomes the t interval."""
+    rng = np.random.default_rng(0)
+    g = np.arange(500) // 10
+    v, e = rng.normal(size=(2, 50))[:, g] + rng.normal(size=(2, 500))
+    d = (g < 4) + 1e-4 * v
+    data = pd.DataFrame({"y": d + e, "d": d, "z": g < 4, "g": g})
+    fit = tobit("y ~ 1 | d ~ z", data, censor=None, cluster="g", weak_iv=True)
+    shares = np.array([46**2] * 4 + [4**2] * 46) / (4 * 46**2 + 46 * 4**2)
+    half = stats.t.ppf(0.975, 1 / np.sum(shares**2) - 1) * fit.se()["d"]
+    ends = fit.weak_iv.confint()[ENDS].iloc[0]
+    assert_allclose(ends - fit.coef()["d"], [-half, half], rtol=1e-3)
+
+
 def test_no_set_is_the_interval_where_the_instruments_disagree():
     formula, data = sample(3, 1.0)
     fit = tobit(formula, data.eval("y = d + 0.5 * z0 + y / 9"), censor=None)

@@ -370,8 +370,12 @@ def test_the_score_test_with_clusters_unequal_spread_and_two_instruments():
     options = {"censor": None, "cluster": "g", "reps": 2, "weak_iv": True}
     fit = ivqr("y ~ w | d ~ z1 + z2", data, quantiles=0.4, **options)
 
+    freedom = fit.tidy().set_index("term").df["d"] + 1
+    assert freedom < 39
+
     def p_value(statistic, k):
-        return stats.f.sf(statistic * (39 - k + 1) / (39 * k), k, 39 - k + 1)
+        left = freedom - k + 1
+        return stats.f.sf(statistic * left / (freedom * k), k, left)
 
     def p_of(a):
         return p_value(plain_score_statistic(data, a, 0.4), 2)
