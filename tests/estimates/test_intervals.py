@@ -163,9 +163,9 @@ def test_a_set_has_the_degrees_of_freedom_of_its_coefficient():
     data = pd.DataFrame({"y": d + e, "d": d, "z": g < 4, "g": g})
     fit = tobit("y ~ 1 | d ~ z", data, censor=None, cluster="g", weak_iv=True)
     shares = np.array([46**2] * 4 + [4**2] * 46) / (4 * 46**2 + 46 * 4**2)
-    half = stats.t.ppf(0.975, 1 / np.sum(shares**2) - 1) * fit.se()["d"]
+    half = stats.t.ppf(0.975, 1 / np.sum(shares**2) - 1) * fit.se().loc["d", "mean"]
     ends = fit.weak_iv.confint()[ENDS].iloc[0]
-    assert_allclose(ends - fit.coef()["d"], [-half, half], rtol=1e-3)
+    assert_allclose(ends - fit.coef().loc["d", "mean"], [-half, half], rtol=1e-3)
 
 
 def test_no_set_is_the_interval_where_the_instruments_disagree():
