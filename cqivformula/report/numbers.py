@@ -57,7 +57,10 @@ def decimals(
     value_sizes = _sizes(values)
     error_sizes = _sizes(errors)
     if digits is None and error_sizes:
-        return _decimals_for(min(error_sizes), significant=2, most=_MOST_DECIMALS)
+        places = _decimals_for(min(error_sizes), significant=2, most=_MOST_DECIMALS)
+        # One wild draw can make an error huge, and 0.35 should not then print as 0.
+        is_fraction = 0 < max(value_sizes, default=0) < 1
+        return places or (2 if is_fraction else 0)
     if digits is None:
         smallest = min(value_sizes, default=0.1)
         digits = _decimals_for(smallest, significant, most=_DECIMALS_WITHOUT_ERRORS)

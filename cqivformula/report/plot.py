@@ -39,7 +39,8 @@ _MODEL_HEIGHT = 0.25
 _MODEL_NAMES_WIDTH = 1.8
 _NARROWEST_FIGURE = 4.0
 _LEGEND_HEIGHT = 0.3
-_KEY_WIDTH = 1.6  # of an entry in a legend
+_KEY_WIDTH = 0.6  # of an entry in a legend, without its name
+_LETTER_WIDTH = 0.065
 
 # Text wraps after so many letters: in a legend, and in a panel's title or labels.
 _LONG_LINE = 60
@@ -604,7 +605,7 @@ def _with_legend(axes: Sequence[Axes], keys: Sequence[_Key], *, below: bool) -> 
     style: dict[str, Any] = {"frameon": False, "fontsize": "small"}
     blank = [" "] * len(keys)  # matplotlib would skip a name such as "_a"
     if below:
-        across = max(int(figure.get_figwidth() / _KEY_WIDTH), 1)
+        across = _legend_columns(names, figure.get_figwidth())
         legend = figure.legend(
             handles, blank, loc="outside lower center", ncols=across, **style
         )
@@ -613,6 +614,16 @@ def _with_legend(axes: Sequence[Axes], keys: Sequence[_Key], *, below: bool) -> 
     for shown, name in zip(legend.get_texts(), names, strict=True):
         shown.set(**_text(name, _LONG_LINE))
     return figure
+
+
+def _legend_columns(names: Sequence[str], width: float) -> int:
+    """Return the most columns in which a legend fits the figure's width."""
+    letters = [min(len(name), _LONG_LINE) for name in names]
+    for count in range(len(names), 1, -1):
+        longest = [column.max() for column in np.array_split(letters, count)]
+        if count * _KEY_WIDTH + sum(longest) * _LETTER_WIDTH <= width:
+            return count
+    return 1
 
 
 def _dress(panel: Axes, first: Axes, title: str, x: str, y: str) -> None:

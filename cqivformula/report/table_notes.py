@@ -248,5 +248,5 @@ def notes_on_missing(table: Table, of_estimates: bool) -> list[str]:
     cells = [cell for column in table.columns for cell in column.cells]
     if not any(numbers.MISSING in cell for cell in cells):
         return []
-    why = "the data give no estimate" if of_estimates else "the step did not run"
+    why = "the data give no such figure" if of_estimates else "the step did not run"
     return [f"{numbers.MISSING}: {why}."]

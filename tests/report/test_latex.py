@@ -261,7 +261,7 @@ def test_a_long_table_continues_on_further_pages(dummies, pdflatex):
 
 def test_a_failed_quantile_is_marked(gappy, pdflatex):
     latex = gappy.to_latex(stars=True)
-    assert "x & n/a & " in plain(latex) and "n/a: the data give no estimate" in latex
+    assert "x & n/a & " in plain(latex) and "n/a: the data give no such figure" in latex
     pdflatex(latex, gappy.to_latex(table="diagnostics"))
 
 

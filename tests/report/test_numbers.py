@@ -33,3 +33,8 @@ def test_a_small_term_gets_two_significant_digits():
 def test_close_quantiles_keep_distinct_names():
     assert list(numbers.quantile_names([0.5, 0.025]).values()) == ["0.025", "0.50"]
     assert list(numbers.quantile_names([0.5, 0.50001]).values()) == ["0.50", "0.50001"]
+
+
+def test_a_huge_error_does_not_round_a_fraction_to_zero():
+    assert numbers.decimals([0.35, 0.28], [157.0, 138.0], None) == 2
+    assert numbers.decimals([3.0, 280.0], [157.0, 138.0], None) == 0

@@ -27,7 +27,7 @@ def test_it_has_the_cells_and_notes_of_the_other_formats(fits, gappy, layout, tm
     document = written(both, tmp_path, caption="Title", **options)
     assert word_rows(document) == html_rows(both.to_html(**options))
     caption, notes = (paragraph.text for paragraph in document.paragraphs)
-    assert caption == "Title" and "n/a: the data give no estimate." in notes
+    assert caption == "Title" and "n/a: the data give no such figure." in notes
     page = both.to_html(**options).replace("&lt;", "<").replace("&#x27;", "'")
     assert notes.removeprefix("Notes: ") in page
 
