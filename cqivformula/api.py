@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from cqivformula.data.replicates import ReplicateWeights
 from cqivformula.data.sampling import SamplingArguments
 from cqivformula.effects.fitted_model import FittedModel
+from cqivformula.errors import within_memory
 from cqivformula.estimates.record import Record
 from cqivformula.estimator.cqiv import CQIV
 from cqivformula.estimator.interface import Estimator
@@ -62,7 +63,7 @@ def _fit(
     estimator = kind(options)
     notes = Notes()
     context = caller_context(2)
-    with one_blas_thread(), compile_notice(estimator.options):
+    with one_blas_thread(), compile_notice(estimator.options), within_memory():
         model = build_model(
             arguments["formula"],
             arguments["data"],

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from cqivformula.errors import CQIVError
+from cqivformula.errors import CQIVError, cause
 from cqivformula.options import as_number, check_share, check_whole, refuse_argument
 
 __all__ = ["engel", "simulate"]
@@ -14,6 +14,7 @@ __all__ = ["engel", "simulate"]
 _FOLDER_VARIABLE = "CQIVFORMULA_DATA"
 _FILE = "alcoholengel.dta"
 _SHA256 = "18efab13799c99de0c2c43ac9f0b6acc68dd8beac2a7ef13a58bd634a15f3c5f"
+_RETRIES = 2
 _URLS = (
     "https://raw.githubusercontent.com/r-stata/tssc/"
     f"7219f0dfbd2e2176ef29a75ea22be4cfa08d4517/ssc/cqiv/a/{_FILE}",
@@ -68,16 +69,20 @@ def _download() -> str:
     import pooch
 
     cache = pooch.os_cache("cqivformula")
+    causes = []
     for url in _URLS:
+        registry = {_FILE: f"sha256:{_SHA256}"}
+        source = pooch.create(
+            cache, "", registry=registry, urls={_FILE: url}, retry_if_failed=_RETRIES
+        )
         try:
-            return pooch.retrieve(url, f"sha256:{_SHA256}", _FILE, cache)
+            return source.fetch(_FILE)
         except (OSError, ValueError) as error:
-            # pooch reports a wrong checksum as a ValueError.
-            cause = "wrong checksum" if type(error) is ValueError else "no access"
+            causes.append(cause(error))
     raise CQIVError(
-        f"The Engel data could not be downloaded ({cause}). Save {_URLS[0]} as "
-        f"{cache / _FILE}, or in any folder that you name in the environment "
-        f"variable {_FOLDER_VARIABLE}."
+        f"The Engel data could not be downloaded: {'; '.join(causes)}. Save "
+        f"{_URLS[0]} as {cache / _FILE}, or in any folder that you name in the "
+        f"environment variable {_FOLDER_VARIABLE}."
     )
 
 

@@ -4,7 +4,8 @@ import os
 import re
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from types import FrameType
 from typing import Any
 
@@ -20,6 +21,10 @@ _COLOUR_CODE = re.compile(r"\x1b\[[0-9;]*m")
 
 class CQIVError(ValueError):
     """The input or the data cannot give an answer; the message says what to do."""
+
+
+class Lacking(CQIVError, AttributeError):
+    """A fit does not have what was asked for. `hasattr` then says False."""
 
 
 class CQIVWarning(UserWarning):
@@ -86,3 +91,16 @@ def cause(error: BaseException) -> str:
     text = _COLOUR_CODE.sub("", str(error)).strip()
     first_line = text.split("\n")[0]
     return shorten(first_line or type(error).__name__, most=200).rstrip(".")
+
+
+@contextmanager
+def within_memory() -> Iterator[None]:
+    """Turn a lack of memory into an error that says what makes a fit large."""
+    try:
+        yield
+    except MemoryError as error:
+        raise CQIVError(
+            f"The fit does not fit in memory ({cause(error)}). Its design has a number "
+            "for each row and column, and each level of every category but the largest "
+            "is a column. Use coarser fixed effects, fewer terms, or a lower n_jobs."
+        ) from None

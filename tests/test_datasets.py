@@ -27,6 +27,7 @@ def served(tmp_path, monkeypatch):
         monkeypatch.setattr(datasets, "_URLS", (f"{root}/gone", f"{root}/{path.name}"))
         monkeypatch.setattr(datasets, "_SHA256", checksum)
         monkeypatch.setattr(pooch, "os_cache", lambda name: tmp_path / "cache")
+        monkeypatch.setattr("pooch.core.time.sleep", lambda seconds: None)
         monkeypatch.setenv("no_proxy", "127.0.0.1")
         monkeypatch.delenv("CQIVFORMULA_DATA", raising=False)
         yield path
@@ -46,13 +47,19 @@ def test_the_download_tries_each_address_and_is_cached(served):
 
 def test_a_download_with_another_checksum_is_refused(served):
     served.write_bytes(b"a login page")
-    with pytest.raises(CQIVError, match="wrong checksum"):
+    with pytest.raises(CQIVError, match=r"404.*; SHA256 hash"):
         datasets.engel()
 
 
 def test_a_failed_download_says_where_to_put_the_file(served):
     served.unlink()
     with pytest.raises(CQIVError, match=r"cache.alcoholengel\.dta.*CQIVFORMULA_DATA"):
+        datasets.engel()
+
+
+def test_a_cache_that_cannot_be_written_is_named(served, tmp_path):
+    (tmp_path / "cache").write_text("a file in the folder's place")
+    with pytest.raises(CQIVError, match=r"Errno.*cache"):
         datasets.engel()
 
 

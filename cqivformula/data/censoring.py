@@ -12,6 +12,7 @@ import numpy as np
 from cqivformula.arrays import Floats, Ints, Mask
 from cqivformula.data.reading import UserData
 from cqivformula.data.sample import Given, given
+from cqivformula.data.top_codes import several_piles
 from cqivformula.errors import AN_ARRAY, CQIVError, count
 from cqivformula.estimator.conventions import Conventions
 from cqivformula.estimator.setup import Limit
@@ -132,6 +133,9 @@ def check_limits(
     """
     for point in points:
         if point.is_reached:
+            piles = several_piles(y, name, point.sign)
+            if piles and isinstance(point.value, float):
+                notes.warn(piles, Gravity.BIAS, _PILE_CAVEAT)
             if len(points) == 1:
                 _check_other_end(y, w, point, name, notes, is_assumed)
         elif is_assumed:
@@ -360,6 +364,11 @@ def _check_other_end(
     rest = y[y != far_end]
     if not rest.size:
         return
+    if piles := several_piles(y, name, -sign):
+        if is_assumed:
+            raise CQIVError(f"{piles} If it is not censored there, pass censor=0.")
+        notes.warn(piles, Gravity.BIAS, _PILE_CAVEAT)
+        return
     neighbour = sign * np.max(sign * rest)
     pile = int((y == far_end).sum())
     is_large = pile >= max(10, 0.02 * outcome.size)
@@ -477,6 +486,10 @@ def _pile(y: Floats, name: str, opening: str) -> str:
     values, counts = np.unique(y, return_counts=True)
     if values.size < 2:
         return ""
+
+    for sign in _FLOOR, _CEILING:
+        if several := several_piles(y, name, sign):
+            return f" {opening} {several}"
 
     # A pile is a count that stands out: at an end from its neighbour, else from all.
     piles = []

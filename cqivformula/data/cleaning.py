@@ -85,9 +85,16 @@ def _clean_objects(objects: Values, name: str) -> pd.Series:
                 f"{name} holds values such as {shown(value)}. Give it one real number "
                 "or one label in each row."
             )
-    if any(issubclass(c, bytes) for c in classes):
-        decoded = [v.decode("latin-1") if isinstance(v, bytes) else v for v in objects]
-        return pd.Series(decoded, dtype=object)
+    try:
+        if any(issubclass(c, bytes) for c in classes):
+            decoded = [v.decode() if isinstance(v, bytes) else v for v in objects]
+            objects = np.array(decoded, object)
+        "".join(v for v in set(objects) if isinstance(v, str)).encode()
+    except UnicodeError:
+        raise CQIVError(
+            f"{name} holds text that is not UTF-8. Read the file with its own "
+            'encoding, such as encoding="latin-1".'
+        ) from None
     return pd.Series(objects, dtype=object)
 
 

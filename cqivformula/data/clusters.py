@@ -8,6 +8,7 @@ import pandas as pd
 
 from cqivformula.arrays import Ints
 from cqivformula.data.cleaning import clean, missing, refuse_missing_marks
+from cqivformula.data.lookalikes import refuse_lookalikes
 from cqivformula.data.reading import UserData
 from cqivformula.data.sample import Given, argument, given
 from cqivformula.errors import CQIVError, shown
@@ -45,8 +46,11 @@ def given_groups(value: Any, role: str, table: UserData) -> Given | None:
     """Read a column, an array, or a combination of columns such as "firm^year"."""
     is_combination = isinstance(value, str) and value not in table and "^" in value
     if not is_combination:
-        return given(value, role, table)
-    parts = [given(name.strip(" `"), role, table) for name in value.split("^")]
+        groups = given(value, role, table)
+        if groups:
+            refuse_lookalikes(groups.values, groups.label)
+        return groups
+    parts = [given_groups(name.strip(" `"), role, table) for name in value.split("^")]
     columns = [part.values for part in parts if part]
     is_missing = np.any([missing(column) for column in columns], axis=0)
     values = [column.tolist() for column in columns]

@@ -69,7 +69,7 @@ class UserData:
                 self._zeros[name] = int(zeros.sum())
                 return column.mask(zeros, 0.0)
         elif _is_arrow_dictionary(column):
-            return _from_dictionary(column.array.__arrow_array__())
+            return column.array.__arrow_array__().to_pandas()
         elif column.dtype == object and StataMissingValue in set(map(type, column)):
             return column.mask([isinstance(v, StataMissingValue) for v in column], None)
         return column
@@ -109,6 +109,11 @@ class UserData:
     def align(self, values: Any, what: str) -> pd.Series:
         """Return an array or a Series with one value for each of these rows."""
         labelled = isinstance(self.data, pd.DataFrame)
+        if type(values).__name__ in ("Expression", "Expr"):  # pd.col() and pl.col()
+            raise CQIVError(
+                f"{what} is an expression of pandas or polars. Write it as text, such "
+                'as "x > 0", or store it as a column and give its name.'
+            )
         column = aligned(values, what, self.index, labelled=labelled)
         return self._decoded(column, what)
 
@@ -228,33 +233,25 @@ def _from_mapping(data: Mapping[Any, Any]) -> pd.DataFrame:
 
 
 def from_narwhals(series: nw.Series) -> pd.Series:
-    """Convert a polars or Arrow column; their own converters need pyarrow."""
+    """Convert a polars or Arrow column. polars' own converter would need pyarrow."""
     dtype = series.dtype
-    if isinstance(dtype, nw.Enum):
-        labels = list(dtype.categories)
-        return pd.Series(pd.Categorical(series.to_list(), labels, ordered=True))
-    if dtype == nw.Categorical and series.implementation.is_pyarrow():
-        return _from_dictionary(series.to_native())
-    if dtype == nw.Categorical:
-        return pd.Series(pd.Categorical(series.to_list(), ordered=True))
+    if dtype in (nw.Int128, nw.UInt128):  # numpy has no such type
+        return pd.Series(series.to_list(), dtype=object)
     if dtype.is_integer() and series.null_count():
         # As floats, long codes such as those of firms would run together.
         values = series.fill_null(0).to_numpy()
         absent = series.is_null().to_numpy()
         return pd.Series(pd.arrays.IntegerArray(np.array(values), np.array(absent)))
+    if series.implementation.is_pyarrow():
+        return series.to_native().to_pandas(date_as_object=False)
+    if isinstance(dtype, nw.Enum | nw.Categorical):
+        labels = getattr(dtype, "categories", None)
+        return pd.Series(pd.Categorical(series.to_list(), labels, ordered=True))
+    if zone := getattr(dtype, "time_zone", None):
+        return pd.Series(series.to_numpy()).dt.tz_localize("UTC").dt.tz_convert(zone)
     if dtype.is_integer() or dtype.is_float() or dtype.is_temporal():
         return pd.Series(series.to_numpy())
     return pd.Series(series.to_list(), dtype=object)
-
-
-def _from_dictionary(column: Any) -> pd.Series:
-    """Convert an Arrow dictionary column, keeping its order if it has one."""
-    if not column.type.ordered:
-        return pd.Series(pd.Categorical(column.to_pylist()))
-    chunks = getattr(column, "chunks", [column])
-    entries = [entry for chunk in chunks for entry in chunk.dictionary.to_pylist()]
-    labels = dict.fromkeys(entry for entry in entries if entry is not None)
-    return pd.Series(pd.Categorical(column.to_pylist(), list(labels), ordered=True))
 
 
 def vector(values: Any, what: str) -> pd.Series:
@@ -288,6 +285,8 @@ def vector(values: Any, what: str) -> pd.Series:
             f"{what} must hold one value for each row, but is {found}. "
             "Give a flat array."
         )
+    if array.dtype.kind == "T":  # numpy's StringDType
+        return pd.Series(array.astype(object))
     in_native_byte_order = array.astype(array.dtype.newbyteorder("="), copy=False)
     return pd.Series(in_native_byte_order)
 

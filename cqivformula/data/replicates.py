@@ -12,7 +12,7 @@ from cqivformula.data.cleaning import missing
 from cqivformula.data.digests import digest
 from cqivformula.data.reading import UserData
 from cqivformula.data.sample import Given, argument
-from cqivformula.errors import AN_ARRAY, CQIVError, count, listing
+from cqivformula.errors import AN_ARRAY, CQIVError, count
 from cqivformula.estimator.sampling import Replicates
 from cqivformula.notes import Gravity, Notes
 from cqivformula.options import (
@@ -116,8 +116,7 @@ def replicate_columns(
             "estimate itself. Pass it as weights=."
         )
     if isinstance(given.columns, str):
-        names = _matching(given.columns, table)
-        names = [name for name in names if not _is_full_weight(name, weights, table)]
+        names = _matching(given.columns, weights, table)
     else:
         names = list(given.columns)
     for name in names:
@@ -136,15 +135,19 @@ def replicate_columns(
     return names
 
 
-def _matching(pattern: str, table: UserData) -> list[str]:
+def _matching(pattern: str, weights: Given, table: UserData) -> list[str]:
+    """Find a pattern's columns, in another case if none has its own."""
     regular = ".*".join(map(re.escape, re.split(r"\*+", pattern)))
-    if names := [name for name in table.names if re.fullmatch(regular, name)]:
-        return names
-    close = [name for name in table.names if re.match(regular, name, re.IGNORECASE)]
-    hint = f" The data has {listing(close, 3)}." if close else ""
+    for flags in re.NOFLAG, re.IGNORECASE:
+        names = [name for name in table.names if re.fullmatch(regular, name, flags)]
+        names = [name for name in names if not _is_full_weight(name, weights, table)]
+        if names:
+            stem = pattern.replace("*", "").casefold()
+            # IPUMS has a flag REPWTP before REPWTP1, REPWTP2 and so on.
+            return [n for n in names if n.casefold() != stem or table[n].nunique() > 2]
     raise CQIVError(
-        f"The pattern {pattern!r} for the replicate weights matches no column.{hint} "
-        "Case matters, and only * is special: it stands for any characters."
+        f"The pattern {pattern!r} for the replicate weights matches no column. Only * "
+        "is special: it stands for any characters."
     )
 
 
@@ -212,11 +215,13 @@ def _refuse_factors(
     are_factors = np.abs(mean - 1).sum() < np.abs(mean - w).sum() / 2
     ratio = mean.sum() / w.sum()
     if are_factors or not 1 / _AVERAGE_RATIO < ratio < _AVERAGE_RATIO:
+        remedy = "If the file has multiplicities, as the SCF does, multiply by those."
+        if are_factors:
+            remedy = "If they are factors, multiply each by the full-sample weight."
         raise CQIVError(
             f"The replicate weights average {mean.mean():.4g}, and do not follow "
             f"{full}, which averages {w.mean():.4g}. They must be whole weights, in "
-            "the same units. If they are factors, multiply each by the full-sample "
-            "weight."
+            f"the same units. {remedy}"
         )
     for name, column in zip(names, columns, strict=True):
         ratio = column.sum(dtype=float) / w.sum()

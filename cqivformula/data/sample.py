@@ -17,6 +17,10 @@ from cqivformula.data.reading import UserData
 from cqivformula.errors import AN_ARRAY, CQIVError, count, listing, shown
 from cqivformula.notes import Notes
 
+# A total may have been summed before its parts were rounded.
+_ROUNDED_TOTAL = 1e-3
+_FEWEST_SUMMED = 5
+
 
 class Given(NamedTuple):
     """An argument that has a value for each row of the data."""
@@ -43,13 +47,14 @@ class Subset(NamedTuple):
     ----------
     name
         A column, an expression or `AN_ARRAY`; None if there was no choice.
-    columns
-        The columns that the choice was made by.
+    columns, compared
+        The columns that the choice was made by, and those whose values it looked at.
     """
 
     rows: Ints
     name: str | None = None
     columns: tuple[str, ...] = ()
+    compared: tuple[str, ...] = ()
 
     def of(self, column: pd.Series) -> pd.Series:
         """Return those rows of a whole column."""
@@ -120,6 +125,25 @@ def choose_rows(
             f"values, in {where}."
         )
     return subset.rows[rows]
+
+
+def refuse_row_of_totals(table: UserData, names: Sequence[str], rows: Ints) -> None:
+    """Refuse one of some rows that, in each of some columns, is the others' sum."""
+    telling = 0
+    for name in names:
+        if table[name].dtype.kind not in "iuf" or not rows.size:
+            return
+        values = np.nan_to_num(table[name].to_numpy(float, na_value=np.nan))
+        with np.errstate(all="ignore"):
+            rest = values.sum() - values[rows]
+            rows = rows[np.abs(values[rows] - rest) <= _ROUNDED_TOTAL * np.abs(rest)]
+        if np.count_nonzero(values) > _FEWEST_SUMMED and values[rows].any():
+            telling += 1
+    if rows.size and telling >= 2:
+        raise CQIVError(
+            f"The row {shown(table.index[rows[0]])} is the sum of the others, in "
+            f"{listing(names)}. It looks like a spreadsheet's row of totals: drop it."
+        )
 
 
 def weigh(weights: Given | None, rows: Ints, notes: Notes) -> tuple[Ints, Floats]:

@@ -152,14 +152,17 @@ def _stratified(strata: Clustering, clusters: list[Clustering], rows: Ints) -> S
     within = clusters[0].codes if clusters else np.arange(strata.codes.size)
     is_known = (strata.codes >= 0) & (within >= 0)
     width = int(within.max()) + 1
+    all_cells = np.unique((strata.codes * width + within)[is_known])
+    lonely = np.flatnonzero(np.bincount(all_cells // width) == 1)
+    in_sample = np.intersect1d(lonely, strata.codes[rows])
+    if in_sample.size:
+        raise _lonely(strata, in_sample, "unit" if clusters else "row")
+    is_known &= ~np.isin(strata.codes, lonely)  # outside the sample, they add nothing
     units = np.full(within.size, -1)
     units[is_known], cells = pd.factorize(
         (strata.codes * width + within)[is_known], sort=True
     )
-    stratum_of_unit, present = pd.factorize(cells // width)
-    lonely = present[np.bincount(stratum_of_unit) == 1]
-    if lonely.size:
-        raise _lonely(strata, lonely, "unit" if clusters else "row")
+    stratum_of_unit, _ = pd.factorize(cells // width)
     nested: tuple[Clustering, ...] = ()
     if clusters:
         own = clusters[0].labels[cells % width]

@@ -26,6 +26,7 @@ from cqivformula.solvers.scaling import spread
 _SAME_SLOPE = 1e-4
 # The step of a difference, as a share of the variable's size.
 _STEP = 1e-5
+_LONGEST = 0.01  # of its spread
 # A difference is believed if one with a shorter step agrees with it this closely.
 _SHORTER_STEP = 0.125
 _AGREEMENT = 0.01
@@ -205,6 +206,10 @@ class _Slopes:
         # Steps shrink towards zero, where logs and roots bend the most.
         least_share = 1e-7 if low > 0 else 1e-3
         step = _STEP * np.clip(np.abs(x), least_share * scale, scale)
+        # Far from zero, as with years, a power's rounding would swamp so short a step.
+        step = np.maximum(
+            step, np.minimum(_STEP * (np.abs(x) - scale), _LONGEST * scale)
+        )
 
         def at(moved: Floats) -> Floats:
             values = factor.values(rows.setting(name, pd.Series(moved)), control)
@@ -220,6 +225,7 @@ class _Slopes:
         width = (high - low) or 1.0
         typical_slope = np.ptp(in_sample, axis=0) / width
         total = np.zeros(centre.shape)
+        one_sided = np.zeros(centre.shape)
         sides = np.zeros(centre.shape)
         for direction in (-step, step):
             far = np.clip(x + direction, low, high)
@@ -232,5 +238,8 @@ class _Slopes:
                 # Across a jump the quotient grows as the step shrinks.
                 sound = np.abs(coarse - fine) <= tolerance
             total += np.where(sound, coarse, 0)
+            # Richardson's extrapolation takes out the curvature.
+            corrected = (fine - _SHORTER_STEP * coarse) / (1 - _SHORTER_STEP)
+            one_sided += np.where(sound, corrected, 0)
             sides += sound
-        return np.where(sides > 0, total / np.maximum(sides, 1), np.nan)
+        return np.select([sides == 2, sides == 1], [total / 2, one_sided], np.nan)

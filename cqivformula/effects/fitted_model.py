@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from cqivformula.arrays import Floats, Mask
-from cqivformula.effects.labelling import outcome_under, term_of_column
-from cqivformula.errors import CQIVError
+from cqivformula.effects.labelling import contrast_of, outcome_under, term_of_column
+from cqivformula.errors import CQIVError, Lacking
 from cqivformula.estimates.distribution import DrawDistribution
 from cqivformula.estimates.record import check_drawn_values
 from cqivformula.estimates.rounding import without_rounding
@@ -66,6 +66,8 @@ class FittedModel:
         for quantity in table.quantities:
             if quantity.column is None:
                 terms.append(ReportedTerm(quantity.name))
+            elif quantity.contrast:
+                terms.append(contrast_of(columns[quantity.column], *quantity.contrast))
             elif quantity.at is None:
                 terms.append(self.term_of(columns[quantity.column]))
             else:
@@ -170,7 +172,7 @@ def fine_grid(rows: int, quantiles: Sequence[float]) -> tuple[float, ...]:
 def with_data(fitted: FittedModel | None, what: str) -> FittedModel:
     """Return a fit's model and data, which a loaded fit does not have."""
     if fitted is None:
-        raise CQIVError(
+        raise Lacking(
             f"{what} needs the data, which a saved fit does not hold. Fit the model "
             "again. Effects and comparisons can be saved too, before the fit is gone."
         )

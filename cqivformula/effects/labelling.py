@@ -24,6 +24,15 @@ def term_of_column(column: DesignColumn) -> ReportedTerm:
     )
 
 
+def contrast_of(treatment: DesignColumn, low: float, high: float) -> ReportedTerm:
+    """Describe the effect of a move that is not of one unit, as in d[10 vs 0]."""
+    term = term_of_column(treatment)
+    (part,) = term.parts
+    suffix = f"[{high:.12g} vs {low:.12g}]"
+    named = replace(part, suffix=suffix, level=f"{high:.12g}", base=f"{low:.12g}")
+    return replace(term, name=term.name + suffix, parts=(named,))
+
+
 def outcome_under(treatment: DesignColumn, value: float) -> ReportedTerm:
     """Describe the outcome when a treatment's column has some value, as in d=1."""
     term = term_of_column(treatment)

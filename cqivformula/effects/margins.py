@@ -176,6 +176,12 @@ def marginal_effects(
     gaps = {}
     if elasticity or outcome.is_cut:
         gaps = count_gaps(fitted, scenarios, notes)
+    has_ceiling = any(p.sign < 0 and p.is_reached for p in fitted.model.points)
+    if outcome.kind == "observed" and has_ceiling:
+        notes.add(
+            "This is the effect on the outcome as it was recorded, which stops at the "
+            "ceiling. If that is only a top-code, pass latent=True."
+        )
     kind = "elasticity" if elasticity else "marginal effect"
     return _averaged(
         fitted,

@@ -23,6 +23,7 @@ from cqivformula.formula.design import build, factors_of, filled
 from cqivformula.formula.evaluation_frame import Rows
 from cqivformula.formula.expressions import columns_of
 from cqivformula.formula.factors import Factor
+from cqivformula.formula.limit_expressions import add_limits
 from cqivformula.formula.second_stage import SecondStageDesign
 
 _OTHER_WAY = (
@@ -88,6 +89,7 @@ def new_rows(
     table = UserData(data)
     names = columns_of(*(column.term for column in columns))
     _refuse_absent_columns(stage, table, names)
+    add_limits(model.written_limits, table)
     points = {}
     for point in binding:
         found = _censoring_point(point, table)
@@ -236,7 +238,7 @@ def _censoring_point(point: CensoringPoint, table: UserData) -> Any:
         where = "was given as an array"
         remedy = "Refit with censor= naming a column"
     else:
-        where = f"is the column {name!r}"
+        where = f"comes from {name!r}"
         remedy = "Add it"
     problem = f"The censoring point {where}, which the new data does not have."
     if point.is_reached:

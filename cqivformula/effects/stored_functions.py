@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from cqivformula.data.cleaning import is_numeric
 from cqivformula.data.dependence import Finding, computed_from, functions_of
 from cqivformula.effects.variables import Variable
 from cqivformula.errors import CQIVError, listing
@@ -39,7 +40,7 @@ def refuse_stored_functions(
         names = {name: found[name] for e in suspects for name in sources(e, found)}
         if computed := computed_from(names):
             findings = {name: found[name] for name in names if name in computed}
-            raise _stored(own.text, findings)
+            raise _stored(own.text, findings, is_number=is_numeric(variable.values))
         if names:
             notes.warn(
                 f"{listing(names)} moves in step with {own.text}, and is held fixed "
@@ -50,14 +51,19 @@ def refuse_stored_functions(
             )
 
 
-def _stored(variable: str, found: dict[str, Finding]) -> CQIVError:
+def _stored(variable: str, found: dict[str, Finding], *, is_number: bool) -> CQIVError:
     """Return the error for stored columns, with their formulas if all are known."""
     swaps = [
         f"{one.form.format(variable)} in place of {name}"
         for name, one in found.items()
         if one.form
     ]
-    if len(swaps) == len(found):
+    if not is_number:
+        remedy = (
+            f"In place of {listing(found)}, write a term of {variable}, such as "
+            f"{variable}:w, among the controls, and refit."
+        )
+    elif len(swaps) == len(found):
         remedy = f"Refit with {listing(swaps)}, among the controls."
     else:
         remedy = (

@@ -9,6 +9,7 @@ import pandas as pd
 
 from cqivformula.arrays import Floats, Ints, Mask
 from cqivformula.data.cleaning import check_finite, clean, is_numeric, like, missing
+from cqivformula.data.lookalikes import refuse_lookalikes
 from cqivformula.data.reading import aligned
 from cqivformula.errors import CQIVError, count, listing, quoted, shown
 from cqivformula.formula.categories import Levels, plain_labels
@@ -287,6 +288,9 @@ def groups(model: Model, by: Any, notes: Notes) -> tuple[Ints, list[dict[str, An
     if not columns:
         raise CQIVError("by is empty. Name a column, or leave it out.")
 
+    for name, column in columns.items():
+        if name not in model.data.columns:  # the formula has judged its own
+            refuse_lookalikes(column, name)
     is_missing = np.any([missing(column) for column in columns.values()], axis=0)
     complete = np.flatnonzero(~is_missing)
     frame = pd.DataFrame(

@@ -84,6 +84,8 @@ class Quantity(NamedTuple):
         The column of X whose coefficient or effect it is.
     at
         If given, it is the outcome when that column has this value.
+    contrast
+        If given, it is the effect of moving that column between these two values.
     name
         What to call a term that belongs to no column.
     """
@@ -91,6 +93,7 @@ class Quantity(NamedTuple):
     column: int | None = None
     at: float | None = None
     name: str = ""
+    contrast: tuple[float, float] | None = None
 
 
 class LabelledValues(NamedTuple):

@@ -59,7 +59,8 @@ class IVQR(Estimator):
         """Fit each quantile on all rows, and then on the rows that it selects."""
         u = data.setup.u
         treatment = Treatment.of(data)
-        firsts = _on_all_rows(data, treatment, u, [{}] * u.size)
+        ordinary = data.regression.solve(u).beta
+        firsts = _on_all_rows(data, treatment, u, ordinary, [{}] * u.size)
         fits = Coefficients.unsolved(u.size, data.x.width)
         packed = []
         deltas = []
@@ -80,6 +81,7 @@ class IVQR(Estimator):
             diagnostics=columns,
             selection=_Selection(fits, np.array(packed), treatment),
             treatment=treatment,
+            ordinary=ordinary,
             hints=[first.hints for first in firsts],
             deltas=deltas,
         )
@@ -126,6 +128,7 @@ class IVQREstimate(QuantileEstimate):
     """The estimate, with its first fits and selections for the draws to start from."""
 
     treatment: Treatment
+    ordinary: Floats
     hints: list[Hints]
     deltas: list[Floats | None]
 
@@ -139,7 +142,8 @@ class IVQREstimate(QuantileEstimate):
         solved = np.flatnonzero(estimate.solved)
         u = data.setup.u[solved]
         hints = [self.hints[k] for k in solved]
-        firsts = _on_all_rows(data, self.treatment, u, hints)
+        ordinary = data.regression.solve(u, None, self.ordinary[solved]).beta
+        firsts = _on_all_rows(data, self.treatment, u, ordinary, hints)
         draw = Coefficients.unsolved(*estimate.beta.shape)
         for k, quantile, first in zip(solved, u, firsts, strict=True):
             start = self.deltas[k]
@@ -149,14 +153,21 @@ class IVQREstimate(QuantileEstimate):
 
 
 def _on_all_rows(
-    data: WeightedSample, treatment: Treatment, u: Floats, hints: Sequence[Hints]
+    data: WeightedSample,
+    treatment: Treatment,
+    u: Floats,
+    ordinary: Floats,
+    hints: Sequence[Hints],
 ) -> list[Root]:
-    """Run inverse quantile regression with no selection, at several quantiles."""
+    """Run inverse quantile regression with no selection, at several quantiles.
+
+    Of several roots, which is found depends on the start. That is D's coefficient in
+    the `ordinary` quantile regression, which moves with the effect and not with an
+    outlier.
+    """
     regression = inverse_regression(data, treatment, data.w > 0)
-    return [
-        regression.solve(quantile, None, hint)
-        for quantile, hint in zip(u, hints, strict=True)
-    ]
+    starts = [regression.read(np.nan_to_num(beta)) for beta in ordinary]
+    return list(map(regression.solve, u, starts, hints))
 
 
 def _is_vague(root: Root, treatment: Treatment) -> bool:

@@ -26,6 +26,8 @@ _PLOTTED = 301
 _SINGULAR = 1e-10
 # A peak or a trough within this factor of the test's size may cross it off the grid.
 _NEAR = 3
+# With fewer degrees of freedom, the likelihood ratio's set has spurious pieces.
+_FREEDOM_PER_INSTRUMENT = 7
 
 
 class Moments(NamedTuple):
@@ -40,14 +42,21 @@ class Moments(NamedTuple):
         """The number of instruments."""
         return self.estimates.size // 2
 
+    @property
+    def bears_conditioning(self) -> bool:
+        """Whether the variance is precise enough for the likelihood ratio."""
+        return self.k > 1 and self.freedom >= _FREEDOM_PER_INSTRUMENT * self.k
 
-def invert(moments: Moments, level: float) -> Inversion | None:
+
+def invert(
+    moments: Moments, level: float, *, is_conditional: bool = True
+) -> Inversion | None:
     """Return the robust set; None if the variance cannot bear one."""
     if not np.isfinite(moments.variance).all() or moments.freedom <= moments.k:
         return None
     if _is_singular(moments.variance[moments.k :, moments.k :]):
         return None
-    test = _Test(moments)
+    test = _Test(moments, is_conditional)
     if moments.k == 1:
         pieces = test.quadratic(level)
         j = j_p_value = np.nan
@@ -77,7 +86,8 @@ class _Test:
     that an even grid of angles suits any units.
     """
 
-    def __init__(self, moments: Moments) -> None:
+    def __init__(self, moments: Moments, is_conditional: bool) -> None:
+        self.is_conditional = is_conditional and moments.k > 1
         k = self.k = moments.k
         self.freedom = moments.freedom
         v = moments.variance
@@ -112,9 +122,9 @@ class _Test:
         return np.sum(g * _solved(sigma, g), axis=1)
 
     def p_values(self, angles: Floats) -> Floats:
-        """Return those of AR or, with several instruments, of the likelihood ratio."""
-        if self.k == 1:
-            return hotelling(self.anderson_rubin(angles), 1, self.freedom)
+        """Return those of AR, or of the conditional likelihood ratio."""
+        if not self.is_conditional:
+            return hotelling(self.anderson_rubin(angles), self.k, self.freedom)
         along = np.array([np.cos(angles), -np.sin(angles)])
         across = np.array([np.sin(angles), np.cos(angles)])
         g = along.T @ self.estimates

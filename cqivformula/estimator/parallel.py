@@ -5,6 +5,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from typing import Any, TypeVar
 
 import joblib
@@ -20,6 +21,7 @@ Result = TypeVar("Result")
 # A batch is long enough to hide joblib's overhead, and short enough for Ctrl-C.
 _BATCH_SECONDS = 0.05
 _LAST_BATCHES = 8  # the draws that are left make at least this many
+_MOST_JOBS = 256  # more threads than this can fail to start
 _SECONDS_BEFORE_BAR = 1.5
 _LEAST_SECONDS = 1e-4  # added to a draw's time, which a clock can give as zero
 
@@ -42,7 +44,7 @@ def map_draws(job: Callable[[int], Result], options: Options) -> Iterator[Result
         if getattr(backend, "client", None) is not None:
             results = _on_cluster(job, batches, backend)
         else:
-            n_jobs = options.n_jobs
+            n_jobs = min(options.n_jobs, _MOST_JOBS)
             if n_jobs == -1 and configured:  # the default yields to parallel_config
                 n_jobs = configured
             results = _through_joblib(job, batches, n_jobs, backend)
@@ -82,10 +84,11 @@ def _on_cluster(
     restore it when the workers that hold it die.
     """
     client = backend.client
+    submit = partial(client.submit, **backend.submit_kwargs | {"pure": False})
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", message="Sending large graph")
-        shared = client.submit(_same, job, pure=False)
-    futures = [client.submit(_run, shared, batch, pure=False) for batch in batches]
+        shared = submit(_same, job)
+    futures = [submit(_run, shared, batch) for batch in batches]
     try:
         _wait_for_a_worker(client, backend.wait_for_workers_timeout or np.inf)
         for future in futures:

@@ -206,7 +206,7 @@ class QTEEstimate(PointEstimate):
             measure="quantile effect",
             quantiles=self.options.quantiles,
             quantities=(
-                Quantity(column),
+                Quantity(column, contrast=None if high - low == 1 else (low, high)),
                 Quantity(column, low),
                 Quantity(column, high),
             ),

@@ -24,6 +24,7 @@ from cqivformula.solvers.scaling import Scaling
 _FEWEST = 0.25
 _STEP = 0.3  # of the grid, in the inverse hyperbolic sine of the distance
 _BETWEEN = 4  # further points in each step near an end of the set
+_NEAR = 5  # a p-value within this factor of the test's size may cross it off the grid
 _BISECTIONS = 7
 _SHORT_GAP = 0.1  # of the set's length
 _ON_THE_FIT = 1e-9  # of the outcome's spread
@@ -126,10 +127,13 @@ def invert(test: ScoreTest, alpha: float, f: float, level: float) -> Inversion |
     if test.freedom <= len(test.z):
         return None
     size = 1 - level
-    grid = _grid(test, sign * alpha, f)
-    # The statistic is jagged, so look more closely wherever the verdict changes.
-    changes = np.flatnonzero(np.diff([test(a) > size for a in grid]))
-    grid = _refined(grid, np.concatenate([changes - 1, changes, changes + 1]))
+    grid = np.union1d(_grid(test, sign * alpha, f), [0.0])
+    # The statistic is jagged, so look more closely wherever the verdict could change.
+    p = np.array([test(a) for a in grid])
+    changes = np.flatnonzero(np.diff(p > size))
+    near = np.flatnonzero((p > size / _NEAR) & (p < size * _NEAR))
+    steps_to_split = [changes - 1, changes, changes + 1, near - 1, near]
+    grid = _refined(grid, np.concatenate(steps_to_split))
     p = np.array([test(a) for a in grid])
     if np.isnan(p).all():
         return None
@@ -145,11 +149,13 @@ def invert(test: ScoreTest, alpha: float, f: float, level: float) -> Inversion |
         return float(low + high) / 2
 
     pieces = _without_short_gaps(runs(_accepted(p, size), boundary))
+    p = _bridged(p, grid, pieces, size)
+    no_effect = float(p[grid == 0][0])
     j, j_p_value = _overidentification(test, grid)
     if sign < 0:
         pieces = [(-high, -low) for low, high in pieces[::-1]]
     order = slice(None, None, int(sign))
-    return Inversion(pieces, test(0.0), j, j_p_value, sign * grid[order], p[order])
+    return Inversion(pieces, no_effect, j, j_p_value, sign * grid[order], p[order])
 
 
 def _grid(test: ScoreTest, alpha: float, f: float) -> Floats:
@@ -196,6 +202,18 @@ def _without_short_gaps(pieces: Pieces) -> Pieces:
         else:
             joined.append((low, high))
     return joined
+
+
+def _bridged(p: Floats, grid: Floats, pieces: Pieces, size: float) -> Floats:
+    """Give a value in a closed gap the lower p-value of the two at the gap's edges."""
+    p = p.copy()
+    for low, high in pieces:
+        inside = np.flatnonzero((grid >= low) & (grid <= high))
+        accepted = inside[p[inside] > size]
+        for k in inside[p[inside] <= size]:
+            edges = [*accepted[accepted < k][-1:], *accepted[accepted > k][:1]]
+            p[k] = p[edges].min() if edges else np.nan
+    return p
 
 
 def _overidentification(test: ScoreTest, grid: Floats) -> tuple[float, float]:

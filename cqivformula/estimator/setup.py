@@ -73,7 +73,7 @@ class Sample:
         ``y == c`` exactly, or under Stata's conventions lies beyond.
     d, r
         The endogenous regressors, one array for each, and what builds the first-stage
-        design R, of full column rank and with the intercept first. R is seldom needed,
+        design R, of full column rank and with any intercept first. R is seldom needed,
         and too large to keep. Both are None for an exogenous model.
     levels
         As in `Design`, for R.

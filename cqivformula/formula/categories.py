@@ -1,6 +1,5 @@
 """The levels of a categorical factor, and their coding as columns."""
 
-import unicodedata
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Real
@@ -15,6 +14,7 @@ from cqivformula.data.cleaning import (
     refuse_numbers_as_text,
     stata_labels,
 )
+from cqivformula.data.lookalikes import refuse_lookalikes
 from cqivformula.errors import CQIVError, cause, count, listing, shown
 from cqivformula.formula.expressions import Categories, Expression
 from cqivformula.formula.formulaic_parts import TreatmentContrasts, contrast_columns
@@ -24,10 +24,6 @@ from cqivformula.formula.max_sizes import (
     MAX_LEVELS,
     check_width,
 )
-from cqivformula.notes import Notes
-
-# For str.translate: deletes zero-width spaces, byte order marks and soft hyphens.
-_INVISIBLE = dict.fromkeys(map(ord, "\u200b\ufeff\xad"))
 
 # So few levels are never too many, whatever the number of rows.
 _FEW_LEVELS = 20
@@ -105,7 +101,7 @@ class Levels:
 
 
 def find_levels(
-    values: pd.Series, declared: Categories | None, expression: Expression, notes: Notes
+    values: pd.Series, declared: Categories | None, expression: Expression
 ) -> Levels:
     """Return the levels of some values; `declared` is the user's `C(...)`, if any."""
     name = expression.name
@@ -116,6 +112,7 @@ def find_levels(
         labels = plain_labels(values.unique())
     if declared is None:
         _refuse_accidental(values, labels, expression)
+        refuse_lookalikes(values, name)
     if expression.is_effect:
         _check_effect(values, labels, name[2:-1])  # the g of C(g)
     elif len(labels) > MAX_COLUMNS:
@@ -127,7 +124,6 @@ def find_levels(
             labels.sort()
         except TypeError:
             labels.sort(key=lambda label: (type(label).__name__, str(label)))
-    _warn_of_lookalikes(labels, name, notes)
     if declared is None:
         return Levels(tuple(labels))
     if declared.levels is not None:
@@ -204,26 +200,6 @@ def _refuse_accidental(
             f"{count(len(values))}, such as {shown(labels[0])}. Convert it to numbers. "
             + categories
         )
-
-
-def _warn_of_lookalikes(labels: list[Any], name: str, notes: Notes) -> None:
-    """Warn of the first two levels that may be one, spelt in two ways."""
-    first: dict[str, Any] = {}
-    for label in labels:
-        other = first.setdefault(_simplified(label), label)
-        if other is not label:
-            notes.warn(
-                f"{name} has both {shown(other)} and {shown(label)}, which count as "
-                "different levels. If they are one, make their spelling the same."
-            )
-            return
-
-
-def _simplified(label: Any) -> str:
-    """Return a label's text without regard to case, spacing or final punctuation."""
-    text = unicodedata.normalize("NFKC", str(label))
-    words = text.casefold().translate(_INVISIBLE).split()
-    return " ".join(words).rstrip(".,;: ")
 
 
 def _in_order(labels: list[Any], order: Any, name: str) -> list[Any]:

@@ -23,6 +23,7 @@ from cqivformula.solvers.scaling import triangle
 
 Factors = Mapping[Expression, Factor]
 
+_COPIES = 4  # of a design, which a fit holds at once at the least
 _ROWS_AT_ONCE = 16384
 
 # A column of unit length is kept, with no closer look, if earlier ones leave this much.
@@ -211,13 +212,9 @@ def build(
     columns: Sequence[DesignColumn], rows: Rows, control: Floats | None = None
 ) -> Floats:
     """Return the matrix of some columns, in Fortran order."""
-    try:
-        matrix = np.empty((rows.size, len(columns)), order="F")
-    except MemoryError:
-        raise CQIVError(
-            f"A design of {rows.size:,} rows and {len(columns):,} columns does not fit "
-            "in memory. Use fewer terms or categories."
-        ) from None
+    # A fit needs several copies. Memory that is never touched costs nothing to ask for.
+    np.empty((_COPIES, rows.size, len(columns)))
+    matrix = np.empty((rows.size, len(columns)), order="F")
     values: dict[Expression, Values] = {}
 
     def values_of(factor: Factor) -> Values:

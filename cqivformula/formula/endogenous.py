@@ -9,7 +9,7 @@ from cqivformula.arrays import Floats
 from cqivformula.data.censoring import CensoringPoint, cut_at
 from cqivformula.data.cleaning import is_numeric, refuse_numbers_as_text
 from cqivformula.data.dependence import determines
-from cqivformula.errors import CQIVError, listing, quoted, shown
+from cqivformula.errors import CQIVError, listing, shown
 from cqivformula.estimator.interface import FormulaRules
 from cqivformula.formula.design import DesignColumn, Factors, build, lay_out
 from cqivformula.formula.evaluation_frame import Rows
@@ -63,13 +63,12 @@ def _several_arms(
     name = expression.columns[0]
     if expression.is_column and rows.columns[name].dtype != "category":
         refuse_numbers_as_text(rows.columns[name], name, or_categories=False)
-    pair = pd.Series(labels[:2]).tolist()  # as Python's own types, to be printed
     names = listing(map(shown, labels))
     return CQIVError(
         f"{rules.function}() fits one coefficient for the treatment, but "
         f"{expression.text} has the {len(labels)} labels {names}. "
-        f'Compare two arms at a time, as with subset="{quoted(name)} in {pair!r}". '
-        "If the labels are doses, store them as numbers."
+        "Compare two arms at a time, with a subset= on the arm that was offered, and "
+        "not on the one that was taken. If the labels are doses, store them as numbers."
     )
 
 

@@ -185,7 +185,7 @@ def fit_factor(
             continue
         memory.is_fitted = True
         memory.gives_labels = not value.is_numeric
-        factor, values = _fitted(expression, memory, view, value, rows, notes)
+        factor, values = _fitted(expression, memory, view, value, rows)
         if view is _whole:
             return factor, values
         try:
@@ -231,7 +231,6 @@ def _fitted(
     view: Callable[[Rows], Rows],
     value: Value,
     rows: Rows,
-    notes: Notes,
 ) -> tuple[Factor, Values]:
     """Make the factor from its first value, and return its numbers or codes too."""
     if _may_come_from_text(value, expression):
@@ -239,7 +238,7 @@ def _fitted(
             if not (expression.is_column and rows.columns[name].dtype == "category"):
                 refuse_numbers_as_text(rows.columns[name], name, rows.frame[name])
     if not value.is_numeric:
-        levels = find_levels(value.data, value.declared, expression, notes)
+        levels = find_levels(value.data, value.declared, expression)
         spans = value.declared is None or value.spans_intercept
         factor = Factor(
             expression, memory, levels=levels, spans_intercept=spans, view=view

@@ -22,7 +22,7 @@ from cqivformula.formula.absorption import (
     sources_of,
     width,
 )
-from cqivformula.formula.design import DesignColumn, Factors, Rank, build, lay_out
+from cqivformula.formula.design import DesignColumn, Factors, Rank, build, lay_out, rank
 from cqivformula.formula.evaluation_frame import Rows
 from cqivformula.formula.expressions import Expression, Term, term_name
 from cqivformula.formula.max_sizes import too_few_rows
@@ -45,6 +45,9 @@ _FEWEST_FLAGGED = 5
 # Controls that explain more than this share of D's variance may be computed from D.
 _NEARLY_ALL = 0.99
 
+# A function of a variable that keeps this share of its values is that variable again.
+_AS_FINE = 0.9
+
 # A term without the order of its factors, so that a:b is b:a.
 _Key = frozenset[Expression]
 
@@ -60,6 +63,7 @@ class FirstStageDesign(NamedTuple):
     functions_of_d: list[Term]
     reported: Reported
     stored: dict[Expression, dict[str, Finding]]
+    has_intercept: bool
 
 
 def first_stage(
@@ -88,7 +92,7 @@ def first_stage(
     functions_of_d = [term for term in second if frozenset(term) in dependent]
     # Where everyone complies, the instrument is the treatment itself.
     may_equal_d = rules.needs_compliers
-    _check_instruments(spec, excluded, set() if may_equal_d else dependent, rows)
+    _check_instruments(spec, excluded, set() if may_equal_d else dependent, rows, notes)
     if rules.has_one_treatment and functions_of_d:
         raise beyond_one_treatment(_functions(functions_of_d, spec.endogenous), rules)
 
@@ -119,8 +123,8 @@ def first_stage(
 
     # A function of D among the controls has had its own warning.
     if not any(frozenset(term) in dependent for term in controls):
-        for d, rank in ranks:
-            _warn_if_explained(d, rank, len(instruments), notes)
+        for d, found in ranks:
+            _warn_if_explained(d, found, len(instruments), notes)
     if chosen is not None:
         # The instruments must add to the second stage's controls too.
         exogenous = [term for term in second if term not in functions_of_d]
@@ -128,13 +132,29 @@ def first_stage(
         _check_excluded(spec, len(endogenous), with_all, excluded)
 
     columns = [intercept, *instruments, *others]
+    terms = [(), *excluded, *controls]
+    always = rules.needs_compliers or not conventions.has_extensions
+    has_intercept = always or _spans_constant(spec, second, factors, rows)
+    if not has_intercept:  # it would be one more instrument
+        columns = columns[1:]
     return FirstStageDesign(
         columns=columns,
-        instruments=tuple(range(1, 1 + len(instruments))),
+        instruments=tuple(map(columns.index, instruments)),
         functions_of_d=functions_of_d,
-        reported=reported(columns, [(), *excluded, *controls], spec.effects.values()),
+        reported=reported(columns, terms, spec.effects.values()),
         stored=stored,
+        has_intercept=has_intercept,
     )
+
+
+def _spans_constant(
+    spec: Specification, second: list[Term], factors: Factors, rows: Rows
+) -> bool:
+    """Say whether the model has an intercept, or columns that add up to one."""
+    if () in spec.regressors:
+        return True
+    x = build(lay_out([*spec.instrumented, *second], factors), rows)
+    return x.shape[1] in rank(np.column_stack([x, np.ones(rows.size)])).relations
 
 
 def _design(
@@ -300,8 +320,12 @@ def _check_instruments(
     excluded: list[Term],
     dependent: set[_Key],
     rows: Rows,
+    notes: Notes,
 ) -> None:
-    """Refuse an instrument that is a function of D, or of the outcome."""
+    """Refuse an instrument that is made from D or the outcome, or is one over again.
+
+    One that is only a threshold or bins of them may have been assigned first.
+    """
     y = rows.values[spec.outcome][:, 0]
     expressions = dict.fromkeys(e for term in excluded for e in term)
     columns = candidates(expressions, rows)
@@ -309,15 +333,32 @@ def _check_instruments(
     of_y.update(_flags_of_extremes(y, columns))
     for term in excluded:
         if frozenset(term) in dependent:
-            variable = f"the endogenous regressor {_names(spec.endogenous)}"
+            variables = spec.endogenous
+            what = f"the endogenous regressor {_names(variables)}"
         elif any(sources(expression, of_y) for expression in term):
-            variable = f"the outcome {spec.outcome.text}"
+            variables = (spec.outcome,)
+            what = f"the outcome {spec.outcome.text}"
         else:
             continue
-        raise CQIVError(
-            f"The instrument {term_name(term)} is a function of {variable}, so it "
-            "cannot be exogenous. Remove it from the instruments."
-        )
+        if any(mentions(term, v) or _is_as_fine(term, v, rows) for v in variables):
+            raise CQIVError(
+                f"The instrument {term_name(term)} is a function of {what}, so it "
+                "cannot be exogenous. Remove it from the instruments."
+            )
+        if term not in spec.added:
+            notes.warn(
+                f"The instrument {term_name(term)} can be read off {what}. That is "
+                "fine if it was assigned first, as in a lottery. If it was computed "
+                "afterwards, it is no instrument.",
+                Gravity.IDENTIFICATION,
+                f"The instrument {term_name(term)} can be read off {what}.",
+            )
+
+
+def _is_as_fine(term: Term, variable: Expression, rows: Rows) -> bool:
+    """Say whether some factor of a term has about as many values as a variable."""
+    sizes = [np.unique(_as_numbers(e, rows)).size for e in (variable, *term)]
+    return max(sizes[1:]) >= _AS_FINE * sizes[0]
 
 
 def _flags_of_extremes(y: Floats, columns: Mapping[str, Values]) -> set[str]:

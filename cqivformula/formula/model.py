@@ -25,7 +25,14 @@ from cqivformula.data.cleaning import (
 )
 from cqivformula.data.digests import digest, index_digest
 from cqivformula.data.reading import UserData
-from cqivformula.data.sample import Given, Subset, choose_rows, complete_rows, weigh
+from cqivformula.data.sample import (
+    Given,
+    Subset,
+    choose_rows,
+    complete_rows,
+    refuse_row_of_totals,
+    weigh,
+)
 from cqivformula.data.sampling import GivenDesign, SamplingArguments
 from cqivformula.errors import CQIVError, count, listing
 from cqivformula.estimator.conventions import Conventions
@@ -53,12 +60,13 @@ from cqivformula.formula.expressions import (
 )
 from cqivformula.formula.factors import Factor, fit_factor, fit_numeric
 from cqivformula.formula.first_stage import FirstStageDesign, first_stage
+from cqivformula.formula.limit_expressions import add_limits, limit_expressions
 from cqivformula.formula.max_sizes import too_few_rows
 from cqivformula.formula.name_lookup import Scope
 from cqivformula.formula.operators import distinct
-from cqivformula.formula.subset import read_subset
+from cqivformula.formula.subset import read_subset, warn_of_selection
 from cqivformula.formula.syntax import split
-from cqivformula.formula.terms import Specification, specify, uses_control
+from cqivformula.formula.terms import Specification, mentions, specify, uses_control
 from cqivformula.notes import Note, Notes
 from cqivformula.options import Options, Unsaid
 
@@ -95,6 +103,8 @@ class Model:
         The user's whole index, and the positions in it of the sample's rows.
     points
         The limits that the user gave. The sample has those that some row is at.
+    written_limits
+        Those that are expressions, by their text.
     weights_name, subset_name
         A column's name, "an array", or None. A subset can also be a condition.
     endogenous_columns
@@ -112,6 +122,7 @@ class Model:
     data_index: pd.Index
     rows: Ints
     points: list[CensoringPoint]
+    written_limits: dict[str, Expression]
     weights_name: str | None
     subset_name: str | None
     population: Population
@@ -208,7 +219,8 @@ class Model:
         own = [term for term in spec.regressors if term not in spec.instrumented]
         exogenous = [term for term in own if not uses_control(term)]
         first_controls = [term for term in first if term not in instruments]
-        terms = [(), *exogenous, *first_controls, *instruments]
+        constant = [()] if self.first_stage.has_intercept else []
+        terms = [*constant, *exogenous, *first_controls, *instruments]
         terms += spec.terms_of("control")
         if with_residual:
             terms += spec.terms_of("residual")
@@ -244,6 +256,9 @@ def build_model(
     conventions = estimator.conventions
     parts = split(formula)
     table = UserData(data)
+    scope = Scope(table, context)
+    written_limits = limit_expressions(censor, scope)
+    add_limits(written_limits, table)
     given_points = censoring_points(censor, estimator.options, table, notes)
     is_censored = bool(given_points)
     options = _options_in_use(
@@ -256,12 +271,12 @@ def build_model(
     drawn = GivenDesign.of(sampling, table)
     others = [point for point in given_points.values() if isinstance(point, Given)]
     others += drawn.columns
-    scope = Scope(table, context)
     subset = read_subset(sampling.subset, scope, notes)
 
     # Expand the formula into terms.
     rules = estimator.formula_rules(censored=is_censored)
     reserved = [*(other.name for other in others), *drawn.replicate_names]
+    reserved += columns_of(tuple(written_limits.values()))
     spec = specify(parts, scope, options, rules, reserved, notes)
     if not conventions.has_extensions:
         _refuse_beyond_stata(spec, len(given_points))
@@ -272,6 +287,8 @@ def build_model(
     names = columns_of(spec.expressions)
     chosen = {name: subset.of(table[name]) for name in names}
     positions, w = _sample_rows(spec, chosen, others, subset, drawn.weights, notes)
+    refuse_row_of_totals(table, names, positions)
+    warn_of_selection(subset, spec, notes)
     for sentence in table.notes():
         notes.add(sentence)
     index = table.index.copy()
@@ -308,6 +325,12 @@ def build_model(
         if not estimator.selects_by_own_treatment:
             refuse_limit_of_treatment(spec, d[0], points)
         first = first_stage(spec, columns, factors, rows, rules, conventions, notes)
+        is_linear = bool(spec.controlled) and options.first_stage == "ols"
+        if not (first.has_intercept or is_linear):
+            raise CQIVError(
+                f"{rules.function}() needs an intercept here, since ranks are measured "
+                "from it. Take the 0 or the -1 out of the formula."
+            )
         sample = _with_first_stage(sample, d, first, rows, spec)
 
     model = Model(
@@ -316,6 +339,7 @@ def build_model(
         data_index=index,
         rows=positions,
         points=points,
+        written_limits=written_limits,
         weights_name=drawn.weights.name if drawn.weights else None,
         subset_name=subset.name,
         population=_population(drawn, subset, rows),
@@ -620,6 +644,7 @@ def _refuse_all_but_compliers(model: Model) -> None:
     """Refuse what has no two arms to compare."""
     sample = model.sample
     if sample.has_compliers:
+        _refuse_instrument_in_controls(model)
         return
     assert sample.d is not None and model.first_stage is not None
     d = model.spec.endogenous[0]
@@ -633,4 +658,20 @@ def _refuse_all_but_compliers(model: Model) -> None:
         fault = "a limit that is the same in every row, but this one varies"
     else:
         fault = f"an instrument with two values, but {names[0]} has more"
-    raise CQIVError(f"qte() needs {fault}. {model.treatment_advice}")
+    remedy = model.treatment_advice
+    if model.spec.instruments == [(d,)]:
+        remedy = "With a treatment that is exogenous, use cqiv()."
+    raise CQIVError(f"qte() needs {fault}. {remedy}")
+
+
+def _refuse_instrument_in_controls(model: Model) -> None:
+    """Refuse a control such as x:z, with which the instrument would predict itself."""
+    assert model.first_stage is not None
+    columns = model.first_stage.columns
+    z = columns[model.instruments[0]]
+    for column in columns:
+        if column is not z and all(mentions(column.term, e) for e in z.term):
+            raise CQIVError(
+                f"The control {term_name(column.term)} uses the instrument {z.text}. "
+                "qte() predicts the instrument from the controls, so leave that out."
+            )

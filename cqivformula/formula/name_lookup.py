@@ -19,6 +19,7 @@ import numpy as np
 import pandas as pd
 
 from cqivformula.data.cleaning import refuse_labels_as_numbers
+from cqivformula.data.lookalikes import refuse_lookalikes
 from cqivformula.data.reading import UserData
 from cqivformula.errors import CQIVError, cause, quoted
 from cqivformula.formula.expressions import (
@@ -316,7 +317,7 @@ class _Rewriter(ast.NodeTransformer):
         if name is not None and self._is_control_term(name):
             return self._control(node, name)
         if isinstance(node.func, ast.Attribute) and node.func.attr in _COMPARISONS:
-            self._refuse_number_for_label(node.func.value, node.args)
+            self._check_compared(node.func.value, node.args)
 
         if name:
             code = self._outside(name, called=True)
@@ -361,19 +362,22 @@ class _Rewriter(ast.NodeTransformer):
 
     def visit_Compare(self, node: ast.Compare) -> ast.AST:
         for one, other in permutations([node.left, *node.comparators], 2):
-            self._refuse_number_for_label(one, [other])
+            self._check_compared(one, [other])
         return self.generic_visit(node)
 
-    def _refuse_number_for_label(self, node: ast.expr, others: list[ast.expr]) -> None:
-        """Refuse `female == 1` where the column holds labels, since it never holds."""
+    def _check_compared(self, node: ast.expr, others: list[ast.expr]) -> None:
+        """Refuse a comparison that misses rows, as `female == 1` does on labels."""
         name = self.scope.spelling(self.python.name(node) or "")
         table = self.scope.table
         items: list[ast.expr] = []
         for other in others:
             items += getattr(other, "elts", [other])  # those of a list, or itself
         values = [getattr(item, "value", None) for item in items]
-        if name in table and values and all(isinstance(v, int | float) for v in values):
+        if name not in table:
+            return
+        if values and all(isinstance(v, int | float) for v in values):
             refuse_labels_as_numbers(table[name], name, self.token.text)
+        refuse_lookalikes(table[name], name)
 
     def _refuse_crossing(self, node: ast.expr) -> None:
         """Refuse C(a ^ b), written for the combinations of two columns."""

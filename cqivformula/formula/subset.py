@@ -23,8 +23,9 @@ from cqivformula.formula.evaluation import Memory, evaluate
 from cqivformula.formula.evaluation_frame import Rows
 from cqivformula.formula.factors import fit_factor
 from cqivformula.formula.name_lookup import Python, Scope, bind
-from cqivformula.formula.syntax import Token, read
-from cqivformula.notes import Notes
+from cqivformula.formula.syntax import python_token
+from cqivformula.formula.terms import Specification
+from cqivformula.notes import Gravity, Notes
 
 
 def read_subset(value: Any, scope: Scope, notes: Notes) -> Subset:
@@ -35,19 +36,20 @@ def read_subset(value: Any, scope: Scope, notes: Notes) -> Subset:
         raise CQIVError("The data has no rows. Check how it was read or filtered.")
     if value is None:
         return Subset(every)
-    if value is True:
+    if value is True or value is np.True_:
         return Subset(every, "all rows")
     if isinstance(value, str) and value not in table:
         condition = _Condition(value, scope, notes)
         truth = condition.truth(condition.python.tree)
         name = value.strip()
         columns = tuple(dict.fromkeys(condition.columns))
+        compared = tuple(condition.compared)
     else:
         found = given(value, "subset", table)
         assert found is not None
         truth = _truth_of_column(found.values, found.label)
         name = found.name
-        columns = (name,) if isinstance(value, str) else ()
+        columns = compared = (name,) if isinstance(value, str) else ()
 
     what = f"subset={shorten(value)!r}" if isinstance(value, str) else "subset"
     rows = np.flatnonzero(truth.to_numpy(bool, na_value=False))
@@ -60,7 +62,21 @@ def read_subset(value: Any, scope: Scope, notes: Notes) -> Subset:
         )
     if unknown:
         notes.add(f"{what} is missing in {count(unknown)}, which count as outside it.")
-    return Subset(rows, name, columns)
+    return Subset(rows, name, columns, compared)
+
+
+def warn_of_selection(subset: Subset, spec: Specification, notes: Notes) -> None:
+    """Warn of a subset that is chosen by the outcome, or by an endogenous regressor."""
+    assigned = {e for term in spec.instruments for e in term}
+    for variable in spec.outcome, *spec.endogenous:
+        if set(variable.columns) <= set(subset.compared) and variable not in assigned:
+            notes.warn(
+                f"The subset is chosen by {variable.text}, which depends on the "
+                "model's errors, so the estimates can be badly biased. Choose rows by "
+                "what was fixed beforehand, such as the controls or an offer.",
+                Gravity.BIAS,
+                f"The sample is selected on {variable.text}.",
+            )
 
 
 def _truth_of_column(column: pd.Series, name: str) -> BooleanArray:
@@ -91,22 +107,18 @@ def _not_a_condition(name: str, value: Any) -> CQIVError:
     )
 
 
-def _token(text: str) -> Token:
-    return Token("python", text, 0, len(text), 0)
-
-
 class _Condition:
     """Splits a condition at its and, or and not. The parts follow a formula's rules."""
 
     def __init__(self, text: str, scope: Scope, notes: Notes) -> None:
         if not text.strip():
             raise CQIVError('subset is empty. Write a condition, such as "age >= 65".')
-        read(f"I({text})")  # holds it to a formula's limits on length and depth
-        self.token = _token(text.strip())
+        self.token = python_token(text)
         self.python = Python(self.token)
         self.scope = scope
         self.notes = notes
         self.columns: list[str] = []
+        self.compared: list[str] = []
 
     def truth(self, node: ast.expr) -> BooleanArray:
         """Evaluate a part of the condition in every row."""
@@ -119,6 +131,8 @@ class _Condition:
                 return self.truth(left) & self.truth(right)
             case ast.BinOp(left, ast.BitOr(), right):
                 return self.truth(left) | self.truth(right)
+            case ast.BinOp(left, ast.BitXor(), right):
+                return self.truth(left) ^ self.truth(right)
             case ast.UnaryOp(ast.Not() | ast.Invert(), part):
                 return ~self.truth(part)
             case ast.Compare(first, operators, others):
@@ -141,10 +155,11 @@ class _Condition:
     def _simple(self, node: ast.expr) -> BooleanArray:
         table = self.scope.table
         text = self.python.source(node)
-        expression = bind(_token(text), self.scope)
+        expression = bind(python_token(text), self.scope)
         if not expression.columns:
             self.token.refuse(f"{text} uses no column. Compare a column with a value.")
         self.columns += expression.columns
+        self.compared += set(expression.columns) - expression.filled_columns
         if expression.is_column:
             return _truth_of_column(table[expression.name], expression.name)
         columns = {name: table[name] for name in expression.columns}

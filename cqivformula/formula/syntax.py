@@ -264,3 +264,10 @@ def _refuse_layout(formula: str, marks: str) -> NoReturn:
         )
     problem = "has no ~" if "~" not in marks else "has a ~ or a | out of place"
     raise CQIVError(f"The formula {shorten(formula)!r} {problem}. {_FORM}")
+
+
+def python_token(text: str) -> Token:
+    """Take an argument's text as Python, within a formula's limits on its size."""
+    read(f"I({text})")
+    text = text.strip()
+    return Token("python", text, 0, len(text), 0)

@@ -5,6 +5,7 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+from cqivformula.data.lookalikes import refuse_lookalikes
 from cqivformula.errors import CQIVError, listing, quoted, shorten
 from cqivformula.estimator.interface import FormulaRules
 from cqivformula.formula.expressions import (
@@ -200,8 +201,9 @@ def _first_stage_terms(
     chosen = None
     if options.first_stage_controls is not None:
         chosen = _terms(read(options.first_stage_controls), scope)
-    if () not in instruments or (chosen is not None and () not in chosen):
-        notes.warn("The first stage always has an intercept, so it was kept.")
+    is_removed = () not in instruments or (chosen is not None and () not in chosen)
+    if is_removed and () in _terms(parts.controls, scope, scope.table.names):
+        notes.warn("The first stage has an intercept if the model has, so it was kept.")
     return instruments, chosen
 
 
@@ -273,7 +275,10 @@ def _effect(tokens: Tokens, scope: Scope) -> tuple[str, Term]:
     parts = []
     for token in _effect_names(tokens):
         bare = re.sub(r"^C\(([^,]*)\)$", r"\1", token.text)  # C(firm) is firm
-        parts.append(_single(read(bare), scope, "a column as a fixed effect"))
+        part = _single(read(bare), scope, "a column as a fixed effect")
+        if part.is_column and bare == token.text:
+            refuse_lookalikes(scope.table[part.name], part.name)
+        parts.append(part)
     text = "^".join(part.text for part in parts)
     columns = tuple(columns_of(tuple(parts)))
     if len(parts) == 1:

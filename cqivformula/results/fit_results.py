@@ -11,7 +11,7 @@ import pandas as pd
 from cqivformula.effects import margins
 from cqivformula.effects.fitted_model import FittedModel, with_data
 from cqivformula.effects.prediction import predict
-from cqivformula.errors import CQIVError
+from cqivformula.errors import CQIVError, Lacking
 from cqivformula.estimates import storage
 from cqivformula.estimates.comparison import Comparison
 from cqivformula.estimates.estimates import Estimates
@@ -52,7 +52,7 @@ class FitResults(Estimates):
         """The first stage, or None if no regressor is endogenous."""
         stages = self.first_stages
         if len(stages) > 1:
-            raise CQIVError(
+            raise Lacking(
                 f"This model has {len(stages)} first stages. Choose one from "
                 f"first_stages, as in first_stages[{next(iter(stages))!r}]."
             )
@@ -362,9 +362,7 @@ class TobitResults(CQIVResults):
 
 def _of_quantiles(what: str, reason: str) -> CQIVError:
     """Return the error for asking a Tobit fit for what only quantile fits have."""
-    return CQIVError(
-        f"{what} is for fits of cqiv() and ivqr(), since tobit() {reason}."
-    )
+    return Lacking(f"{what} is for fits of cqiv() and ivqr(), since tobit() {reason}.")
 
 
 def load(path: str | os.PathLike[str]) -> Any:

@@ -15,6 +15,7 @@ from cqivformula.estimator import minimum_distance, score_statistic
 from cqivformula.estimator.control import ControlVariable
 from cqivformula.estimator.estimation import draw_reduced_form, estimate
 from cqivformula.estimator.interface import Estimator, RobustTest
+from cqivformula.estimator.minimum_distance import Moments
 from cqivformula.estimator.reduced_form import ReducedForm
 from cqivformula.estimator.robust_sets import Inversion
 from cqivformula.formula import SecondStageDesign, second_stage
@@ -182,10 +183,15 @@ class RobustSets:
             )
             return None
         if self._needs_draws:
-            found = self._by_minimum_distance(fitted)
-            method = "conditional likelihood ratio"
-            if self._n_instruments == 1:
-                method = "Anderson-Rubin"
+            moments = self._moments_by_quantile(fitted)
+            conditions = all(m.bears_conditioning for m in moments if m)
+            conditions &= self._n_instruments > 1
+            level = fitted.options.level
+            found = [
+                m and minimum_distance.invert(m, level, is_conditional=conditions)
+                for m in moments
+            ]
+            method = "conditional likelihood ratio" if conditions else "Anderson-Rubin"
         else:
             found = _by_score_test(fitted)
             method = "score"
@@ -209,22 +215,20 @@ class RobustSets:
             sets=tuple(map(_recorded, found, are_intervals)),
         )
 
-    def _by_minimum_distance(self, fitted: FittedModel) -> list[Inversion | None]:
-        """Invert the test on the reduced form's draws, making them first if need be."""
+    def _moments_by_quantile(self, fitted: FittedModel) -> list[Moments | None]:
+        """Sum up the reduced form's draws, making them first if need be."""
         fit = fitted.estimation
         drawn = fit.reduced_form
         if drawn is None:
             reduced_form = self._reduced_form(fit.first_stages[0])
             if reduced_form:
                 drawn = draw_reduced_form(fit, reduced_form)
-        found: list[Inversion | None] = [None] * len(fit.values)
+        found: list[Moments | None] = [None] * len(fit.values)
         if drawn is None:
             return found
         for k in np.flatnonzero(fit.diagnostics["complete"]).tolist():
             most = _most_freedom(fitted, k)
-            moments = _moments(fitted, drawn.values[k], drawn.draws[:, k], most)
-            if moments is not None:
-                found[k] = minimum_distance.invert(moments, fitted.options.level)
+            found[k] = _moments(fitted, drawn.values[k], drawn.draws[:, k], most)
         return found
 
 
@@ -241,7 +245,7 @@ def _most_freedom(fitted: FittedModel, k: int) -> float:
 
 def _moments(
     fitted: FittedModel, values: Floats, draws: Floats, most_freedom: float
-) -> minimum_distance.Moments | None:
+) -> Moments | None:
     """Take the variance of delta and pi from the draws that have all of them."""
     design = fitted.model.sample.design
     is_whole = np.isnan(draws).sum(axis=1) == 0
@@ -250,7 +254,7 @@ def _moments(
     whole = np.where(is_whole[:, None], draws, np.nan)
     variance = DrawDistribution(values, whole, design.scale).covariance()
     freedom = min(int(is_whole.sum()) - 1, design.degrees_of_freedom, most_freedom)
-    return minimum_distance.Moments(values, variance, freedom)
+    return Moments(values, variance, freedom)
 
 
 def _by_score_test(fitted: FittedModel) -> list[Inversion | None]:

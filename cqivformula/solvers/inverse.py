@@ -31,6 +31,7 @@ _OVERSHOOT = 1.3
 _GROWTH = 3.0
 _STRETCH_GROWTH = 10
 _MAX_ITERATIONS = 500
+_MAX_TOUCHES = 50
 # No effect is sought beyond this many times the outcome's range, for a spread of D.
 _REACH = 100.0
 
@@ -97,20 +98,14 @@ class InverseRegression:
     reach: float
     solver: str
 
-    def solve(self, u: float, start: float | None, hints: Hints) -> Root:
-        """Find a root of gamma, by searching outwards from `start`.
-
-        With no start it begins at gamma(0). Unlike two-stage least squares, that does
-        not move when an outlier does.
-        """
+    def solve(self, u: float, start: float, hints: Hints) -> Root:
+        """Find a root of gamma, by searching outwards from `start`."""
         gamma = _Gamma(self, u, hints)
         try:
-            if start is None:
-                start = gamma(0.0)
-            root = gamma.root(start)
-            if root is None:
+            found = gamma.crossing(start)
+            if found is None:
                 return Root.none(self.x.width)
-            low, high = gamma.stretch(root)
+            low, high = found
             if np.isinf(high - low):
                 return Root.none(self.x.width)._replace(stretch=(low, high))
             alpha = (low + high) / 2
@@ -172,6 +167,7 @@ class _Gamma:
         self.fits: dict[float, Coefficients] = {}
         self.moved: dict[float, Floats] = {}  # with a + gamma(a) in Phi's place
         self.values: dict[float, float] = {}
+        self.touches: list[tuple[float, float, float]] = []  # ends, and gamma beside
         self.band: KeptBand | None = None
 
     def __call__(self, a: float) -> float:
@@ -206,6 +202,37 @@ class _Gamma:
             start = fit.beta
         return inverse.regression(a).solve(self.u, None, start)
 
+    def crossing(self, start: float) -> tuple[float, float] | None:
+        """Return the ends of a stretch of roots that has opposite signs beside it.
+
+        With ties, gamma can touch 0 without crossing it. The search then goes on.
+        """
+        aside = _ASIDE * self.inverse.unit
+        for _ in range(_MAX_TOUCHES):
+            root = self.root(start)
+            if root is None:
+                break
+            low, high = self.stretch(root)
+            if self(root) != 0 or np.isinf(high - low):
+                return low, high
+            near = [
+                g for a, g in self.values.items() if low - aside <= a <= high + aside
+            ]
+            if min(near) < 0 < max(near):  # the search has seen both signs already
+                return low, high
+            before, after = low - aside, high + aside
+            if self(before) * self(after) <= 0:
+                return low, high
+            self.touches.append((before, after, self(after)))
+        return None
+
+    def _past_touches(self, a: float) -> float:
+        """Return gamma, but where it only touches 0, its value beside that."""
+        for before, after, beside in self.touches:
+            if before < a < after:
+                return beside
+        return self(a)
+
     def root(self, start: float) -> float | None:
         """Return a point at which gamma is 0, or jumps across 0."""
         from scipy.optimize import brentq
@@ -214,11 +241,11 @@ class _Gamma:
         if ends is None:
             return None
         inner, outer = ends
-        if self(outer) == 0:
+        if self._past_touches(outer) == 0:
             return outer
         # brentq keeps its function in a cycle, so the matrix goes in as an argument.
         return brentq(
-            lambda a, gamma: gamma(a),
+            lambda a, gamma: gamma._past_touches(a),
             inner,
             outer,
             args=(self,),
@@ -228,11 +255,12 @@ class _Gamma:
 
     def _bracket(self, start: float) -> tuple[float, float] | None:
         """Step out until gamma changes sign: downhill, and then the other way."""
-        downhill = _OVERSHOOT * self(start)
+        first = self._past_touches(start)
+        downhill = _OVERSHOOT * first
         for step in downhill, -downhill:
             inner = start
             while abs(inner - start) < self.inverse.reach:
-                if self(inner + step) * self(start) <= 0:
+                if self._past_touches(inner + step) * first <= 0:
                     return inner, inner + step
                 inner += step
                 step *= _GROWTH

@@ -165,7 +165,7 @@ def test_with_d_as_its_own_instrument_it_is_quantile_regression(seed, u):
     inverse = InverseRegression(
         scaled, Outcome.of(y), shift, w.copy(), scaling.transform[1], 1.0, 1e3, "auto"
     )
-    found = scaling.restore(inverse.solve(u, None, {}).fit.beta)[0]
+    found = scaling.restore(inverse.solve(u, 0.0, {}).fit.beta)[0]
     assert_allclose(found, quantile_regression(x, y, w, u), atol=1e-7)
 
 

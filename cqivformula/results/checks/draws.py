@@ -4,13 +4,18 @@ import numpy as np
 
 from cqivformula.errors import listing, name_quantiles
 from cqivformula.estimates.derived import gravity_of_lost_draws
+from cqivformula.estimates.distribution import count_draws
 from cqivformula.notes import QUANTILES, TERMS, Gravity, Notes
 from cqivformula.results.checks.coefficients import marked_terms, terms_among
 from cqivformula.results.checks.evidence import (
     Evidence,
     check,
+    is_quantile_regression,
     is_regression,
 )
+
+_ENOUGH_DRAWS = 40
+_FEW_VALUES = 5
 
 
 @check()
@@ -78,4 +83,29 @@ def constant_draws(fitted: Evidence, notes: Notes) -> None:
         Gravity.MISSING,
         f"At {QUANTILES}, no draw moves {TERMS}, so there is no standard error.",
         terms=marked_terms(fitted, stuck),
+    )
+
+
+@check(is_quantile_regression)
+def lumpy_draws(fitted: Evidence, notes: Notes) -> None:
+    """Warn of a coefficient whose draws move only among a few values."""
+    _, draws = fitted.coefficients
+    if draws is None or len(draws) < _ENOUGH_DRAWS:
+        return
+    steps = np.diff(np.sort(draws, axis=0), axis=0) > fitted.resolution
+    sizes = 1 + steps.sum(axis=0)
+    is_lumpy = (
+        (sizes > 1) & (sizes <= _FEW_VALUES) & (count_draws(draws) >= _ENOUGH_DRAWS)
+    )
+    notes.add_at(
+        fitted.options.quantiles,
+        is_lumpy.any(axis=1),
+        lambda k: (
+            f"At {QUANTILES}, the draws of {terms_among(fitted, is_lumpy[k])} take "
+            "only a few values. The outcome is too tied, as a count is, for this "
+            "quantile to show a small effect. Fit the mean with tobit() too."
+        ),
+        Gravity.INFERENCE,
+        f"At {QUANTILES}, ties leave {TERMS} only a few possible values.",
+        terms=marked_terms(fitted, is_lumpy),
     )

@@ -10,7 +10,7 @@ from cqivformula.results.checks.evidence import (
     Evidence,
     check,
     checks_validity,
-    is_quantile_regression,
+    is_regression,
     priority_of_moves,
     selects_by_any_treatment,
     selects_by_own_treatment,
@@ -23,19 +23,23 @@ _STILL_MOVING = 0.5  # standard errors
 _MOST_ROWS = 90  # percent of the weight
 
 
-@check(is_quantile_regression)
+@check(is_regression)
 def few_rows(fitted: Evidence, notes: Notes) -> None:
-    """Warn of a fit on under ten rows for each coefficient."""
+    """Warn of a fit on under ten uncensored rows for each coefficient."""
     table = fitted.estimation.diagnostics
     p = fitted.estimation.values.shape[1]
-    fewest_selected = np.fmin(table["n_j0"], table["n_j1"])
-    rows = np.fmin(fewest_selected, fitted.estimation.used.sum())
+    used = fitted.estimation.used
+    rows = np.full(1, (used & ~fitted.model.sample.censored).sum())
+    which = "uncensored rows" if fitted.model.sample.limits else "rows"
+    if fitted.estimator.fits_quantiles:
+        rows = np.fmin(np.fmin(table["n_j0"], table["n_j1"]), used.sum())
+        which = "rows, in one of its steps," if fitted.model.sample.limits else "rows"
     notes.add_at(
         fitted.options.quantiles,
         table["complete"] & (rows < _ROWS_PER_COEFFICIENT * p),
         lambda k: (
-            f"At {QUANTILES}, the fit rests on as few as {rows[k].min():.0f} rows for "
-            f"{count(p, 'coefficient')}. Estimates and standard errors are fragile "
+            f"At {QUANTILES}, the fit rests on as few as {rows[k].min():.0f} {which} "
+            f"for {count(p, 'coefficient')}. Estimates and standard errors are fragile "
             f"with under {_ROWS_PER_COEFFICIENT} rows for each."
         ),
         Gravity.BIAS,
