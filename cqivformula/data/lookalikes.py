@@ -22,7 +22,7 @@ def refuse_lookalikes(column: pd.Series, name: str) -> None:
         if key and other is not label:
             raise CQIVError(
                 f"{name} has both {shown(other)} and {shown(label)}. If they are one "
-                "label, make their spelling the same, as with "
+                "label, make their spelling the same, as with .replace() or "
                 ".astype(str).str.strip().str.lower(). If they differ, convert the "
                 'column with .astype("category").'
             )

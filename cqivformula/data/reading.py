@@ -58,7 +58,7 @@ class UserData:
 
     def _column(self, position: int) -> pd.Series:
         if isinstance(self.data, pd.DataFrame):
-            return pd.Series(self.data.iloc[:, position].array, copy=False)
+            return self.data.iloc[:, position].reset_index(drop=True).rename(None)
         return from_narwhals(self.data.get_column(self.data.columns[position]))
 
     def _decoded(self, column: pd.Series, name: str) -> pd.Series:

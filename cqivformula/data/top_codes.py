@@ -6,6 +6,7 @@ from cqivformula.arrays import Floats
 from cqivformula.errors import count
 
 _FEWEST_ROWS = 5  # of a pile
+_STANDS_OUT = 10  # times the rows of the usual value between the piles
 _MANY_VALUES = 50  # inside the piles, which shows that the outcome is continuous
 _MOST_PILED = 0.75  # of the rows, from the end to the innermost pile
 
@@ -23,7 +24,7 @@ def several_piles(y: Floats, name: str, sign: float) -> str:
     zone = counts[: piles[-1] + 1]
     piled = int(counts[piles].sum())
     is_continuous = counts.size - zone.size >= _MANY_VALUES
-    is_apart = zone.size >= 2 * piles.size
+    is_apart = _STANDS_OUT * np.median(zone) <= counts[0] and zone.size > piles.size
     is_at_end = zone.sum() < min(2 * piled, _MOST_PILED * y.size)
     if not (piled >= 2 * counts[0] and is_continuous and is_apart and is_at_end):
         return ""

@@ -47,6 +47,7 @@ _NEARLY_ALL = 0.99
 
 # A function of a variable that keeps this share of its values is that variable again.
 _AS_FINE = 0.9
+_MOST_BINS = 50
 
 # A term without the order of its factors, so that a:b is b:a.
 _Key = frozenset[Expression]
@@ -356,9 +357,9 @@ def _check_instruments(
 
 
 def _is_as_fine(term: Term, variable: Expression, rows: Rows) -> bool:
-    """Say whether some factor of a term has about as many values as a variable."""
+    """Say whether some factor of a term has too many values to be a variable's bins."""
     sizes = [np.unique(_as_numbers(e, rows)).size for e in (variable, *term)]
-    return max(sizes[1:]) >= _AS_FINE * sizes[0]
+    return max(sizes[1:]) >= min(_AS_FINE * sizes[0], _MOST_BINS)
 
 
 def _flags_of_extremes(y: Floats, columns: Mapping[str, Values]) -> set[str]:

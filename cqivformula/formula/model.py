@@ -66,7 +66,7 @@ from cqivformula.formula.name_lookup import Scope
 from cqivformula.formula.operators import distinct
 from cqivformula.formula.subset import read_subset, warn_of_selection
 from cqivformula.formula.syntax import split
-from cqivformula.formula.terms import Specification, mentions, specify, uses_control
+from cqivformula.formula.terms import Specification, specify, uses_control
 from cqivformula.notes import Note, Notes
 from cqivformula.options import Options, Unsaid
 
@@ -670,7 +670,7 @@ def _refuse_instrument_in_controls(model: Model) -> None:
     columns = model.first_stage.columns
     z = columns[model.instruments[0]]
     for column in columns:
-        if column is not z and all(mentions(column.term, e) for e in z.term):
+        if column is not z and set(z.term) <= set(column.term):
             raise CQIVError(
                 f"The control {term_name(column.term)} uses the instrument {z.text}. "
                 "qte() predicts the instrument from the controls, so leave that out."

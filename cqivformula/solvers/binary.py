@@ -31,8 +31,9 @@ from cqivformula.solvers.matrix import (
 
 CDF = {"probit": special.ndtr, "logit": special.expit}
 INVERSE_CDF = {"probit": special.ndtri, "logit": special.logit}
-# Beyond these indices a probability is within 1e-9 of 0 or 1.
-SATURATED = {"probit": 6.0, "logit": 20.7}
+# Beyond these indices a probability is within 4e-6 of 0 or 1. A level whose rows all
+# lie further out has a likelihood too flat to place it.
+SATURATED = {"probit": 4.5, "logit": 12.6}
 
 _MAX_EVALUATIONS = 300
 # This many Newton steps take a separated row's index well past any that is in use.

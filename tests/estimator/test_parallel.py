@@ -60,6 +60,17 @@ def test_so_it_does_for_a_survey(client, estimator):
         assert alone.draws.notna().all(axis=None) and spread.draws.equals(alone.draws)
 
 
+def test_dasks_choice_of_workers_is_honoured(client):
+    address, pid = next(iter(client.run(os.getpid).items()))
+
+    def job(b):
+        time.sleep(0.06)
+        return os.getpid()
+
+    with joblib.parallel_config(backend="dask", workers=[address]):
+        assert set(list(map_draws(job, Options(reps=12)))[1:]) == {pid}
+
+
 def test_a_cluster_gets_the_job_once_for_each_worker(client, tmp_path):
     log = tmp_path / "arrivals"
 

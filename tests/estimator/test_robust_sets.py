@@ -168,7 +168,7 @@ def test_its_size_with_few_draws_for_each_instrument(strength):
         moments = minimum_distance.Moments(
             estimates, draws.T @ draws / freedom, freedom
         )
-        test = minimum_distance._Test(moments)
+        test = minimum_distance._Test(moments, is_conditional=True)
         rejected += test.p_values(test.angle(np.zeros(1)))[0] < 0.05
     assert rejected / samples == pytest.approx(0.05, abs=3 * (0.0475 / samples) ** 0.5)
 

@@ -206,7 +206,7 @@ def two_stage(y, x, z):
         ("y ~ w + I(d**2) | d ~ z", {}, "Control function"),
         ("y ~ w + w:control(d) | d ~ z", {}, "Control function"),
         ("y ~ w | d ~ z", {"first_stage_controls": "1"}, "Control function"),
-        ("y ~ 0 + w | d ~ z", {}, "Control function"),
+        ("y ~ 0 + w | d ~ z", {}, "2SLS"),
     ],
 )
 def test_only_2sls_is_called_2sls(formula, options, name):

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from cqivformula import CQIVError, CQIVWarning, cqiv, tobit
+from cqivformula import CQIVError, CQIVWarning, cqiv, datasets, tobit
 from cqivformula.estimator.sampling import multipliers
 from tests.estimator import plain
 from tests.oracles import quantile_regression
@@ -169,6 +169,19 @@ def test_a_draw_is_the_fit_under_its_weights(seed, terms, estimator, censor, has
     w = data.wt * multipliers("weighted", 777, 1, 600)
     refit = estimator(formula, data, weights=w, bootstrap=None, **options)
     assert_allclose(draw, refit.coef().T.to_numpy().ravel(), rtol=1e-5, atol=1e-7)
+
+
+@pytest.mark.filterwarnings("ignore::cqivformula.CQIVWarning")
+def test_so_it_is_where_some_clusters_never_reach_a_ceiling():
+    data = datasets.simulate(1200, heteroskedastic=True).eval("y = y.clip(upper=8)")
+    data["firm"] = np.random.default_rng(0).integers(40, size=1200)
+    formula = "y ~ w | firm | d ~ z"
+    options = {"censor": ("c", 8), "quantiles": [0.3, 0.5, 0.7], "n_grid": 15}
+    draws = cqiv(formula, data, cluster="firm", reps=10, **options).draws
+    for b, draw in enumerate(draws.to_numpy()):
+        w = multipliers("weighted", 777, b, 40)[data.firm]
+        refit = cqiv(formula, data, weights=w, bootstrap=None, **options)
+        assert_allclose(draw, refit.coef().T.to_numpy().ravel(), atol=1e-7)
 
 
 def test_a_rank_that_is_held_fixed_gives_the_structural_quantile():

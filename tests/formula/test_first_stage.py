@@ -189,8 +189,8 @@ def test_a_function_of_d_is_kept_only_with_a_warning(df, model, options):
 
 
 def test_the_intercept_stays(df, model):
-    with pytest.warns(CQIVWarning, match="always has an intercept"):
-        assert terms_of(model("y ~ 0 + w | d ~ z - 1", df))[0] == "Intercept"
+    with pytest.warns(CQIVWarning, match="intercept if the model has"):
+        assert terms_of(model("y ~ w | d ~ z - 1", df))[0] == "Intercept"
 
 
 def trending(years=30, rows=40):

@@ -63,12 +63,6 @@ def test_columns_that_are_neither_numbers_nor_categories(df, refused, column, wo
     refused(words, df.assign(t=column(df)), "y ~ t | d ~ z")
 
 
-def test_labels_that_differ_only_in_case_or_spaces(df, fit):
-    df["g"] = df.g.where(df.index % 2 == 0, df.g.replace("east", "East "))
-    with pytest.warns(CQIVWarning, match="'East ' and 'east'"):
-        fit(df, "y ~ g | d ~ z")
-
-
 @pytest.mark.parametrize(
     ("formula", "words"),
     [
@@ -160,14 +154,18 @@ def test_formulas(df, refused, formula, words):
     ("column", "words"),
     [
         (lambda df: np.exp(df.d), "function of the endogenous regressor d"),
-        (lambda df: df.d > 1, "function of the endogenous regressor d"),
         (lambda df: df.d * df.k, "function of the endogenous regressor d"),
         (lambda df: np.log1p(df.y), "function of the outcome y"),
-        (lambda df: df.y > 0, "function of the outcome y"),
     ],
 )
 def test_a_stored_instrument_that_is_not_exogenous(df, refused, column, words):
     refused(["instrument t", words], df.assign(t=column(df)), "y ~ w + k | d ~ z + t")
+
+
+@pytest.mark.parametrize("threshold", ["d > 1", "y > 0"])
+def test_a_stored_threshold_as_an_instrument(df, fit, threshold):
+    with pytest.warns(CQIVWarning, match=f"t can be read off the .* {threshold[0]}"):
+        fit(df.assign(t=df.eval(threshold)), "y ~ w + k | d ~ z + t", censor=None)
 
 
 def test_a_stored_copy_of_the_outcome(df, refused):

@@ -124,8 +124,11 @@ def test_rare_types_give_the_clean_result(df, fit, same):
 
 
 def test_bytes_are_utf8_or_refused(df, fit, refused):
-    towns = df.g.astype(object).replace("south", "Zürich")
-    assert "Zürich" in fit(df.assign(g=towns.str.encode("utf-8")), "y ~ g").to_html()
+    towns = df.g.astype(object).replace({"south": "Zürich", "east": "Bern"})
+    assert (
+        "g[T.Zürich]"
+        in fit(df.assign(g=towns.str.encode("utf-8")), "y ~ g").coef().index
+    )
     refused("UTF-8", df.assign(g=towns.str.encode("latin-1")), "y ~ g")
     undecoded = pd.Series([g.replace("ü", "\udcfc") for g in towns], dtype=object)
     refused("UTF-8", df.assign(g=undecoded), "y ~ g")

@@ -49,7 +49,7 @@ def test_an_outcome_with_very_few_values(df, fit):
     "pair", [("urban", "urban."), ("caf\xe9", "cafe\u0301"), ("a b", "a\xa0 b")]
 )
 def test_labels_that_look_alike(df, fit, pair):
-    with pytest.warns(CQIVWarning, match="count as different levels"):
+    with pytest.raises(CQIVError, match="has both"):
         fit(df.assign(g=np.resize([*pair, "z"], 400)), "y ~ g | d ~ z")
     fit(df.assign(g=np.resize(["C", "C+", "C-"], 400)), "y ~ g | d ~ z")
 

@@ -111,7 +111,7 @@ def as_factors(t):
         (as_factors, {"bootstrap": SDR}, "If they are factors"),
         (lambda t: as_factors(t).eval("wt = wt / 150"), {"bootstrap": SDR}, "factors"),
         (lambda t: t.assign(wtflag=1), {"bootstrap": SDR}, "wtflag.*not a replicate"),
-        (None, {"bootstrap": ReplicateWeights("WT*", "brr")}, "no column.*has wt"),
+        (None, {"bootstrap": ReplicateWeights("rw*", "brr")}, "matches no column"),
         (None, {"bootstrap": ReplicateWeights("wt1", "brr")}, "have 1 column"),
         (None, {"bootstrap": ReplicateWeights(["wt", "wt1"], "brr")}, "full-sample"),
         (None, {"bootstrap": SDR, "weights": None}, "Pass it as weights="),

@@ -42,7 +42,7 @@ def test_a_fit_on_the_censoring_point_is_never_a_column_of_zeros(engel):
 
 
 def test_under_ten_rows_for_each_coefficient_warns():
-    with pytest.warns(CQIVWarning, match="rows for 5 coefficients"):
+    with pytest.warns(CQIVWarning, match="steps, for 5 coefficients"):
         fit = cqiv("y ~ w | d ~ z", datasets.simulate(50), censor="c", bootstrap=None)
     assert fit.coef().notna().all(axis=None)
 
