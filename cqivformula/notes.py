@@ -71,6 +71,11 @@ class Note:
             return ""
         return _naming(some, self.caveat).replace(TERMS, listing(names))
 
+    def bears_on(self, terms: Collection[str]) -> bool:
+        """Say whether to give it beside some terms. A NaN is always explained."""
+        is_doubt = self.gravity in (Gravity.INFERENCE, Gravity.BIAS)
+        return not (is_doubt and self.terms and set(self.terms).isdisjoint(terms))
+
     def everywhere(self) -> "Note":
         """Return it as it stands, to be said whichever quantiles are shown."""
         caveat = self.caveat_at(self.quantiles)

@@ -87,7 +87,7 @@ ESTIMATORS = {
 WARNINGS = {
     "weak": "instruments are weak",
     "too_many": "too many instruments",
-    "selection": "which rows are selected",
+    "shape": "not linear in these terms",
 }
 
 

@@ -102,3 +102,8 @@ def test_the_simulation_lists_its_parts(run, capsys):
     with pytest.raises(SystemExit):
         run("simulation.py", "--help")
     assert "%," in capsys.readouterr().out
+
+
+def test_the_quick_study_of_misfit_follows_its_advice(run):
+    _, printed = run("misfit.py", "--quick")
+    assert "last_gap" in printed and "coarse heaps" in printed

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from cqivformula.arrays import Floats, Mask
+from cqivformula.effects.censored_normal import PROBABILITY, predicted
 from cqivformula.effects.labelling import contrast_of, outcome_under, term_of_column
 from cqivformula.errors import CQIVError, Lacking
 from cqivformula.estimates.distribution import DrawDistribution
@@ -124,6 +125,17 @@ class FittedModel:
         if draws is None:
             return None
         return DrawDistribution(values, draws, self.model.sample.design.scale).se
+
+    def predicted(self, on: str) -> Floats:
+        """Return what a Tobit predicts in its own rows.
+
+        A row with no fitted value lies in a group that is wholly censored.
+        """
+        sample = self.model.sample
+        regression = self.estimation.regression
+        index = regression.fitted(np.nan_to_num(self.stage.x.matrix))[0]
+        found = predicted(index, sample.limits, regression.parameters.sigma, on)
+        return np.where(np.isnan(index), 0 if on == PROBABILITY else sample.y, found)
 
     @cached_property
     def freedom(self) -> tuple[Floats, ...]:

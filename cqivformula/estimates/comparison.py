@@ -159,7 +159,9 @@ class Comparison(Displays):
             described = described[:1]  # the baseline
         facts = {name: wording.model(r.facts) for name, r in described}
         at = all_quantiles(at_quantiles(sheets, quantiles))
-        return Summary.of(title, facts, table, [*notes, *self._all_notes()], at)
+        names = [term.name for term in shown]
+        own = [note for note in self._all_notes() if note.bears_on(names)]
+        return Summary.of(title, facts, table, [*notes, *own], at)
 
     def __repr__(self) -> str:
         return f"<Comparison of {', '.join(name for name, _ in self._fits)}>"

@@ -246,7 +246,9 @@ class Estimates(Displays):
         table = inference_table(sheets[0], shown, labels_for(sheets, labels), digits)
         head = wording.head(r.facts) | {name: cells[0] for name, cells in groups}
         head |= head_of_inference(sheets[0], shown)
-        notes = [*hidden, *self._notes, *self._untold()]
+        names = [term.name for term in shown]
+        own = [note for note in self._notes if note.bears_on(names)]
+        notes = [*hidden, *own, *self._untold()]
         return Summary.of(
             wording.title(r.facts), head, table, notes, sheets[0].quantiles
         )

@@ -1,7 +1,7 @@
 """The one record that every kind of estimate is. `storage` writes it field by field."""
 
 from collections.abc import Iterator
-from dataclasses import InitVar, dataclass, field
+from dataclasses import InitVar, dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,7 +11,7 @@ from cqivformula.arrays import Floats
 from cqivformula.errors import AN_ARRAY, CQIVError
 from cqivformula.estimates.distribution import DrawDistribution
 from cqivformula.estimates.rounding import without_rounding
-from cqivformula.notes import Note
+from cqivformula.notes import Gravity, Note
 from cqivformula.options import CI_METHODS
 from cqivformula.report.facts import Facts, FirstStageRecord, GlanceValue, Scalar
 from cqivformula.report.terms import ReportedTerm
@@ -271,7 +271,21 @@ class Record:
             "replicate_scale": self.replicate_scale,
             "categories": self.categories,
         }
-        return Record(**inherited | own)
+        fields = inherited | own
+        terms = fields["terms"]
+        fields["notes"] = tuple(
+            self._passed_on(note, terms) for note in fields["notes"]
+        )
+        return Record(**fields)
+
+    def _passed_on(self, note: Note, terms: tuple[ReportedTerm, ...]) -> Note:
+        """Let a warning of bias in some terms concern the new ones that use them."""
+        if note.gravity != Gravity.BIAS or not note.terms:
+            return note
+        biased = [term for term in self.terms if term.name in note.terms]
+        used = {variable for term in biased for variable in term.variables}
+        names = [t.name for t in terms if not t.parts or used & set(t.variables)]
+        return replace(note, terms=(*note.terms, *names))
 
     @cached_property
     def distribution(self) -> DrawDistribution:

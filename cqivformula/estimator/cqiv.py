@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from cqivformula.arrays import Floats, Ints
-from cqivformula.errors import count
 from cqivformula.estimator import diagnostics, steps
 from cqivformula.estimator.control import ControlVariable
+from cqivformula.estimator.curvature import curvatures
 from cqivformula.estimator.diagnostics import Trace
 from cqivformula.estimator.first_stages import FIRST_STAGES
 from cqivformula.estimator.interface import (
@@ -20,13 +20,11 @@ from cqivformula.estimator.interface import (
     FormulaRules,
 )
 from cqivformula.estimator.regression import QuantileEstimate
-from cqivformula.estimator.selection import OtherSelection, Selection, percent
+from cqivformula.estimator.selection import STEPS_AHEAD, Selection
 from cqivformula.estimator.setup import Sample, WeightedSample
 from cqivformula.options import MAX_REPEATS
 from cqivformula.solvers.coefficients import Coefficients, Parameters
 
-# So many further steps show whether the selection has settled.
-_STEPS_AHEAD = 10
 # Objectives that differ by less than this share are equal.
 _OBJECTIVE_TIE = 1e-9
 
@@ -67,10 +65,11 @@ class CQIV(Estimator):
                 beta.put(k, data.regression.solve(u))
                 rows = np.broadcast_to(data.w > 0, (k.size, data.w.size))
                 tables.append(diagnostics.uncensored(data, u, beta.at(k)))
+            tables[-1]["curvature"] = curvatures(data, u, beta.at(k), rows)
             packed.append(np.packbits(rows, axis=1))
         table = diagnostics.joined(tables)
         diagnostics.log_steps(data, table)
-        selection = _Selection(beta, np.concatenate(packed))
+        selection = Selection(beta, np.concatenate(packed))
         return CQIVEstimate(
             setup=setup,
             parameters=Parameters(beta),
@@ -101,8 +100,8 @@ class CQIV(Estimator):
             if options.first_stage != "ols" and doubled <= MAX_REPEATS:
                 yield f"Grid of {doubled:,} points", {"n_grid": doubled}
         yield from super().alternatives(sample)
-        if sample.limits and options.extra_steps != _STEPS_AHEAD:
-            yield f"{_STEPS_AHEAD} extra steps", {"extra_steps": _STEPS_AHEAD}
+        if sample.limits and options.extra_steps != STEPS_AHEAD:
+            yield f"{STEPS_AHEAD} extra steps", {"extra_steps": STEPS_AHEAD}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -200,41 +199,3 @@ def _off_censoring_point(data: WeightedSample, beta: Coefficients) -> Coefficien
     """Discard a fit that only restates C, or that identifies nothing."""
     is_clear = steps.clear_of_limits(data, beta)
     return beta.where(is_clear & data.setup.identifies(beta))
-
-
-@dataclass(frozen=True)
-class _Selection(Selection):
-    def others(self, data: WeightedSample) -> list[OtherSelection]:
-        """Return the estimates after one more step, two more, and so on."""
-        beta, percents = self._steps_ahead(data)
-        found = []
-        for step in range(1, _STEPS_AHEAD + 1):
-            other = OtherSelection(
-                beta=beta[step - 1],
-                percent=percents[step - 1],
-                source=f"{count(step, 'more step')} of selection would keep",
-                remedy=(
-                    "More steps are no cure, as they drift towards the rows with the "
-                    "largest effects. Enrich the model with squares or interactions."
-                ),
-            )
-            found.append(other)
-        return found
-
-    def _steps_ahead(self, data: WeightedSample) -> tuple[Floats, Floats]:
-        """Take further steps; return their fits, and the percentages that they keep.
-
-        Both are steps by quantiles, and NaN once a quantile's rows no longer change.
-        """
-        setup = data.setup
-        estimate = self.coefficients
-        beta = np.full((_STEPS_AHEAD, *estimate.beta.shape), np.nan)
-        percents = np.full(beta.shape[:2], np.nan)
-        for k in setup.batches(np.flatnonzero(estimate.solved)):
-            rows = np.array([self.rows(data, j) for j in k])
-            last = steps.Step(rows, np.zeros(1), estimate.at(k))
-            ahead = steps.counted_steps(data, setup.u[k], last, _STEPS_AHEAD)
-            for step, (moved, fit) in enumerate(ahead):
-                beta[step, k[moved]] = setup.restore(fit.beta)[moved]
-                percents[step, k[moved]] = percent(data, fit.rows)[moved]
-        return beta, percents

@@ -133,6 +133,14 @@ class SamplingDesign(ABC):
     def kind_of_errors(self) -> str:
         """What to call the standard errors that `variances` gives."""
 
+    def errors_of_totals(self, scores: Floats) -> Floats:
+        """Return the standard error of the total of each column of weighted scores."""
+
+        def diagonal(sums: Floats, factors: Floats | float) -> Floats:
+            return np.sum(sums.T**2 * factors, axis=1)
+
+        return np.sqrt(np.max(self.variances(scores, 1, diagonal), axis=0).clip(0))
+
     def freedom_of(self, own: Floats) -> Floats:
         """Bound some values' `own` degrees of freedom, by the design's and from below.
 

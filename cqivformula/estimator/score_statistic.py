@@ -6,10 +6,10 @@ needs no draws and no root.
 """
 
 import numpy as np
-from scipy.special import ndtri
 
 from cqivformula.arrays import Floats, Ints, Mask
 from cqivformula.estimator import steps
+from cqivformula.estimator.curvature import ON_THE_FIT, density_weights
 from cqivformula.estimator.inverse_steps import Treatment, select
 from cqivformula.estimator.robust_sets import Inversion, Pieces, hotelling, runs
 from cqivformula.estimator.setup import WeightedSample
@@ -27,7 +27,6 @@ _BETWEEN = 4  # further points in each step near an end of the set
 _NEAR = 5  # a p-value within this factor of the test's size may cross it off the grid
 _BISECTIONS = 7
 _SHORT_GAP = 0.1  # of the set's length
-_ON_THE_FIT = 1e-9  # of the outcome's spread
 _NO_VARIANCE = 1e-12  # of an instrument's own
 
 
@@ -84,28 +83,17 @@ class ScoreTest:
         self._starts[a] = fit.beta, delta
         e = y.y - fitted_values(self.x, fit.beta)[0]
 
-        # Weighting by the density at the fit allows the spread to vary with W.
-        h = _bandwidth(e[j], w[j], self.u) or y.scale
-        density = w * (np.exp(-((e / h) ** 2) / 2) / np.sqrt(2 * np.pi) + 1e-6)
+        density = density_weights(e, w, self.u, y.scale)
         z = self.z - fitted_values(
             self.x, solve_normal(self.x, density, density * self.z)
         )
-        is_off_fit = np.abs(e) > _ON_THE_FIT * y.scale
+        is_off_fit = np.abs(e) > ON_THE_FIT * y.scale
         scores = (z * (w * is_off_fit * (self.u - (e < 0)))).T
         g = scores.sum(axis=0)
         centred = (scores - np.outer(w / w.sum(), g))[j]
         variances = data.setup.sample.design.within(j).variances(centred, 1)
         forms = [_quadratic_form(g, v, _NO_VARIANCE * float(w @ w)) for v in variances]
         return min(forms, key=lambda form: np.nan_to_num(form[0], nan=np.inf))
-
-
-def _bandwidth(e: Floats, w: Floats, u: float) -> float:
-    """Return the distance between the quantiles at u - b and u + b (Hall, Sheather)."""
-    x = ndtri(u)
-    shape = 1.5 * np.exp(-(x**2)) / (2 * np.pi) / (2 * x**2 + 1)
-    b = min((ndtri(0.975) ** 2 * shape / e.size) ** (1 / 3), u, 1 - u)
-    ends = np.clip([u - b, u + b], 0, 1)
-    return float(np.ptp(np.quantile(e, ends, weights=w, method="inverted_cdf")))
 
 
 def _quadratic_form(g: Floats, variance: Floats, zero: float) -> tuple[float, int]:

@@ -1,32 +1,17 @@
 """The rows that each quantile was last fitted on, and what can be asked of them."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from cqivformula.arrays import Floats, Ints, Mask
+from cqivformula.estimator import steps
 from cqivformula.estimator.setup import WeightedSample
 from cqivformula.solvers.coefficients import Coefficients
 
-
-class OtherSelection(NamedTuple):
-    """The estimate on other rows that the selection might have stopped at.
-
-    Attributes
-    ----------
-    beta, percent
-        Quantiles by coefficients, and the share of the weight that each rests on.
-        Both are NaN where there is no such estimate.
-    source, remedy
-        Words that follow "the rows that", and a sentence on what to do.
-    """
-
-    beta: Floats
-    percent: Floats
-    source: str
-    remedy: str
+# So many further steps show whether the selection has settled.
+STEPS_AHEAD = 10
 
 
 @dataclass(frozen=True)
@@ -46,9 +31,21 @@ class Selection:
         rows = self.rows(data, k)
         return setup.x.matrix[rows], setup.sign * setup.y.y[rows]
 
-    def others(self, data: WeightedSample) -> list[OtherSelection]:
-        """Return the estimates that would show the selection not to have settled."""
-        return []
+    def steps_ahead(self, data: WeightedSample) -> Floats:
+        """Take further steps of the paper's selection, and return their fits.
+
+        They are steps by quantiles, and NaN once a quantile's rows no longer change.
+        """
+        setup = data.setup
+        estimate = self.coefficients
+        beta = np.full((STEPS_AHEAD, *estimate.beta.shape), np.nan)
+        for k in setup.batches(np.flatnonzero(estimate.solved)):
+            rows = np.array([self.rows(data, j) for j in k])
+            last = steps.Step(rows, np.zeros(1), estimate.at(k))
+            ahead = steps.counted_steps(data, setup.u[k], last, STEPS_AHEAD)
+            for step, (moved, fit) in enumerate(ahead):
+                beta[step, k[moved]] = setup.restore(fit.beta)[moved]
+        return beta
 
     def rows_on_limits(self, data: WeightedSample) -> Ints:
         """Count the distinct rows of each quantile in which its fit lies on a limit."""

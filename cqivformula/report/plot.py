@@ -20,7 +20,7 @@ from matplotlib.patches import Patch
 from cqivformula.errors import CQIVError
 from cqivformula.report import latex_text, numbers
 from cqivformula.report.labels import Joined, Labels, joined, render
-from cqivformula.report.sheet import Sheet, all_quantiles, coverage, split_by_kind
+from cqivformula.report.sheet import Bins, Sheet, all_quantiles, coverage, split_by_kind
 from cqivformula.report.terms import Part, ReportedTerm
 from cqivformula.report.wording import MEASURES
 
@@ -355,6 +355,40 @@ def p_value_curves(
     panel.set_ylim(0, 1.02)
     _dress(panel, panel, "", x=Joined("Coefficient of ", name), y="p-value")
     return _with_legend([panel], keys, below=ax is None)
+
+
+def bins(
+    panels: Sequence[Bins],
+    variable: str | None,
+    level: float,
+    ax: Any,
+    *,
+    is_mean: bool,
+) -> Figure:
+    """Draw the shares in some bins, over the band that a right model allows."""
+    axes = _axes(ax, len(panels))
+    expected = _style(1)
+    expected["marker"] = ""
+    for panel, found in zip(axes, panels, strict=False):
+        low, high = np.clip(
+            [found.chance - found.half, found.chance + found.half], 0, 1
+        )
+        _draw_band(panel, found.x, low, high, expected, shaded=True)
+        panel.plot(found.x, found.chance, **expected)
+        panel.plot(found.x, found.share, **_style(0))
+        if found.levels:
+            panel.set_xticks(range(len(found.levels)), found.levels, parse_math=False)
+        y = "Share uncensored" if is_mean else "Share below the fit"
+        _dress(panel, axes[0], found.title, x=variable or "Fitted value", y=y)
+    keys: list[_Key] = [
+        (Line2D([], [], **_style(0)), "In the sample"),
+        (Line2D([], [], **expected), "By the model"),
+        (
+            Patch(facecolor=expected["color"], alpha=_SHADE),
+            f"{numbers.percent(level)} by chance",
+        ),
+    ]
+    return _with_legend(axes, keys, below=ax is None)
 
 
 def by_model(

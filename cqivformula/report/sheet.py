@@ -216,3 +216,22 @@ def coverage(sheets: Sequence[Sheet]) -> str:
     if len({level for _, level in levels}) == 1:
         return levels[0][1]
     return ", ".join(f"{level} ({name})" for name, level in levels)
+
+
+class Bins(NamedTuple):
+    """The share of some event in bins of the rows, beside the chance that a fit gives.
+
+    Attributes
+    ----------
+    x, half
+        Each bin's middle, and how far from that chance its share may lie by luck.
+    levels
+        The labels that x counts through, if it is a category.
+    """
+
+    x: np.ndarray
+    share: np.ndarray
+    chance: np.ndarray
+    half: np.ndarray
+    title: str = ""
+    levels: tuple[str, ...] = ()

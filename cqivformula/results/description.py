@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from cqivformula.data.digests import digest, index_digest
+from cqivformula.effects.censored_normal import PROBABILITY
 from cqivformula.effects.fitted_model import FittedModel
 from cqivformula.effects.labelling import term_of, term_of_column
 from cqivformula.estimates.distribution import DrawDistribution
@@ -204,6 +205,10 @@ def _glance(
         "subset": model.subset_name,
         **design,
     }
+    if sample.limits and not fitted.estimator.fits_quantiles:
+        chance = np.average(fitted.predicted(PROBABILITY)[used], weights=sample.w[used])
+        glance["pct_uncensored"] = 100 * (1 - float(censored))
+        glance["pct_uncensored_predicted"] = 100 * float(chance)
     for name in ("f_statistic", "effective_f", "instrument_share"):
         values = [getattr(stage, name) for stage in first_stages]
         glance[name] = float(np.min(values)) if values else np.nan

@@ -18,12 +18,14 @@ from cqivformula.estimates.estimates import Estimates
 from cqivformula.estimates.linear_first_stage import first_stage_record
 from cqivformula.estimates.weak_iv import WeakIVResults
 from cqivformula.report.sheet import known_quantile
+from cqivformula.results.calibration import calibration
 from cqivformula.results.first_stage import FirstStageResults
 from cqivformula.results.fixed_effects import fixed_effects
 from cqivformula.results.sensitivity import sensitivity
 
 if TYPE_CHECKING:
     import cvxpy
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -137,6 +139,30 @@ class CQIVResults(FitResults):
         are measured against their first level. A level that is not identified is NaN.
         """
         return fixed_effects(with_data(self._fitted, "fixed_effects()"))
+
+    def plot_fit(self, variable: str | None = None, *, ax: Any = None) -> "Figure":
+        """Plot the share of the selected rows that lies below the fit, in ten bins.
+
+        A good fit is flat at its quantile, within the band that chance allows. After
+        `tobit` it is the share that is uncensored, beside the fit's own chance of that.
+
+        Parameters
+        ----------
+        variable : str, optional
+            A regressor to bin the rows by; the fitted value by default.
+        ax : Axes or sequence of Axes, optional
+            Where to draw, one for each quantile.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        from cqivformula.report import plot
+
+        fitted = with_data(self._fitted, "plot_fit()")
+        panels = calibration(fitted, variable)
+        is_mean = not fitted.estimator.fits_quantiles
+        return plot.bins(panels, variable, fitted.options.level, ax, is_mean=is_mean)
 
     def problem(self, quantile: float) -> "cvxpy.Problem":
         """Return the final linear program at a quantile, in primal form.
@@ -309,8 +335,8 @@ class CQIVResults(FitResults):
         """Refit with one choice changed at a time, for a table of robustness checks.
 
         The first refit is the paper's estimator. The others vary the control terms, the
-        first stage and its grid, and the trimming, link and steps of the selection.
-        Those that do not apply are left out.
+        first stage and its grid, the limit, and the trimming, link and steps of the
+        selection. Those that do not apply are left out.
 
         Parameters
         ----------

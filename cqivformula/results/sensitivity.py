@@ -1,18 +1,24 @@
 """The fit beside refits that each change one choice."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
+
+import numpy as np
 
 from cqivformula.effects.fitted_model import FittedModel
 from cqivformula.errors import CQIVError
 from cqivformula.estimates.comparison import Comparison
 from cqivformula.estimates.record import Record
 from cqivformula.estimator.interface import Estimator
+from cqivformula.estimator.setup import Limit, clipped
 from cqivformula.formula import Model
 from cqivformula.notes import Gravity, Notes
 from cqivformula.options import MAX_REPEATS, check_whole, refuse_argument
 from cqivformula.results.fitting import fit_model
 from cqivformula.solvers.threads import one_blas_thread
+
+_FURTHER = 0.15  # of the weight, which a stricter limit cuts off
 
 
 @one_blas_thread()
@@ -62,6 +68,8 @@ def _with_reps(estimator: Estimator, reps: Any) -> Estimator:
 
 
 def _refit(model: Model, estimator: Estimator) -> Record:
+    if model.sample.censored.all():
+        raise CQIVError("Every row would be censored.")
     record, _ = fit_model(model, estimator, Notes(model.notes, quiet=True))
     return record
 
@@ -92,3 +100,26 @@ def _other_models(fitted: FittedModel) -> Iterator[tuple[str, Model]]:
     squared = model.with_squared_controls()
     if squared is not model:
         yield "With the squared control term", squared
+    if model.sample.limits:
+        yield "A stricter limit", _with_stricter_limits(model)
+
+
+def _with_stricter_limits(model: Model) -> Model:
+    """Move each limit inwards. If the quantile is linear, the model is the same."""
+    sample = model.sample
+    points = []
+    for point in model.points:
+        if point.is_reached:
+            c, sign = point.limit
+            margins = point.limit.margin(sample.y)
+            share = min(np.average(margins <= 0, weights=sample.w) + _FURTHER, 1)
+            move = np.quantile(margins, share, weights=sample.w, method="inverted_cdf")
+            moved = c + sign * move
+            value = point.value
+            if isinstance(value, float):
+                value = float(f"{moved[0]:.3g}")  # which gives no row's own outcome
+            point = point._replace(limit=Limit(moved, sign), value=value)
+        points.append(point)
+    limits = tuple(point.limit for point in points if point.is_reached)
+    stricter = replace(sample, y=clipped(sample.y, limits), limits=limits)
+    return replace(model, sample=stricter, points=points)

@@ -98,7 +98,7 @@ def test_named_solvers_give_the_same_estimates_and_draws(engel, solver):
 
 
 @pytest.mark.parametrize("kind", ["weighted", "nonparametric"])
-@pytest.mark.filterwarnings("ignore:.*(which rows are selected|heavy tails)")
+@pytest.mark.filterwarnings("ignore:.*(not linear in these|heavy tails)")
 def test_under_one_percent_of_lps_fall_back_to_cvxpy(engel, fallbacks, kind):
     quantiles = np.arange(20, 96, 5) / 100
     formula = "alcohol ~ logexp2 + nkids | logexp ~ logwages"

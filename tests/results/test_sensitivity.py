@@ -34,6 +34,7 @@ def test_each_refit_is_the_fit_with_one_choice_changed():
     }
     found = first.sensitivity()
     tables = dict(iter(found.tidy().groupby("model", sort=False)))
+    del tables["A stricter limit"]  # which has its own test
     assert list(tables) == list(expected)
     for name, table in tables.items():
         assert table.iloc[:, 1:].reset_index(drop=True).equals(expected[name].tidy())
@@ -70,6 +71,7 @@ def test_choices_that_do_not_apply_are_left_out():
     assert models(found) == [
         "Baseline",
         "The paper's estimator",
+        "A stricter limit",
         "Trimming halved",
         "Logit selection",
     ]
@@ -81,7 +83,7 @@ def test_a_refit_that_fails_is_reported_and_the_others_stand():
     first = cqiv("y ~ d", datasets.simulate(60), censor="c", drop1=0.49, bootstrap=None)
     with pytest.warns(CQIVWarning, match="'Trimming doubled' failed.*No quantile"):
         found = first.sensitivity()
-    assert "failed" in found.notes[0] and len(models(found)) == 5
+    assert "failed" in found.notes[0] and len(models(found)) == 6
     assert np.isfinite(found.coef()).all(axis=None)
 
 

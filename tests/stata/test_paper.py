@@ -68,7 +68,7 @@ def test_the_papers_examples(
 ):
     with warnings.catch_warnings():
         if options.get("reps") == 10:  # whose standard errors are too small by half
-            warnings.filterwarnings("ignore", ".*which rows are selected", CQIVWarning)
+            warnings.filterwarnings("ignore", ".*not linear in these", CQIVWarning)
         if compat and "logexp2" in formula and "firstvar" not in command:
             warnings.filterwarnings("ignore", ".*(logexp2|weak)", CQIVWarning)
         expected = cqiv(formula, engel, **{"bootstrap": None} | options, compat=compat)

@@ -18,6 +18,7 @@ from cqivformula.results.checks import (  # noqa: F401
     limits,
     sample,
     selection,
+    shape,
 )
 from cqivformula.results.checks.evidence import CHECKS, Evidence
 

@@ -110,6 +110,11 @@ def is_quantile_regression(fitted: Evidence) -> bool:
     return is_regression(fitted) and fitted.estimator.fits_quantiles
 
 
+def is_censored_mean(fitted: Evidence) -> bool:
+    """Say whether it is a Tobit with some row at a limit."""
+    return not fitted.estimator.fits_quantiles and bool(fitted.model.sample.limits)
+
+
 def has_control_term(fitted: Evidence) -> bool:
     """Say whether any endogenous regressor gets one."""
     return fitted.model.rules.has_control_term

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cqivformula.arrays import Ints, Mask
+from cqivformula.arrays import Ints
 from cqivformula.errors import CQIVError, count
 from cqivformula.notes import QUANTILES, Gravity, Notes
 from cqivformula.results.checks.coefficients import terms_among
@@ -11,14 +11,12 @@ from cqivformula.results.checks.evidence import (
     check,
     checks_validity,
     is_regression,
-    priority_of_moves,
     selects_by_any_treatment,
     selects_by_own_treatment,
     selects_rows,
 )
 
 _ROWS_PER_COEFFICIENT = 10
-_LARGE_MOVE = 2  # standard errors
 _STILL_MOVING = 0.5  # standard errors
 _MOST_ROWS = 90  # percent of the weight
 
@@ -141,52 +139,17 @@ def still_moving(fitted: Evidence, notes: Notes) -> None:
 
 
 @check(selects_by_own_treatment, checks_validity)
-def unsettled(fitted: Evidence, notes: Notes) -> None:
-    """Warn if the selection would give another estimate, had it stopped elsewhere."""
-    se = fitted.yardstick
-    if se is None:
-        return
-    others = fitted.selection.others(fitted.data)
-    estimation = fitted.estimation
-    terms = fitted.stage.terms
-    beta = np.array([other.beta[:, fitted.stage.x.reported] for other in others])
-    moves = np.nan_to_num(np.abs(beta - estimation.values) / se)
-    moves[..., ~_is_of_interest(fitted)] = 0
-    priority = priority_of_moves(moves, terms, large=_LARGE_MOVE)
-
-    def sentence(some: Ints) -> str:
-        candidates = priority[:, some]
-        step, i, j = np.unravel_index(candidates.argmax(), candidates.shape)
-        k = some[i]
-        other = others[step]
-        u = fitted.options.quantiles[k]
-        percent = estimation.diagnostics["pct_j1"][k]
-        return (
-            f"At {QUANTILES}, the estimate depends on which rows are selected as "
-            f"uncensored. The coefficient of {terms[j]} at {u:g} is "
-            f"{estimation.values[k, j]:.4g} on {percent:.0f}% of the rows, but "
-            f"{beta[step, k, j]:.4g} on the {other.percent[k]:.0f}% that "
-            f"{other.source}: a move of {moves[step, k, j]:.1f} standard errors. "
-            f"{other.remedy}"
-        )
-
+def extrapolation(fitted: Evidence, notes: Notes) -> None:
+    """Say that no check sees the rows which were not selected, if those are many."""
+    table = fitted.estimation.diagnostics
+    percent = table["pct_j1"]
     notes.add_at(
         fitted.options.quantiles,
-        priority.any(axis=(0, 2)),
-        sentence,
-        Gravity.BIAS,
-        f"The estimate at {QUANTILES} depends on which rows are selected.",
-    )
-
-
-def _is_of_interest(fitted: Evidence) -> Mask:
-    """Mark the terms that use an endogenous regressor, or all if there is none."""
-    stage = fitted.stage
-    if not fitted.model.endogenous:
-        return np.ones(len(stage.terms), bool)
-    return np.array(
-        [
-            stage.uses_endogenous(c) and not c.uses_control
-            for c in stage.reported.columns
-        ]
+        table["complete"] & (percent < _MOST_ROWS),
+        lambda k: (
+            f"At {QUANTILES}, as little as {percent[k].min():.0f}% of the sample was "
+            "selected. For the rest the fit is an extrapolation, which no check can "
+            "test."
+        ),
+        caveat=f"At {QUANTILES}, the fit is an extrapolation for the unselected rows.",
     )

@@ -19,7 +19,7 @@ def test_a_plain_fit_shows_its_share_and_says_what_it_relies_on(engel, mroz):
     fit = cqiv(MROZ.format(""), mroz, extra_steps=0, **options)
     assert fit.coef().loc["nwifeinc", 0.5] == pytest.approx(-22.0, abs=0.05)
     assert fit.glance()["instrument_share"].item() == pytest.approx(0.2515, abs=5e-5)
-    (note,) = fit.notes
+    (note,) = (note for note in fit.notes if "extrapolation" not in note)
     assert "relies on the form of the control term" in note
     assert "0.25" in str(fit.summary()) and "0.25" in str(fit.first_stage.summary())
 
@@ -35,7 +35,8 @@ def test_a_plain_fit_shows_its_share_and_says_what_it_relies_on(engel, mroz):
 def test_the_share_is_one_with_the_residual_or_ols(mroz, terms, options):
     fit = cqiv(MROZ.format(terms), mroz, bootstrap=None, **options)
     assert fit.first_stage.instrument_share == pytest.approx(1)
-    assert not fit.notes and ("share" in fit.to_markdown()) == bool(options)
+    assert "relies" not in " ".join(fit.notes)
+    assert ("share" in fit.to_markdown()) == bool(options)
 
 
 @pytest.mark.parametrize("compat", [None, "stata"])
