@@ -4,7 +4,7 @@ from cqivformula import datasets, stata
 from cqivformula.api import cqiv, ivqr, qte, tobit
 from cqivformula.data.replicates import ReplicateWeights
 from cqivformula.errors import CQIVError, CQIVWarning
-from cqivformula.results import CQIVResults, compare, load
+from cqivformula.results import CQIVResults, compare, load, pool
 from cqivformula.version import __version__
 
 __all__ = [
@@ -18,6 +18,7 @@ __all__ = [
     "datasets",
     "ivqr",
     "load",
+    "pool",
     "qte",
     "stata",
     "tobit",

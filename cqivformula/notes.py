@@ -78,8 +78,15 @@ class Note:
 
     def everywhere(self) -> "Note":
         """Return it as it stands, to be said whichever quantiles are shown."""
-        caveat = self.caveat_at(self.quantiles)
-        return replace(self, caveat=caveat, quantiles=(), cases=())
+        return self.only_at(self.quantiles) or self
+
+    def only_at(self, some: Collection[Any]) -> "Note | None":
+        """Return what it says of some quantiles, to be said everywhere, or None."""
+        text = " ".join(self.sentences(some))
+        if not text:
+            return None
+        caveat = _naming([u for u in self.quantiles if u in some], self.caveat)
+        return replace(self, text=text, caveat=caveat, quantiles=(), cases=())
 
     def of(self, owner: str) -> "Note":
         """Return it with the name of the model that it is about."""

@@ -185,6 +185,12 @@ def _frame(data: Any) -> Any:
 
 
 def _not_a_table(data: Any) -> CQIVError:
+    if isinstance(data, list | tuple) and data and hasattr(data[0], "columns"):
+        return CQIVError(
+            "data is a list of frames. If they are imputed copies, fit each and pool "
+            "the fits:\n    fits = [cqiv(formula, frame) for frame in data]\n"
+            "    pooled = pool(fits)"
+        )
     if isinstance(data, str | os.PathLike):
         path = shorten(str(data))
         remedy = f"Read {path!r} first, as with pd.read_csv or pd.read_stata."

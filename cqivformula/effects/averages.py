@@ -22,6 +22,7 @@ from cqivformula.effects.censored_normal import (
     slope_in_index,
     slopes_in_limits,
 )
+from cqivformula.estimator import chance
 from cqivformula.estimator.bootstrap import Bootstrap
 from cqivformula.estimator.estimation import Estimation
 from cqivformula.estimator.parallel import map_draws
@@ -163,6 +164,29 @@ class Predictions:
             np.copyto(slope, on_it, where=np.isnan(index))
         return slopes
 
+    def mean_slope(self, slopes: "Slopes", factor: Floats, w: Floats) -> Floats:
+        """Return each group's average of `factor` times the derivative of m."""
+        setup = self.data.setup
+        mean = slopes.groups.mean
+        in_limits = self.slopes_in_limits(slopes.scenario)
+        slope = np.zeros((self.k.size, slopes.groups.size))
+        # On a limit, m moves with that limit.
+        for in_limit in compress(in_limits, slopes.moves_limit):
+            slope += mean(factor * in_limit, w)
+        if not slopes.dx.positions:
+            return slope
+
+        # Between the limits, it moves with X'beta.
+        inside = factor * slope_in_index(in_limits, slopes.scenario.on)
+        dx = slopes.dx.values(self.data.control)
+        mean_dx = np.stack([mean(inside * column, w) for column in dx.T], axis=-1)
+        for g in range(slopes.groups.size):
+            # The sum over columns can be identified where its parts are not.
+            slope[:, g] += setup.sign * setup.x_scaling.combination(
+                slopes.dx.positions, mean_dx[:, g], *self.coefficients
+            )
+        return slope
+
     def doubtful(self, scenario: Scenario) -> Mask:
         """Mark the rows with no fitted value whose kind is not always on one limit.
 
@@ -254,9 +278,63 @@ class Predictions:
         return w * (for_floor - for_ceiling + _TIE_BREAK * (0.5 - place))
 
 
+class Chances(Predictions):
+    """Each row's chance of clearing the limits, by one draw's model of censoring."""
+
+    def __init__(self, data: WeightedSample, draw: Parameters) -> None:
+        self.data = data
+        self.k = np.zeros(1, np.int64)
+        self._delta = draw.coefficients.beta
+        self._scaling = data.setup.s_scaling or data.setup.x_scaling
+        self._own = fitted_values(data.s(), self._delta)
+
+    def _part(self, positions: Sequence[int], values: Floats) -> Floats:
+        return self._scaling.part(positions, self._delta)(values)
+
+    def _of_limits(self, limits: tuple[Limit, ...]) -> Floats | float:
+        """Return the part of each index that comes from the limits that vary."""
+        setup = self.data.setup
+        columns = chance.limits_in_s(setup, limits).values()
+        first = setup.x.matrix.shape[1]
+        return sum(self._part([j], c[:, None]) for j, c in enumerate(columns, first))
+
+    def _index(self, scenario: Scenario) -> Floats:
+        setup = self.data.setup
+        index = self._own - self._of_limits(setup.sample.limits)
+        index += self._of_limits(scenario.limits)
+        if scenario.x is not None:
+            positions, values = scenario.x
+            index -= self._part(positions, setup.x.at(self.data.control)[:, positions])
+            index += self._part(positions, values(self.data.control))
+        return index
+
+    def outcome(self, scenario: Scenario) -> Floats:
+        """Return the chance."""
+        return chance.clear_of_all(self._index(scenario), self.data.setup)[None]
+
+    def mean_slope(self, slopes: "Slopes", factor: Floats, w: Floats) -> Floats:
+        """Return each group's average of `factor` times the chance's derivative."""
+        setup = self.data.setup
+        limits = slopes.scenario.limits
+        pairs = zip(limits, slopes.moves_limit, strict=True)
+        in_index = self._of_limits(
+            tuple(Limit(np.full(1, 1.0 * moves), limit.sign) for limit, moves in pairs)
+        )
+        if slopes.dx.positions:
+            dx = slopes.dx.values(self.data.control)
+            in_index = in_index + self._part(slopes.dx.positions, dx)
+        index = self._index(slopes.scenario)
+        slope = np.sum(chance.density(index, setup) * in_index, axis=0)
+        is_positive = chance.clear_of_all(index, setup) > 0
+        return slopes.groups.mean(factor * slope * is_positive, w)
+
+
 def in_batches(data: WeightedSample, draw: Parameters) -> Iterator[Predictions]:
     """Yield the predictions at the quantiles that have a fit, a few at a time."""
     solved = np.flatnonzero(draw.coefficients.solved)
+    if draw.is_chance:
+        yield from [Chances(data, draw)] if solved.size else []
+        return
     for k in data.setup.batches(solved):
         yield Predictions(data, draw, k)
 
@@ -286,6 +364,13 @@ class Groups:
             weights = self.members @ w.T
             return totals.T / weights.T
 
+    def rows(self, among: Mask) -> list[Ints]:
+        """List each group's rows, among some."""
+        if self.members is None:
+            return [np.flatnonzero(among)]
+        every = np.split(self.members.indices, self.members.indptr[1:-1])
+        return [rows[among[rows]].astype(np.int64) for rows in every]
+
     def shares(self, codes: Ints, levels: int, w: Floats) -> Floats:
         """Give each level's share of each group's weight, as groups by levels."""
         dummies = sparse.csr_array((w, (np.arange(w.size), codes)), (w.size, levels))
@@ -301,12 +386,12 @@ class Groups:
 class SideBySide:
     """Several effects, which share each draw's predictions."""
 
-    effects: Sequence["Changes | Slopes"]
+    effects: Sequence["Means | Changes | Slopes"]
 
     def __call__(self, data: WeightedSample, draw: Parameters) -> Floats:
         """Set their terms side by side."""
         terms = sum(effect.size for effect in self.effects)
-        values = np.full((len(draw.coefficients.beta), terms), np.nan)
+        values = np.full((data.setup.u.size, terms), np.nan)
         for rows in in_batches(data, draw):
             values[rows.k] = np.hstack([effect.of(rows) for effect in self.effects])
         return values
@@ -328,16 +413,20 @@ class Means:
     """The average of m in each scenario."""
 
     scenarios: Sequence[Scenario]
+    groups: Groups = field(default_factory=Groups)
 
-    def __call__(self, data: WeightedSample, draw: Parameters) -> Floats:
-        """Give a term for each scenario."""
-        means = np.full((len(draw.coefficients.beta), len(self.scenarios)), np.nan)
-        for rows in in_batches(data, draw):
-            for j, scenario in enumerate(self.scenarios):
-                m = rows.outcome(scenario)
-                w = _level_weights(m, scenario, data)
-                means[rows.k, j] = Groups().mean(m, w)[:, 0]
-        return means
+    @property
+    def size(self) -> int:
+        """The number of terms: one for each scenario and group."""
+        return len(self.scenarios) * self.groups.size
+
+    def of(self, rows: Predictions) -> Floats:
+        """Give its terms, at the quantiles of some predictions."""
+        means = []
+        for scenario in self.scenarios:
+            m = rows.outcome(scenario)
+            means.append(self.groups.mean(m, _level_weights(m, scenario, rows.data)))
+        return np.hstack(means)
 
 
 @dataclass(frozen=True)
@@ -404,34 +493,10 @@ class Slopes:
         if self.elasticity_in is not None:
             level, w = self._base(data, rows)
             factor = factor * self.elasticity_in
-        slope = self._mean_slope(rows, self.dx.values(data.control), factor, w)
+        slope = rows.mean_slope(self, factor, w)
         with np.errstate(divide="ignore", invalid="ignore"):
             # A percentage of an average that is not positive means nothing.
             return np.where(level > 0, slope / level, np.nan)
-
-    def _mean_slope(
-        self, rows: Predictions, dx: Floats, factor: Floats, w: Floats
-    ) -> Floats:
-        """Return each group's average of `factor` times the derivative of m."""
-        setup = rows.data.setup
-        mean = self.groups.mean
-        in_limits = rows.slopes_in_limits(self.scenario)
-        slope = np.zeros((rows.k.size, self.groups.size))
-        # On a limit, m moves with that limit.
-        for in_limit in compress(in_limits, self.moves_limit):
-            slope += mean(factor * in_limit, w)
-        if not self.dx.positions:
-            return slope
-
-        # Between the limits, it moves with X'beta.
-        inside = factor * slope_in_index(in_limits, self.scenario.on)
-        mean_dx = np.stack([mean(inside * column, w) for column in dx.T], axis=-1)
-        for g in range(self.groups.size):
-            # The sum over columns can be identified where its parts are not.
-            slope[:, g] += setup.sign * setup.x_scaling.combination(
-                self.dx.positions, mean_dx[:, g], *rows.coefficients
-            )
-        return slope
 
     def _base(self, data: WeightedSample, rows: Predictions) -> tuple[Floats, Floats]:
         """Return each group's average of m, and the weights that gave it."""
@@ -451,6 +516,7 @@ class StructuralQuantiles:
     scenarios: Sequence[Scenario]
     quantiles: Floats
     has_evidence: bool
+    groups: Groups = field(default_factory=Groups)
 
     def __call__(self, data: WeightedSample, draw: Parameters) -> Floats:
         """Give each quantile the mass of the points in (0, 1) nearest to it."""
@@ -458,14 +524,14 @@ class StructuralQuantiles:
         midpoints = (u[1:] + u[:-1]) / 2
         mass = np.diff(midpoints, prepend=0, append=1)
         solved = draw.coefficients.solved
-        result = np.full((self.quantiles.size, len(self.scenarios)), np.nan)
+        shape = self.quantiles.size, len(self.scenarios), self.groups.size
+        result = np.full(shape, np.nan)
         if not solved.any():
-            return result
+            return result.reshape(len(result), -1)
         rows = Predictions(data, draw, np.arange(u.size))
         signs = [data.setup.sign * limit.sign for limit in data.setup.limits]
         sides = sides_of_failures(solved, signs if self.has_evidence else [1.0, -1.0])
-        live = data.w > 0
-        w = data.w[live]
+        members = self.groups.rows(data.w > 0)
         for j, scenario in enumerate(self.scenarios):
             m = rows.outcome(scenario)
             if self.has_evidence:
@@ -474,15 +540,16 @@ class StructuralQuantiles:
             else:
                 m[sides == 1] = m[solved.argmax()]
                 m[sides == -1] = m[::-1][solved[::-1].argmax()]
-            if not live.all():
-                m = m.compress(live, axis=1)
-            if np.isnan(m).any():
-                continue
-            found = pooled_quantiles(m, mass, w, self.quantiles)
-            if sides.any() and not self.has_evidence:
-                found[_in_doubt(found, m, mass, w, sides) > TOLERATED] = np.nan
-            result[:, j] = found
-        return result
+            for g, live in enumerate(members):
+                some = m if live.size == data.w.size else m.take(live, axis=1)
+                if not live.size or np.isnan(some).any():
+                    continue
+                w = data.w[live]
+                found = pooled_quantiles(some, mass, w, self.quantiles)
+                if sides.any() and not self.has_evidence:
+                    found[_in_doubt(found, some, mass, w, sides) > TOLERATED] = np.nan
+                result[:, j, g] = found
+        return result.reshape(len(result), -1)
 
 
 def _in_doubt(

@@ -13,12 +13,14 @@ from cqivformula.errors import CQIVError, Lacking
 from cqivformula.estimates.distribution import DrawDistribution
 from cqivformula.estimates.record import check_drawn_values
 from cqivformula.estimates.rounding import without_rounding
+from cqivformula.estimator.chance import Chance
 from cqivformula.estimator.estimation import Estimation, estimate
 from cqivformula.estimator.interface import Estimator, LabelledValues
 from cqivformula.estimator.strength import Strength
-from cqivformula.formula import Model, SecondStageDesign
+from cqivformula.formula import Model, SecondStageDesign, second_stage
 from cqivformula.formula.design import DesignColumn
-from cqivformula.options import Options
+from cqivformula.notes import Notes
+from cqivformula.options import MEAN, Options
 from cqivformula.report.terms import ReportedTerm
 
 # A fine grid has so many steps for up to so many rows. Its ends are so many times
@@ -154,6 +156,16 @@ class FittedModel:
         first = self.estimation.first_stages
         fit = estimate(estimator, sample, first, self.stage.x, self.stage.selection)
         return replace(self, estimation=fit, estimator=estimator)
+
+    @cached_property
+    def chance(self) -> "FittedModel":
+        """Step 1's model of censoring, with its draws, as a fit of its own."""
+        first = self.estimation.first_stages
+        model = self.model.with_selection_terms()
+        stage = second_stage(model, self.stage.control, Notes(quiet=True))
+        estimator = Chance(replace(self.options, quantiles=(MEAN,)))
+        fit = estimate(estimator, model.sample, first, stage.x, None)
+        return FittedModel(model, stage, fit, estimator, self.strengths)
 
     @cached_property
     def heavy_tails(self) -> Mask:

@@ -28,11 +28,13 @@ class Support(NamedTuple):
     is_withheld: Mask | bool = False
 
 
-def of_design(fitted: FittedModel) -> Support:
-    """Give the design's degrees of freedom to a value that is no such combination."""
+def of_design(fitted: FittedModel, groups: Groups, points: int) -> Support:
+    """Give each group's degrees of freedom to values that are no such combination."""
     if not _needs_freedom(fitted):
         return Support(None)
-    return Support(fitted.model.sample.design.freedom_of(np.array(np.inf)))
+    whole = fitted.model.sample.design.freedom_of(np.array(np.inf))
+    in_groups = np.minimum(whole, _of_groups(fitted.estimation.data(), groups))
+    return Support(np.tile(in_groups, points))
 
 
 def of_averages(fitted: FittedModel, averages: list[Linear], groups: Groups) -> Support:
@@ -84,7 +86,7 @@ def _of_groups(data: WeightedSample, groups: Groups) -> Floats:
     if groups.members is None:
         return np.full(1, np.inf)
     design = data.setup.sample.design
-    rows = np.split(groups.members.indices, groups.members.indptr[1:-1])
+    rows = groups.rows(np.ones(data.w.size, bool))
     return np.array([design.within(some).freedom_of(np.array(np.inf)) for some in rows])
 
 
@@ -101,11 +103,11 @@ def _combinations(average: Linear, data: WeightedSample) -> Iterator[Floats]:
     else:
         x = data.setup.x
         whole = Moved(tuple(range(x.matrix.shape[1])), x.at)
-        own = _mean(data, whole, Groups())
+        own = _mean(data, whole, average.groups)
         for scenario in average.scenarios:
             a = own.copy()
             if scenario.x is not None:
-                moved = _mean(data, scenario.x, Groups())
+                moved = _mean(data, scenario.x, average.groups)
                 a[:, scenario.x.positions] = moved[:, scenario.x.positions]
                 a[:, x.matrix.shape[1] : moved.shape[1]] = moved[:, x.matrix.shape[1] :]
             yield a

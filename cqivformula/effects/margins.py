@@ -34,7 +34,7 @@ from cqivformula.effects.missing_fits import (
     has_evidence,
     with_evidence,
 )
-from cqivformula.effects.outcomes import PredictedOutcome, chosen_outcome
+from cqivformula.effects.outcomes import PredictedOutcome, chosen_outcome, model_of
 from cqivformula.effects.prediction import fixed_control
 from cqivformula.effects.scenarios import (
     Scenarios,
@@ -57,6 +57,7 @@ from cqivformula.estimates.rounding import PRECISION
 from cqivformula.formula.evaluation_frame import Rows
 from cqivformula.notes import Gravity, Notes
 from cqivformula.options import (
+    MEAN,
     as_number,
     check_flag,
     refuse_argument,
@@ -82,14 +83,18 @@ class Grid(NamedTuple):
     points: list[tuple[Any, ...]]
     labels: list[Settings]
 
-    @property
-    def terms(self) -> tuple[ReportedTerm, ...]:
-        """A term for each point of a curve."""
+    def terms(self, cells: Sequence[Settings]) -> tuple[ReportedTerm, ...]:
+        """Return a term for each point of a curve, in each group."""
         names = tuple(variable.name for variable in self.variables)
-        return tuple(
-            ReportedTerm(_joined(label), variables=names, given=label)
-            for label in self.labels
-        )
+        terms = []
+        for label, cell in product(self.labels, cells):
+            name = _joined(label or cell) or "all"
+            if label and cell:
+                name += f"[{_joined(cell)}]"
+            # A group can be of the very variable that is set.
+            among = tuple((f"observed {v}" if v in names else v, x) for v, x in cell)
+            terms.append(ReportedTerm(name, variables=names, given=label + among))
+        return tuple(terms)
 
     def sets(self, variable: Variable) -> bool:
         """Say whether a variable is among those that are set."""
@@ -132,15 +137,13 @@ def marginal_effects(
 ) -> Record:
     """Average derivatives, or differences between two values, within any groups."""
     outcome = chosen_outcome(fitted, latent, on)
+    fitted, record = _source(fitted, record, outcome)
     shift = _shift(shift, change)
     elasticity = check_flag("elasticity", elasticity)
     notes = Notes(record.notes)
     variables = _moved_variables(fitted, variable, elasticity)
     within, cells = _cells(fitted, by, notes)
-    if at is None:
-        grid = Grid(variables=[], points=[()], labels=[()])  # one point, with none set
-    else:
-        grid = _grid(fitted, record, at, notes)
+    grid = _grid(fitted, record, at, notes)
     n_effects = sum(_count_effects(v, change) for v in variables)
     _check_size(record, n_effects * len(grid.points) * len(cells))
     request = _Request(
@@ -199,39 +202,58 @@ def marginal_effects(
 
 @one_blas_thread()
 def average_predictions(
-    fitted: FittedModel, record: Record, at: Any, latent: Any, on: Any, control: Any
+    fitted: FittedModel,
+    record: Record,
+    at: Any,
+    latent: Any,
+    on: Any,
+    control: Any,
+    by: Any,
 ) -> Record:
     """Average the predictions with some variables set to each of their values."""
     outcome = chosen_outcome(fitted, latent, on)
+    fitted, record = _source(fitted, record, outcome)
     notes = Notes(record.notes)
     fixed = fixed_control(fitted, control)
     grid = _grid(fitted, record, at, notes)
+    within, cells = _cells(fitted, by, notes)
+    _check_size(record, len(grid.points) * len(cells))
     setting = Scenarios(fitted.stage, grid.variables, outcome, notes, control=fixed)
     scenarios = [setting.at(point) for point in grid.points]
     ranks: tuple[float, ...] = ()
     if fixed is not None:
         given = control.values() if isinstance(control, Mapping) else [control]
         ranks = tuple(map(float, given))
-    average = with_evidence(fitted, Means(scenarios), scenarios, Groups())
+    means = Means(scenarios, within)
+    average = with_evidence(fitted, SideBySide([means]), scenarios, within)
+    w = fitted.model.sample.w * fitted.estimation.used
     gaps = count_gaps(fitted, scenarios, notes)
     return _averaged(
         fitted,
         record,
         average,
-        freedom.of_averages(fitted, [Means(scenarios)], Groups()),
+        freedom.of_averages(fitted, [means], within),
         resolution=[_rounding(fitted, outcome)],
         measure=Measure("prediction", on=outcome.kind, control=ranks),
         by_quantile=record.facts.by_quantile | gaps,
         kind="estimates",
-        terms=grid.terms,
-        bounds=_bounds(scenarios, fitted.model.sample.w * fitted.estimation.used),
+        terms=grid.terms(_named(cells)),
+        bounds=_bounds(scenarios, w if by is None else None),
         notes=tuple(notes),
     )
 
 
 @one_blas_thread()
-def structural_quantiles(fitted: FittedModel, record: Record, at: Any) -> Record:
-    """Give the quantiles of the observed outcome, if every row had some values."""
+def structural_quantiles(
+    fitted: FittedModel, record: Record, at: Any, by: Any, latent: Any
+) -> Record:
+    """Give each group's quantiles of the observed outcome, with any values set."""
+    if latent:
+        raise CQIVError(
+            "There are no latent structural quantiles. Beyond the limit whole kinds of "
+            "rows have no estimate, so those quantiles would be far out. Leave out "
+            "latent=. To reach beyond a top-code, use tobit(...).impute()."
+        )
     # The fit's own quantiles play no part, so what is missing there is no loss.
     notes = Notes(
         note
@@ -239,6 +261,8 @@ def structural_quantiles(fitted: FittedModel, record: Record, at: Any) -> Record
         if not (note.quantiles and note.gravity == Gravity.MISSING)
     )
     grid = _grid(fitted, record, at, notes)
+    within, cells = _cells(fitted, by, notes)
+    _check_size(record, len(grid.points) * len(cells))
     outcome = chosen_outcome(fitted, latent=False)
     setting = Scenarios(fitted.stage, grid.variables, outcome, notes)
     scenarios = [setting.at(point) for point in grid.points]
@@ -247,9 +271,9 @@ def structural_quantiles(fitted: FittedModel, record: Record, at: Any) -> Record
     account_for_failed_quantiles(fine, reported, notes)
     average = with_evidence(
         fine,
-        StructuralQuantiles(scenarios, np.array(reported), has_evidence(fine)),
+        StructuralQuantiles(scenarios, np.array(reported), has_evidence(fine), within),
         scenarios,
-        Groups(),
+        within,
         reported=reported,
     )
     count_gaps(fine, scenarios, notes)
@@ -257,15 +281,44 @@ def structural_quantiles(fitted: FittedModel, record: Record, at: Any) -> Record
         fine,
         record,
         average,
-        freedom.of_design(fitted),
+        freedom.of_design(fitted, within, len(scenarios)),
         resolution=[_rounding(fitted, outcome)],
         measure=Measure("structural quantile", on=outcome.kind),
         by_quantile={},
         kind="estimates",
-        terms=grid.terms,
+        terms=grid.terms(_named(cells)),
         bounds=_bounds(scenarios, w=None),
         # Each pools all of the fitted quantiles, so what weakens one weakens them all.
         notes=tuple(note.everywhere() for note in notes),
+    )
+
+
+def _source(
+    fitted: FittedModel, record: Record, outcome: PredictedOutcome
+) -> tuple[FittedModel, Record]:
+    """Return the fit that predicts an outcome, and the record that its averages follow.
+
+    Step 1 owes nothing to the quantiles, so of their notes it keeps only those on the
+    instruments.
+    """
+    model = model_of(fitted, outcome)
+    if model is fitted:
+        return fitted, record
+    notes = [
+        note.everywhere()
+        for note in record.notes
+        if not note.quantiles or note.gravity == Gravity.IDENTIFICATION
+    ]
+    name = model.estimator.name(model.model.sample, equals_2sls=False)
+    glance = record.glance | {"estimator": name}
+    return model, record.derived(
+        kind="estimates",
+        quantiles=(MEAN,),
+        terms=(ReportedTerm("all"),),
+        values=np.zeros((1, 1)),
+        draws=None if record.draws is None else np.zeros((len(record.draws), 1, 1)),
+        facts=replace(record.facts, glance=glance, by_quantile={}),
+        notes=tuple(notes),
     )
 
 
@@ -538,7 +591,8 @@ def _resolution(fitted: FittedModel, outcome: PredictedOutcome) -> float:
     """Return the rounding of Y, in the units of what is predicted."""
     resolution = fitted.model.sample.resolution
     if outcome.on == PROBABILITY:
-        return resolution / fitted.estimation.regression.parameters.sigma
+        sigma = fitted.estimation.regression.parameters.sigma
+        return resolution / (sigma or np.std(fitted.model.sample.y))
     return resolution
 
 
@@ -570,6 +624,8 @@ def _change(variable: Variable, change: Any, notes: Notes) -> list[Any]:
 
 def _grid(fitted: FittedModel, record: Record, points: Any, notes: Notes) -> Grid:
     """Read the argument `at`."""
+    if points is None:
+        return Grid(variables=[], points=[()], labels=[()])  # one point, with none set
     if not (isinstance(points, Mapping) and points):
         example = next((e.name for e in fitted.model.spec.endogenous), "x")
         raise CQIVError(

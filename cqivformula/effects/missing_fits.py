@@ -177,7 +177,9 @@ def account_for_failed_quantiles(
     if has_evidence(fitted):
         signs = [limit.sign for limit in fitted.model.sample.limits]
         is_placed = sides_of_failures(~failed, signs) != 0
-        is_placed &= ~np.isin(table["reason"], [UNSOLVED, UNIDENTIFIED])
+        # These causes leave some rows clear of the limit, which may be too many.
+        is_unknown = np.isin(table["reason"], [UNSOLVED, UNIDENTIFIED])
+        is_placed &= ~is_unknown | (table["pct_j1"] / 100 / u.size <= TOLERATED)
         said = (
             f"Too few rows are clear of the limit at {name_quantiles(u[failed])}, "
             "where the outcome counts as lying on it."

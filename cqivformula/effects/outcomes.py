@@ -1,4 +1,4 @@
-"""Which outcome is predicted: the latent one, the observed one, or a Tobit's margin."""
+"""Which outcome is predicted: the latent one, the observed one, or a margin."""
 
 from typing import Any, NamedTuple
 
@@ -43,18 +43,27 @@ def chosen_outcome(
 def _check_margin(
     fitted: FittedModel, on: str, *, latent: bool, has_limits: bool
 ) -> None:
-    """Refuse a margin of any fit but a Tobit with a limit."""
+    """Refuse a margin that the fit has no model of."""
     if fitted.estimator.fits_quantiles:
-        function = fitted.model.rules.function
-        raise CQIVError(
-            f"on={on!r} needs the outcome's whole distribution, and {function}() fits "
-            "only some of its quantiles. Use tobit() for both margins. With a binary "
-            "treatment and instrument, qte(...).average_effects() gives the effect on "
-            "the chance of being uncensored, without assuming normal errors."
-        )
+        if not fitted.estimator.selects_by_own_treatment:
+            raise CQIVError(
+                f"on={on!r} needs a model of the whole distribution, which ivqr() "
+                "lacks. With a binary treatment and instrument, "
+                "qte(...).average_effects() gives the effect on the chance of being "
+                "uncensored. Otherwise use cqiv() or tobit()."
+            )
+        if on == UNCENSORED:
+            raise CQIVError(
+                f"on={on!r} is a mean, and needs a model of one. Use tobit()."
+            )
+        if has_limits and not fitted.model.sample.limits:
+            raise CQIVError(
+                "No row is at the limit, so the chance of being uncensored is 1 in all "
+                "of them. Leave out on=."
+            )
     if not has_limits:
         raise CQIVError(
-            f"on={on!r} needs a limit, and this fit has none. Give tobit() one, as in "
+            f"on={on!r} needs a limit, and this fit has none. Give it one, as in "
             "censor=0, or leave out on=."
         )
     if latent:
@@ -62,3 +71,10 @@ def _check_margin(
             f"on={on!r} is about the limits, and latent=True ignores them. Leave out "
             "one of the two."
         )
+
+
+def model_of(fitted: FittedModel, outcome: PredictedOutcome) -> FittedModel:
+    """Return the fit that predicts an outcome. For a chance, that may be step 1."""
+    if outcome.on == PROBABILITY and fitted.estimator.fits_quantiles:
+        return fitted.chance
+    return fitted

@@ -10,8 +10,9 @@ from cqivformula.arrays import Floats, Mask
 from cqivformula.effects.censored_normal import predicted
 from cqivformula.effects.fitted_model import FittedModel, no_control_term
 from cqivformula.effects.new_rows import NewRows, new_rows
-from cqivformula.effects.outcomes import chosen_outcome
+from cqivformula.effects.outcomes import chosen_outcome, model_of
 from cqivformula.errors import CQIVError, warn
+from cqivformula.estimator.chance import ChanceEstimate
 from cqivformula.estimator.control import stacked
 from cqivformula.options import check_flag, check_share
 from cqivformula.report.terms import spelling
@@ -26,9 +27,10 @@ def predict(
     rearrange: bool,
 ) -> pd.DataFrame:
     """Give max(X'beta, C), or X'beta if `latent`, as rows by quantiles."""
+    outcome = chosen_outcome(fitted, latent, on)
+    fitted = model_of(fitted, outcome)
     fit = fitted.estimation
     options = fitted.options
-    outcome = chosen_outcome(fitted, latent, on)
     check_flag("rearrange", rearrange)
     fixed = fixed_control(fitted, control)
     estimates_control = bool(fit.first_stages) and fixed is None and data is not None
@@ -36,9 +38,12 @@ def predict(
         fitted.stage, data, first_stage=estimates_control, censor=not outcome.latent
     )
     terms = _control_terms(fitted, new, fixed)
-    latent_values = fit.regression.fitted(new.x(terms))
-    sigma = fit.regression.parameters.sigma
-    values = predicted(latent_values, new.limits, sigma, outcome.on).T
+    if isinstance(fit.point, ChanceEstimate):
+        values = fit.point.chance_at(new.x(terms), new.limits).T
+    else:
+        index = fit.regression.fitted(new.x(terms))
+        sigma = fit.regression.parameters.sigma
+        values = predicted(index, new.limits, sigma, outcome.on).T
     has_control = np.ones(len(values), bool) if terms is None else ~np.isnan(terms[0])
     values[~has_control] = np.nan
     if rearrange:

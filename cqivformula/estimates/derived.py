@@ -19,6 +19,7 @@ from cqivformula.report.terms import ReportedTerm, same, unknown_term
 
 # To lose more than this share of the draws is worth a warning.
 LOST_DRAWS = 0.05
+BOTH_ON_A_LIMIT = "The gap between two that both lie on it is not known, and is NaN."
 _RETURN = "It must return a number, or a dict of numbers by name."
 # Missing values are replaced by numbers this large, to see whether they matter.
 _HUGE = 1e9
@@ -54,8 +55,20 @@ def derive(record: Record, function: Any) -> Record:
         return [result.get(name, np.nan) for name in names]
 
     values = np.array([ordered(result) for result in found])
+    uses = _dependence(record, apply, found)
+    on_limit = record.on_limit[:, None]
+    is_unknown = ((uses & on_limit).sum(axis=2) > 1) & ~(uses & ~on_limit).any(axis=2)
+    values[is_unknown] = np.nan
+    notes = Notes(record.notes)
+    text = (
+        f"At {QUANTILES}, a quantile lies on a limit, so what uses it is only a bound."
+    )
+    is_bound = (uses & on_limit).any(axis=(1, 2))
+    notes.add_at(record.quantiles, is_bound, f"{text} {BOTH_ON_A_LIMIT}", caveat=text)
     draws = None
+    freedom = None
     if record.draws is not None:
+        freedom = np.where(uses, record.own_freedom[:, None], np.inf).min(axis=2)
         check_drawn_values(len(record.draws) * values.size, "Return fewer values.")
         draws = np.full((len(record.draws), *values.shape), np.nan)
         ran = ~np.isnan(record.draws).all(axis=2)
@@ -73,40 +86,40 @@ def derive(record: Record, function: Any) -> Record:
         values=values,
         draws=draws,
         ci_method="auto" if was_default else record.ci_method,
-        freedom=_freedom(record, apply, found),
+        freedom=freedom,
+        notes=tuple(notes),
         facts=replace(record.facts, measure=measure),
         resolution=resolution_of(values, draws),
     )
     return with_gaps_noted(derived, record, "is undefined, or not identified")
 
 
-def _freedom(
+def _dependence(
     record: Record, apply: "_Function", found: list[dict[str, float]]
-) -> Floats | None:
-    """Give each new value the fewest degrees of freedom of those that can move it."""
-    if record.draws is None:
-        return None
+) -> Mask:
+    """Mark which values can move each new one, as quantiles by new terms by terms."""
     names = next(list(result) for result in found if result)
-    freedom = np.full((len(found), len(names)), np.inf)
-    own = record.own_freedom
+    uses = np.zeros((len(found), len(names), len(record.terms)), bool)
+    drawn = np.vstack([record.distribution.raw, record.values[None]])
     nudge = _NUDGE * np.where(record.values == 0, 1, np.abs(record.values))
-    lows = np.fmin.reduce(record.draws, axis=0) - nudge
-    highs = np.fmax.reduce(record.draws, axis=0) + nudge
-    for k, j in np.argwhere(~np.isinf(own) & ~np.isnan(record.values)):
+    lows = np.fmin.reduce(drawn, axis=0) - nudge
+    highs = np.fmax.reduce(drawn, axis=0) + nudge
+    matters = ~np.isinf(record.own_freedom) | record.on_limit.any(axis=1, keepdims=True)
+    for k, j in np.argwhere(matters & ~np.isnan(record.values)):
         row = record.values[k].copy()
         for extreme in lows[k, j], highs[k, j]:
             row[j] = extreme
             other = apply.or_nothing(row)
-            moved = [other.get(name) != found[k].get(name) for name in names]
-            freedom[k, moved] = np.minimum(freedom[k, moved], own[k, j])
-    return freedom
+            uses[k, :, j] |= [other.get(name) != found[k].get(name) for name in names]
+    return uses
 
 
-def with_gaps_noted(new: Record, source: Record, reason: str) -> Record:
-    """Say which values and draws are NaN, at quantiles where the source has some."""
+def with_gaps_noted(new: Record, source: Record | None, reason: str) -> Record:
+    """Say which values and draws are NaN, at quantiles where any source has some."""
     notes = Notes(new.notes)
-    has_source = ~np.isnan(source.values).all(axis=1, keepdims=True)
-    gaps = np.isnan(new.values) & has_source
+    gaps = np.isnan(new.values)
+    if source:
+        gaps &= ~np.isnan(source.values).all(axis=1, keepdims=True)
 
     def named(cells: Mask) -> list[str]:
         return [new.names[j] for j in np.flatnonzero(cells.any(axis=0))]
@@ -121,7 +134,7 @@ def with_gaps_noted(new: Record, source: Record, reason: str) -> Record:
         Gravity.MISSING,
         terms=named(gaps),
     )
-    if new.draws is not None and source.draws is not None:
+    if new.draws is not None and source and source.draws is not None:
         ran = ~np.isnan(source.draws).all(axis=2, keepdims=True)
         reps = len(new.draws)
         kind = "replicates" if new.replicate_scale else "bootstrap draws"

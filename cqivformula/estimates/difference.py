@@ -7,6 +7,7 @@ import numpy as np
 
 from cqivformula.arrays import Floats, Ints
 from cqivformula.errors import CQIVError, listing
+from cqivformula.estimates.derived import BOTH_ON_A_LIMIT
 from cqivformula.estimates.distribution import DrawDistribution
 from cqivformula.estimates.record import Origin, Record
 from cqivformula.estimates.rounding import resolution_of
@@ -63,6 +64,15 @@ def difference(
     if has_draws and (a.level, a.ci_method) != (b.level, b.ci_method):
         notes.add(f"Intervals have the level and the method of {names[0]}.")
 
+    values = a.values[at_a] - b.values[at_b]
+    is_unknown = a.on_limit[at_a] & b.on_limit[at_b]
+    values[is_unknown] = np.nan
+    if drawn.draws is not None:
+        drawn.draws[:, is_unknown] = np.nan
+    if (a.on_limit[at_a] | b.on_limit[at_b]).any():
+        text = "Where a quantile lies on a limit, its difference is only a bound."
+        notes.add(f"{text} {BOTH_ON_A_LIMIT}", caveat=text)
+
     are_separate = drawn.how == "independent" or (independent and not has_draws)
     same_rows = bool(a.origin and b.origin and a.origin.has_same_sample(b.origin))
     are_two_samples = are_separate or (drawn.how == "paired" and not same_rows)
@@ -82,7 +92,7 @@ def difference(
         kind="estimates",
         terms=tuple(terms),
         quantiles=tuple(quantiles),
-        values=a.values[at_a] - b.values[at_b],
+        values=values,
         resolution=resolution_of(a.values, a.draws)[at_a],
         draws=drawn.draws,
         level=a.level,

@@ -15,6 +15,7 @@ from cqivformula.estimates import storage
 from cqivformula.estimates.derived import derive
 from cqivformula.estimates.displays import Displays, Quantiles, Terms
 from cqivformula.estimates.distribution import DrawDistribution
+from cqivformula.estimates.interquantile import interquantile
 from cqivformula.estimates.interval_notes import interval_notes
 from cqivformula.estimates.intervals import Pointwise
 from cqivformula.estimates.joint import NULLS, JointTest, band, max_test
@@ -28,6 +29,7 @@ from cqivformula.options import (
     check_joint,
     check_share,
     check_whole,
+    several,
 )
 from cqivformula.report import numbers, wording
 from cqivformula.report.foot import indicated
@@ -173,7 +175,10 @@ class Estimates(Displays):
         return pd.DataFrame(covariance, terms, terms)
 
     def test(
-        self, terms: str | Sequence[str] | None = None, hypothesis: str = "no_effect"
+        self,
+        terms: str | Sequence[str] | None = None,
+        hypothesis: str = "no_effect",
+        quantiles: Quantiles = None,
     ) -> JointTest:
         """Test a hypothesis at all fitted quantiles at once.
 
@@ -187,6 +192,8 @@ class Estimates(Displays):
             The null: "no_effect", "constant" (across quantiles), "nonnegative",
             "nonpositive", or "exogeneity", which is "no_effect" on every term that
             uses the control variable.
+        quantiles : float or sequence of float, optional
+            Those of the fitted quantiles to test at; all by default.
 
         Returns
         -------
@@ -197,7 +204,24 @@ class Estimates(Displays):
         check_choice("hypothesis", hypothesis, NULLS)
         self._drawn("test()")
         columns = [r.terms.index(term) for term in self._tested(terms, hypothesis)]
-        return max_test(self._pointwise, columns, hypothesis)
+        given = r.quantiles if quantiles is None else several("quantiles", quantiles)
+        rows = {r.quantiles.index(known_quantile(u, r.quantiles)) for u in given}
+        return max_test(self._pointwise, sorted(rows), columns, hypothesis)
+
+    def interquantile(self, low: float, high: float) -> "Estimates":
+        """Give each term's value at one quantile less that at a lower one.
+
+        Parameters
+        ----------
+        low, high : float
+            Two of the fitted quantiles.
+
+        Returns
+        -------
+        Estimates
+            With one column, such as ``"0.9-0.1"``, and the caveats of both quantiles.
+        """
+        return Estimates(interquantile(self._record, low, high))
 
     def derive(
         self, function: Callable[[pd.Series], float | Mapping[str, float]]

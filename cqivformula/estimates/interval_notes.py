@@ -13,8 +13,6 @@ _FEW_DEGREES = 5
 
 def interval_notes(record: Record) -> list[Note]:
     """Say which values have no interval, or an unusual one, or a fragile one."""
-    if record.draws is None or record.freedom is None:
-        return []
     pointwise = Pointwise(record, record.ci_method)
     drawn = record.distribution
     notes = Notes(quiet=True)
@@ -32,6 +30,11 @@ def interval_notes(record: Record) -> list[Note]:
             named(cells),
         )
 
+    text = f"At {QUANTILES}, {TERMS} lies on a limit, and so is only a bound."
+    say(record.on_limit, text, text, Gravity.NOTE)
+    if record.draws is None or record.freedom is None:
+        return notes
+
     has_clusters = record.origin is not None and record.origin.has_clusters
     cause = f"is not identified without some one {'cluster' if has_clusters else 'row'}"
     if record.facts.measure.made_from:
@@ -45,7 +48,8 @@ def interval_notes(record: Record) -> list[Note]:
     )
     # A coefficient that no draw moves has a warning of its own, and no freedom.
     text = f"At {QUANTILES}, no draw moves {TERMS}, so there is no standard error."
-    say(~np.isnan(record.freedom) & (drawn.se == 0), text, text, Gravity.NOTE)
+    is_fixed = (drawn.se == 0) & ~record.on_limit
+    say(~np.isnan(record.freedom) & is_fixed, text, text, Gravity.NOTE)
     text = f"At {QUANTILES}, the interval and p-value of {TERMS} are the robust set's."
     say(pointwise.is_robust, text, text, Gravity.NOTE)
     if record.ci_method == "auto":

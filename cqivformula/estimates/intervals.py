@@ -5,7 +5,7 @@ Under "auto", a value gets the first of these that applies:
 1. nothing, if it rests on one cluster, or is the same in every draw;
 2. its robust set, where the fit chose that;
 3. the percentile interval, if its draws have heavy tails, and it has 30 degrees of
-   freedom and no replicate weights;
+   freedom and no replicate weights, and is not pooled;
 4. t with its own degrees of freedom, which is the normal if they are infinite.
 
 The other methods give every value that has a standard error one kind of interval.
@@ -83,7 +83,8 @@ class Pointwise:
     def is_percentile(self) -> Mask:
         """Which values have the percentile interval."""
         has_error = ~np.isnan(self.se)
-        if self.method != "auto" or self.record.replicate_scale:
+        is_pooled = "imputations" in self.record.glance
+        if self.method != "auto" or self.record.replicate_scale or is_pooled:
             return has_error & (self.method == "percentile")
         is_heavy = self.record.distribution.has_heavy_tails
         return is_heavy & ~self.is_robust & (self.freedom >= _ENOUGH_FOR_PERCENTILES)
@@ -92,6 +93,7 @@ class Pointwise:
     def statistics(self) -> Floats:
         """Each value over its standard error; NaN unless its p-value rests on that."""
         is_other = self.is_robust | self.is_percentile | (self.se == 0)
+        is_other |= self.record.on_limit
         return np.where(is_other, np.nan, studentise(self.record.values, self.se))
 
     def intervals(self, level: float) -> tuple[Floats, Floats]:
@@ -138,7 +140,7 @@ class Pointwise:
         p[self.is_percentile] = _percentile_p(drawn.part(self.is_percentile))
         for cell, found in self.robust_sets.items():
             p[cell] = found.p_value
-        return np.where(self.se > 0, p, np.nan)
+        return np.where((self.se > 0) & ~self.record.on_limit, p, np.nan)
 
     @property
     def p_of_intervals(self) -> Floats:

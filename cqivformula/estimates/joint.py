@@ -106,7 +106,9 @@ def _studentised_draws(drawn: DrawDistribution) -> Floats:
     return studentise(drawn.draws - drawn.estimates, drawn.se_of_others())
 
 
-def max_test(pointwise: Pointwise, columns: list[int], hypothesis: str) -> JointTest:
+def max_test(
+    pointwise: Pointwise, rows: list[int], columns: list[int], hypothesis: str
+) -> JointTest:
     """Compare the largest departure from a null with the largest centred draws.
 
     A departure is |estimate| / se or, for a one-sided null, that on the side which it
@@ -115,9 +117,10 @@ def max_test(pointwise: Pointwise, columns: list[int], hypothesis: str) -> Joint
     So it rejects no effect just where the band leaves out zero.
     """
     record = pointwise.record
-    drawn = record.distribution.part(slice(None), columns)
-    freedom = pointwise.freedom[:, columns]
-    own_p = pointwise.p_of_intervals[:, columns]
+    cells = np.ix_(rows, columns)
+    drawn = record.distribution.part(*cells)
+    freedom = np.where(record.on_limit, np.nan, pointwise.freedom)[cells]
+    own_p = pointwise.p_of_intervals[cells]
     if hypothesis == "constant":
         drawn, freedom = _less_mean(drawn, freedom)
         own_p = np.zeros(own_p.shape)
@@ -144,7 +147,9 @@ def max_test(pointwise: Pointwise, columns: list[int], hypothesis: str) -> Joint
         terms=tuple(record.names[columns[j]] for j in np.flatnonzero(tested.any(0))),
         statistic=float(t.max()),
         p_value=float(p.min()),
-        quantiles=tuple(record.quantiles[k] for k in np.flatnonzero(tested.any(1))),
+        quantiles=tuple(
+            record.quantiles[rows[k]] for k in np.flatnonzero(tested.any(1))
+        ),
         reps=reps,
     )
 

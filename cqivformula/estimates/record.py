@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from cqivformula.arrays import Floats
+from cqivformula.arrays import Floats, Mask
 from cqivformula.errors import AN_ARRAY, CQIVError
 from cqivformula.estimates.distribution import DrawDistribution
 from cqivformula.estimates.rounding import without_rounding
@@ -303,6 +303,12 @@ class Record:
         has_clusters = self.origin is not None and self.origin.has_clusters
         freedom = self.degrees_of_freedom if has_clusters else None
         return np.full(self.values.shape, freedom or np.inf, float)
+
+    @property
+    def on_limit(self) -> Mask:
+        """Which values are structural quantiles that lie on a limit, and so bounds."""
+        is_structural = self.facts.measure.kind == "structural quantile"
+        return np.isin(self.values, self.bounds if is_structural else ())
 
     @property
     def glance(self) -> dict[str, GlanceValue]:

@@ -241,7 +241,7 @@ class Setup:
         if self.conventions.censor_in_selection:
             self.predictive = [c for c, _ in self.limits if np.ptp(c) > 0]
         self.s_scaling = None
-        if self.limits and fits_quantiles and (extra or self.predictive):
+        if extra or self.predictive:
             self.s_scaling = Scaling.of(self.s(None), sample.w, x.levels)
 
     def s(self, control: Floats | None) -> Floats:

@@ -200,6 +200,11 @@ class Model:
             return self
         return self._with([*self.spec.regressors, *squares])
 
+    def with_selection_terms(self) -> "Model":
+        """Return the model whose regressors are all those of the model of censoring."""
+        spec = self.spec.with_regressors([*self.spec.regressors, *self.spec.selection])
+        return replace(self, spec=replace(spec, selection=[]))
+
     def _with(self, regressors: list[Term]) -> "Model":
         """Return the model with another second stage, and its formula to match."""
         spec = self.spec.with_regressors(regressors)

@@ -165,7 +165,7 @@ def quantile_names(quantiles: Iterable[Quantile]) -> dict[Quantile, str]:
 def _in_heading(word: str) -> str:
     if word == OLS:
         return "OLS"
-    return word[0].upper() + word[1:]
+    return word[0].upper() + word[1:].replace("-", "−")  # as in 0.9−0.1
 
 
 def align_points(cells: Sequence[str]) -> list[str]:

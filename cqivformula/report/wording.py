@@ -22,6 +22,7 @@ STATS = {
     "control": "Control variable",
     "nobs": "Observations",
     "outcome_mean": "Mean of outcome",
+    "imputations": "Imputations",
     "subset": "Subset",
     "weights": "Sampling weights",
     "pct_censored": "Censored",
@@ -64,6 +65,7 @@ MEASURES = {
     "prediction": "Average prediction",
     "structural quantile": "Structural quantile",
     "function": "Estimate",
+    "interquantile": "Difference between quantiles",
     "difference": "Difference",
 }
 # What is predicted: in a table, and in a title.
@@ -81,6 +83,7 @@ _OF_AN_OUTCOME = {
     "prediction": ("Average prediction of", "prediction_of"),
     "structural quantile": ("Structural quantiles of", None),
 }
+_MADE_BY = {"function": "Derived from", "interquantile": "Between two quantiles"}
 _ESTIMATORS = {
     "CQIV": "Censored quantile IV regression",
     "QIV": "Quantile IV regression",
@@ -109,10 +112,10 @@ _Lines = dict[str, str]
 def title(facts: Facts) -> str:
     """Say in a line what some estimates are."""
     measure = facts.measure
-    if measure.kind == "function":
+    if measure.kind in _MADE_BY:
         kind, *earlier = measure.made_from
         source = replace(measure, kind=kind, made_from=tuple(earlier))
-        return f"Derived from: {title(replace(facts, measure=source))}"
+        return f"{_MADE_BY[measure.kind]}: {title(replace(facts, measure=source))}"
     if measure.kind == "first stage":
         return f"First stage for {facts.glance['outcome']}"
     if facts.words:
@@ -120,7 +123,7 @@ def title(facts: Facts) -> str:
     if facts.difference:
         return f"Difference: {' less '.join(facts.difference.names)}"
     estimator = str(facts.glance["estimator"])
-    words = _ESTIMATORS[estimator]
+    words = _ESTIMATORS.get(estimator, estimator)
     if measure.on:
         start, _ = _OF_AN_OUTCOME[measure.kind]
         _, outcome = OUTCOMES[measure.on]
@@ -185,7 +188,7 @@ def head(facts: Facts) -> dict[str, str]:
     top = {"Formula": glance["formula"], STATS["nobs"]: lines["nobs"]}
     if glance["n_dropped"]:
         top[STATS["nobs"]] += f" of {facts.nobs + glance['n_dropped']:,}"
-    top |= _some(lines, "subset")
+    top |= _some(lines, "imputations", "subset")
     if facts.levels:
         effects = (f"{e} ({count(n, 'level')})" for e, n in facts.levels.items())
         top["Fixed effects"] = ", ".join(effects)
@@ -249,6 +252,8 @@ def _of_measure(measure: Measure) -> _Lines:
 
 def _of_sample(facts: Facts) -> _Lines:
     lines = {"nobs": f"{facts.nobs:,}"}
+    if "imputations" in facts.glance:
+        lines["imputations"] = f"{facts.glance['imputations']:,}"
     subset = facts.glance["subset"]
     if subset is not None:
         lines["subset"] = f"given as {AN_ARRAY}" if subset == AN_ARRAY else str(subset)

@@ -12,6 +12,7 @@ from cqivformula.results.fit_results import (
     QTEResults,
     TobitResults,
     load,
+    pool,
 )
 
 __all__ = [
@@ -27,4 +28,5 @@ __all__ = [
     "WeakIVResults",
     "compare",
     "load",
+    "pool",
 ]

@@ -1,7 +1,7 @@
 """What each estimator returns, and `load()` brings back."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NoReturn
 
@@ -10,12 +10,14 @@ import pandas as pd
 
 from cqivformula.effects import margins
 from cqivformula.effects.fitted_model import FittedModel, with_data
+from cqivformula.effects.imputation import impute
 from cqivformula.effects.prediction import predict
 from cqivformula.errors import CQIVError, Lacking
 from cqivformula.estimates import storage
 from cqivformula.estimates.comparison import Comparison
 from cqivformula.estimates.estimates import Estimates
 from cqivformula.estimates.linear_first_stage import first_stage_record
+from cqivformula.estimates.pooling import pooled
 from cqivformula.estimates.weak_iv import WeakIVResults
 from cqivformula.report.sheet import known_quantile
 from cqivformula.results.calibration import calibration
@@ -195,8 +197,8 @@ class CQIVResults(FitResults):
         latent : bool
             Whether to give X'beta itself, rather than censor it.
         on : {"outcome", "probability", "uncensored"}
-            After `tobit`, "probability" gives the chance of lying between the limits,
-            and "uncensored" the mean given that the row does.
+            "probability" gives the chance of lying between the limits: after `cqiv`, by
+            step 1's probit. After `tobit`, "uncensored" gives the mean of such rows.
         control : float or dict, optional
             A rank between 0 and 1 at which to hold the control variable V, or one
             for each endogenous regressor. Give 0.5 for a structural curve. By default
@@ -241,7 +243,7 @@ class CQIVResults(FitResults):
             Whether to give the effect on the latent outcome. By default predictions
             are censored first, so a row that stays at a limit has an effect of zero.
         on : {"outcome", "probability", "uncensored"}
-            After `tobit`, either of the two margins, as in `predict`.
+            Either of the two margins, as in `predict`.
         change : tuple of two values, optional
             Gives the effect of moving every row from the first value to the second.
         shift : float, optional
@@ -279,27 +281,30 @@ class CQIVResults(FitResults):
 
     def average_predictions(
         self,
-        at: Mapping[str, Any],
+        at: Mapping[str, Any] | None = None,
         *,
         latent: bool = False,
         on: str = "outcome",
         control: float | Mapping[str, float] | None = None,
+        by: Any = None,
     ) -> Estimates:
         """Average each predicted quantile over the sample, with some variables set.
 
         Parameters
         ----------
-        at : dict
+        at : dict, optional
             The values of each variable, as in ``{"d": [2, 3, 4]}``. Several variables
             give every combination. Each row keeps its other variables. ``"mean"``
             and ``"median"`` stand for the sample's.
         latent : bool
             Whether to average X'beta itself, rather than censor it first.
         on : {"outcome", "probability", "uncensored"}
-            After `tobit`, either of the two margins, as in `predict`.
+            Either of the two margins, as in `predict`.
         control : float or dict, optional
             A rank at which to hold the control variable V, as in `predict`. By default
             each row keeps its own.
+        by : str, sequence of str or array, optional
+            Columns of the data whose groups are averaged apart.
 
         Returns
         -------
@@ -308,10 +313,18 @@ class CQIVResults(FitResults):
         """
         fitted = with_data(self._fitted, "average_predictions()")
         return Estimates(
-            margins.average_predictions(fitted, self._record, at, latent, on, control)
+            margins.average_predictions(
+                fitted, self._record, at, latent, on, control, by
+            )
         )
 
-    def structural_quantiles(self, at: Mapping[str, Any]) -> Estimates:
+    def structural_quantiles(
+        self,
+        at: Mapping[str, Any] | None = None,
+        *,
+        by: Any = None,
+        latent: bool = False,
+    ) -> Estimates:
         """Give the quantiles of the observed outcome if everyone had the same values.
 
         This is the quantile structural function of Imbens and Newey (2009). The first
@@ -320,16 +333,44 @@ class CQIVResults(FitResults):
 
         Parameters
         ----------
-        at : dict
-            The values of each variable, as in `average_predictions`.
+        at : dict, optional
+            The values of each variable, as in `average_predictions`. With none, these
+            are the quantiles that the model implies for the sample.
+        by : str, sequence of str or array, optional
+            Columns whose groups are pooled apart, as they were before any was set.
+        latent : bool
+            True is refused, since quantiles beyond a limit are not identified.
 
         Returns
         -------
         Estimates
-            With a term such as ``d=2`` for each point.
+            With a term such as ``d=2``, or ``d=2[female=1]``, for each point.
         """
         fitted = with_data(self._fitted, "structural_quantiles()")
-        return Estimates(margins.structural_quantiles(fitted, self._record, at))
+        return Estimates(
+            margins.structural_quantiles(fitted, self._record, at, by, latent)
+        )
+
+    def impute(self, m: int = 5, *, seed: int = 777) -> pd.DataFrame:
+        """After `tobit`, draw values beyond the limit for the censored rows.
+
+        Each copy uses another bootstrap draw's parameters, so `pool` counts their
+        noise. The variables of any later regression must all be in this model.
+
+        Parameters
+        ----------
+        m : int
+            The number of copies.
+        seed : int
+            The seed of their random numbers.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Rows by copies, on the data's index. An uncensored row keeps its outcome,
+            and one outside the sample is NaN.
+        """
+        return impute(with_data(self._fitted, "impute()"), m, seed)
 
     def sensitivity(self, reps: int | None = None) -> Comparison:
         """Refit with one choice changed at a time, for a table of robustness checks.
@@ -375,7 +416,13 @@ class TobitResults(CQIVResults):
         """Raise an error: there is no linear program."""
         raise _of_quantiles("problem()", "solves no linear program")
 
-    def structural_quantiles(self, at: Mapping[str, Any]) -> Estimates:
+    def structural_quantiles(
+        self,
+        at: Mapping[str, Any] | None = None,
+        *,
+        by: Any = None,
+        latent: bool = False,
+    ) -> Estimates:
         """Raise an error: there are no quantiles to pool."""
         raise _of_quantiles("structural_quantiles()", "fits only the mean")
 
@@ -389,6 +436,28 @@ class TobitResults(CQIVResults):
 def _of_quantiles(what: str, reason: str) -> CQIVError:
     """Return the error for asking a Tobit fit for what only quantile fits have."""
     return Lacking(f"{what} is for fits of cqiv() and ivqr(), since tobit() {reason}.")
+
+
+def pool(estimates: Iterable[Estimates]) -> Estimates:
+    """Pool the estimates from several imputed data sets, by Rubin's rules.
+
+    Parameters
+    ----------
+    estimates : sequence of Estimates
+        Two or more fits, effects, curves or derived values, made by the same call.
+
+    Returns
+    -------
+    Estimates
+        Their mean, with t intervals on the degrees of freedom of Barnard and Rubin.
+    """
+    sets = list(estimates) if isinstance(estimates, Iterable) else []
+    if len(sets) < 2 or not all(isinstance(one, Estimates) for one in sets):
+        raise CQIVError(
+            "pool() takes a list of two or more estimates, one for each imputed data "
+            "set, as in pool([cqiv(formula, data) for data in frames])."
+        )
+    return Estimates(pooled([one._record for one in sets]))
 
 
 def load(path: str | os.PathLike[str]) -> Any:

@@ -67,3 +67,4 @@ class Parameters(NamedTuple):
 
     coefficients: Coefficients
     sigma: float = 0.0  # the spread of a mean's errors; a quantile is its own fit
+    is_chance: bool = False  # whether they are the model of censoring's, by limit

@@ -27,7 +27,7 @@ _ROUNDING = 1e-12
 _FEW_ROWS_PER_LEVEL = 20
 
 
-def _few_values(x: Floats, few: int) -> int:
+def few_values(x: Floats, few: int) -> int:
     """Count the distinct values if they are under `few`; otherwise return 0."""
     if pd.unique(x[:_FIRST_ROWS]).size >= few:
         return 0
@@ -38,7 +38,7 @@ def _few_values(x: Floats, few: int) -> int:
 @check(is_quantile_regression)
 def discrete_outcome(fitted: Evidence, notes: Notes) -> None:
     """Warn of an outcome such as a dummy, whose quantiles are linear in nothing."""
-    if size := _few_values(fitted.model.sample.y, _FEW_OUTCOMES):
+    if size := few_values(fitted.model.sample.y, _FEW_OUTCOMES):
         notes.warn(
             f"The outcome {fitted.model.spec.outcome.text} takes only {size} values. "
             "The method is for a continuous outcome: it does not estimate the "
@@ -56,7 +56,7 @@ def discrete_regressors(fitted: Evidence, notes: Notes) -> None:
     if is_linear and fitted.stage.equals_2sls:
         return
     for e, d in fitted.model.controlled():
-        if size := _few_values(d, _FEW_VALUES):
+        if size := few_values(d, _FEW_VALUES):
             name = e.text
             remedy = fitted.model.treatment_advice
             if is_linear:

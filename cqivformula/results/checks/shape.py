@@ -25,11 +25,13 @@ from cqivformula.results.checks.evidence import (
     is_censored_mean,
     selects_by_own_treatment,
 )
+from cqivformula.results.checks.sample import few_values
 
 _CURVED_T = 3.5
 _CURVED_SIZE = 0.02
 _RARE = 0.002  # the chance in each tail, where few degrees of freedom make t vary more
 _LARGE_MOVE = 2  # standard errors
+_FEW_OUTCOMES = 15  # with fewer values, a quantile is a staircase whatever the terms
 _NAMED_T = 2
 _MOST_NAMED = 3
 # Only so many columns are squared and multiplied, at so many quantiles.
@@ -47,6 +49,8 @@ def wrong_shape(fitted: Evidence, notes: Notes) -> None:
 
     Curvature concerns every term, and a move only those that moved.
     """
+    if few_values(fitted.model.sample.y, _FEW_OUTCOMES):
+        return
     size = len(fitted.options.quantiles)
     is_curved = np.array([_is_curved(fitted, k) for k in range(size)])
     moved = _moved(fitted) & ~is_curved[:, None]

@@ -18,7 +18,9 @@ def test_a_fit_that_is_worse_than_the_limit(sign):
         formula, charity, quantiles=u, censor_side=side, extra_steps=0, bootstrap=None
     )
     is_lost = fit.diagnostics().reason.str.contains("worse than putting")
-    assert is_lost.any() and not is_lost.all() and "worse than" in " ".join(fit.warnings)
+    assert (
+        is_lost.any() and not is_lost.all() and "worse than" in " ".join(fit.warnings)
+    )
     assert fit.coef().loc[:, is_lost].isna().all(axis=None)
     y, predicted = charity["gift"].to_numpy(), fit.predict().dropna(axis=1)
     for v in predicted:

@@ -102,7 +102,9 @@ def test_a_move_is_told_only_beside_the_terms_that_moved():
     )
     assert "the estimate of mrate depends" in fit.warnings[0]
     caveat = "shape does not fit"
-    assert caveat in fit.to_html(terms="mrate") and caveat not in fit.to_html(terms="age")
+    assert caveat in fit.to_html(terms="mrate") and caveat not in fit.to_html(
+        terms="age"
+    )
     assert "not linear" not in str(fit.summary("age"))
     assert caveat in fit.marginal_effects("mrate", by="sole").to_html()
     assert caveat not in fit.marginal_effects("age").to_html()
@@ -153,7 +155,9 @@ def test_the_plot_shows_the_share_below_the_fit_in_ten_bins():
     assert len(fit.plot_fit("g").axes[1].get_xticklabels()) == 2
     mean = tobit("y ~ w | d ~ z", data, censor="c", reps=2).plot_fit().axes[0]
     assert mean.lines[1].get_ydata().mean() == pytest.approx(0.62)
-    inverse = ivqr("y ~ w | d ~ z", datasets.simulate(censored=0), censor=None, bootstrap=None)
+    inverse = ivqr(
+        "y ~ w | d ~ z", datasets.simulate(censored=0), censor=None, bootstrap=None
+    )
     assert_allclose(inverse.plot_fit().axes[0].lines[1].get_ydata(), 0.5, atol=0.15)
     with pytest.raises(CQIVError, match="endogenous"):
         inverse.plot_fit("d")
