@@ -16,6 +16,7 @@ _PACKAGE = os.path.dirname(__file__) + os.sep
 # The name of weights, clusters or censoring points that are not a column.
 AN_ARRAY = "an array"
 
+_MOST_QUANTILES = 6  # that a message lists
 _COLOUR_CODE = re.compile(r"\x1b\[[0-9;]*m")
 
 
@@ -71,7 +72,9 @@ def name_quantiles(quantiles: Iterable[Any]) -> str:
     if names == ["mean"]:
         return "the mean"
     noun = "quantiles" if len(names) > 1 else "quantile"
-    return f"{noun} {listing(names, most=20)}"
+    if len(names) > _MOST_QUANTILES:
+        return f"{len(names):,} quantiles from {names[0]} to {names[-1]}"
+    return f"{noun} {listing(names)}"
 
 
 def shorten(text: str, most: int = 60) -> str:

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from cqivformula.arrays import Ints
 from cqivformula.errors import listing, name_quantiles, warn
 
+MOST_WORDS = 50  # of a warning
 # In a sentence or a caveat, this stands for "quantile 0.5" or "quantiles 0.2 and 0.5".
 QUANTILES = "{quantiles}"
 # In a caveat, this stands for those of the note's terms that are shown.
@@ -75,6 +76,14 @@ class Note:
         """Say whether to give it beside some terms. A NaN is always explained."""
         is_doubt = self.gravity in (Gravity.INFERENCE, Gravity.BIAS)
         return not (is_doubt and self.terms and set(self.terms).isdisjoint(terms))
+
+    def in_short(self) -> "Note":
+        """Return a warning in the few words of its caveat, if it has one."""
+        if not (self.gravity and self.caveat):
+            return self
+        case = self.caveat.replace(TERMS, listing(self.terms))
+        cases = (case,) * len(self.cases)
+        return replace(self, text=_naming(self.quantiles, case), cases=cases)
 
     def everywhere(self) -> "Note":
         """Return it as it stands, to be said whichever quantiles are shown."""

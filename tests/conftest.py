@@ -11,6 +11,7 @@ from hypothesis import HealthCheck, settings
 from matplotlib import pyplot
 
 from cqivformula import datasets
+from cqivformula.notes import Notes
 from cqivformula.solvers.compiled import KERNELS
 
 # HYPOTHESIS_PROFILE=long searches at length, from a fresh seed.
@@ -75,3 +76,15 @@ def fallbacks(caplog):
     """Give a function that counts the warm starts that have gone to cvxpy."""
     caplog.set_level(logging.DEBUG, "cqivformula.solvers.quantile")
     return lambda: sum("falls back" in record.message for record in caplog.records)
+
+
+@pytest.fixture(autouse=True)
+def short_warnings(monkeypatch):
+    """Fail any test in which a fit or an effect warns in over 50 words."""
+    keep = Notes._keep
+
+    def checked(self, note):
+        assert not note.gravity or len(note.text.split()) <= 50, note.text
+        keep(self, note)
+
+    monkeypatch.setattr(Notes, "_keep", checked)

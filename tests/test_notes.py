@@ -65,7 +65,7 @@ def test_a_table_carries_the_caveats_and_their_figures(fit, mroz):
 def test_refits_say_a_thing_once(fit):
     found = fit.sensitivity(reps=0)
     assert sum("instruments are weak" in text for text in found.notes) <= 2
-    assert "with other figures, also" in found.warnings[0] + found.warnings[1]
+    assert "with other figures, also" in " ".join(found.warnings)
 
 
 def test_they_are_saved(fit, tmp_path):

@@ -26,6 +26,7 @@ def with_extra_columns(engel):
 # Stata keeps logexp2 in the first stage, which leaves the instrument little to explain.
 @pytest.mark.filterwarnings("ignore:The (first stage keeps|instruments are weak)")
 @pytest.mark.parametrize("case", CASES, ids=lambda c: f"{c['data']}-{c['options']}")
+@pytest.mark.filterwarnings("ignore:.*(not linear in these|Normal errors do not)")
 def test_reference_case(case, request):
     data = request.getfixturevalue(case["data"])
     if case["data"] == "engel":

@@ -313,7 +313,7 @@ def _note_unreached(
         pile = _pile(y, name, "But")
     text += " Predictions and effects still stop at that limit."
     if pile:
-        notes.warn(text + pile, Gravity.BIAS, _PILE_CAVEAT)
+        notes.warn(f"No row is censored.{pile}", Gravity.BIAS, _PILE_CAVEAT)
     elif point.value == 0 or not conventions.checks_validity:
         notes.add(text)
     else:

@@ -276,7 +276,12 @@ def structural_quantiles(
         within,
         reported=reported,
     )
-    count_gaps(fine, scenarios, notes)
+    # Far out in the grid some rows always lack a fit, which moves no quantile here.
+    of_gaps = Notes(quiet=True)
+    count_gaps(fine, scenarios, of_gaps)
+    near = [u for u in fine.options.quantiles if min(reported) <= u <= max(reported)]
+    for note in filter(None, (note.only_at(near) for note in of_gaps)):
+        notes.add(note.text, Gravity(note.gravity), note.caveat)
     return _averaged(
         fine,
         record,

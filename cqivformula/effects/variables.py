@@ -189,6 +189,10 @@ def checked_values(variable: Variable, given: Sequence[Any], notes: Notes) -> li
     x = values.to_numpy(float)
     check_finite(x, f"The value of {name}")
     _warn_of_extrapolation(variable, x, notes)
+    for word, value in zip(given, x, strict=True):
+        if isinstance(word, str):
+            text = f"{name}={value:.6g} is its {word}."
+            notes.add(text, caveat=text)
     return plain_labels(values)
 
 

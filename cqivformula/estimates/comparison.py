@@ -2,7 +2,8 @@
 
 import os
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import pandas as pd
@@ -22,7 +23,7 @@ from cqivformula.report.labels import Label
 from cqivformula.report.sheet import Sheet, all_quantiles, all_terms, at_quantiles
 from cqivformula.report.summary import Summary
 from cqivformula.report.table import TableOptions, build_table
-from cqivformula.report.terms import Key
+from cqivformula.report.terms import Key, ReportedTerm
 
 _FIGURE = re.compile(r"(?<!\w)-?\d[\d.,]*(e[-+]\d+)?")
 
@@ -37,7 +38,8 @@ class Comparison(Displays):
 
     @property
     def _fits(self) -> list[tuple[str, Estimates | FirstStageEstimates]]:
-        return [(name, _model(record)) for name, record in self._records.items()]
+        records = _with_bases_named(self._records.values())
+        return list(zip(self._records, map(_model, records), strict=True))
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -207,6 +209,35 @@ def compare(fits: Mapping[str, Estimates | FirstStageEstimates]) -> Comparison:
         raise CQIVError(f"Each fit needs a name of its own, not {names}. {usage}")
     records = _spelt_alike(fit._record for fit in fits.values())
     return Comparison(dict(zip(names, records, strict=True)))
+
+
+def _with_bases_named(records: Collection[Record]) -> Iterator[Record]:
+    """Keep apart the dummies of a category whose base level differs among models."""
+    bases: dict[str, set[str]] = defaultdict(set)
+    for record in records:
+        for part in (part for term in record.terms for part in term.parts):
+            if part.base is not None:
+                bases[part.spelling].add(part.base)
+
+    def named(term: ReportedTerm) -> ReportedTerm:
+        parts = tuple(
+            replace(part, shows_base=bool(part.base) and len(bases[part.spelling]) > 1)
+            for part in term.parts
+        )
+        term = replace(term, parts=parts)
+        return replace(term, name=term.name + term.against)
+
+    for record in records:
+        terms = tuple(map(named, record.terms))
+        if terms == record.terms:
+            yield record
+            continue
+        names = dict(zip(record.names, (term.name for term in terms), strict=True))
+        notes = tuple(
+            replace(note, terms=tuple(names.get(name, name) for name in note.terms))
+            for note in record.notes
+        )
+        yield replace(record, terms=terms, notes=notes)
 
 
 def _spelt_alike(records: Iterable[Record]) -> Iterable[Record]:

@@ -63,6 +63,7 @@ class Tables(ABC):
         indicate: Mapping[str, str | Sequence[str]] | None = None,
         rows: Mapping[str, Any] | None = None,
         stats: str | Sequence[str] | None = None,
+        base_levels: bool = False,
         caption: str | None = None,
         notes: str | Sequence[str] | bool | None = None,
         columns: int | None = None,
@@ -104,6 +105,8 @@ class Tables(ABC):
             Rows of your own for the foot: one value, or a list with one for each model.
         stats : str or sequence of str, optional
             The facts in the foot, in order, such as ``["nobs", "f_statistic"]``.
+        base_levels : bool
+            Whether each category gets a row for its base level, marked "ref.".
         caption : str, optional
             The table's title.
         notes : str, sequence of str or False, optional
@@ -134,6 +137,7 @@ class Tables(ABC):
             indicate=indicate,
             rows=rows,
             stats=stats,
+            base_levels=base_levels,
             escape=escape,
         )
         if label is not None and not re.fullmatch(r"[\w:./+ -]+", str(label)):

@@ -57,7 +57,7 @@ def interval_notes(record: Record) -> list[Note]:
             pointwise.is_percentile,
             f"At {QUANTILES}, some draws of {TERMS} are far out, so the standard error "
             "depends on the seed. The interval and p-value are then percentile ones.",
-            f"Where draws have heavy tails, as for {TERMS}, intervals are percentile.",
+            "Where draws have heavy tails, intervals are percentile.",
             Gravity.NOTE,
         )
 

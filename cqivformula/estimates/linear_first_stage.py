@@ -10,6 +10,7 @@ from cqivformula.errors import CQIVError
 from cqivformula.estimates.displays import Tables
 from cqivformula.estimates.intervals import studentise
 from cqivformula.estimates.record import Record
+from cqivformula.notes import Gravity
 from cqivformula.report import numbers, wording
 from cqivformula.report.facts import Facts, FirstStageRecord, Measure
 from cqivformula.report.sheet import Sheet
@@ -82,6 +83,7 @@ class FirstStageEstimates(Tables):
             r.level,
             errors=self._stage.errors,
             foot=wording.foot(r.facts),
+            notes=r.notes,
             glance=r.glance,
             instruments=self._stage.excluded,
             controls=self._stage.controls,
@@ -120,6 +122,8 @@ def first_stage_record(fit: Record, stage: FirstStageRecord) -> Record:
         ci_method="t",
         outcome=stage.endogenous,
         facts=facts,
-        notes=(),
+        notes=tuple(
+            n.everywhere() for n in fit.notes if n.gravity == Gravity.IDENTIFICATION
+        ),
         origin=None,
     )

@@ -279,7 +279,12 @@ class Record:
         return Record(**fields)
 
     def _passed_on(self, note: Note, terms: tuple[ReportedTerm, ...]) -> Note:
-        """Let a warning of bias in some terms concern the new ones that use them."""
+        """Shorten one of its own warnings. Bias in some terms concerns their users."""
+        # A supplement's own warnings are said nowhere else.
+        if note in self.notes and (
+            not note.quantiles or note.quantiles[0] in self.quantiles
+        ):
+            note = note.in_short()
         if note.gravity != Gravity.BIAS or not note.terms:
             return note
         biased = [term for term in self.terms if term.name in note.terms]

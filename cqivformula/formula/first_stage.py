@@ -280,7 +280,7 @@ def _warn_of_guesses(
             f"endogenous {_names(d)}. That is a guess from its shape. If it was not "
             f"computed from {_names(d)}, as a time trend is not, it must stay: pass "
             f"{option([*controls, *left_out])}.",
-            Gravity.BIAS,
+            Gravity.IDENTIFICATION,
             f"The first stage leaves out {names}, on a guess that it is a function of "
             f"{_names(d)}.",
         )
@@ -295,7 +295,7 @@ def _warn_of_guesses(
             f"The first stage keeps {names}, though it moves in step with the "
             f"endogenous {_names(d)}, as a time trend can. That is a guess. If it was "
             f"computed from {_names(d)}, it would bias every estimate: {remedy}.",
-            Gravity.BIAS,
+            Gravity.IDENTIFICATION,
             f"The first stage keeps {names}, on a guess that it is not a function of "
             f"{_names(d)}.",
         )
@@ -469,5 +469,5 @@ def _warn_if_explained(
             f"The first-stage controls alone explain {explained:.2%} of the variance "
             f"of {d.text}. If one of them was computed from {d.text}, leave it out "
             "with first_stage_controls.",
-            Gravity.BIAS,
+            Gravity.IDENTIFICATION,
         )

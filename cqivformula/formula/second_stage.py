@@ -351,8 +351,11 @@ def _warn_of_dropped(reasons: dict[str, str], notes: Notes) -> None:
     if len(reasons) == 1:
         notes.warn(f"Dropped the redundant column {first}: it is {reason}.")
     else:
-        names = listing(reasons, most=20)
-        notes.warn(f"Dropped the redundant columns {names}: {first} is {reason}.")
+        some = listing(reasons, most=3)
+        names = listing(reasons, most=100)
+        notes.warn(f"Dropped the redundant columns {some}: {first} is {reason}.")
+        if some != names:
+            notes.add(f"The redundant columns are {names}.")
 
 
 def _hint_of_labels(model: Model, design: Ranked, j: int) -> str:

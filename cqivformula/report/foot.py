@@ -29,6 +29,7 @@ _VARIABLES = {
     STATS["stratified_by"]: ("strata", STATS["n_strata"]),
     STATS["clustered_by"]: ("cluster", STATS["n_clusters"]),
 }
+_RANGED = (STATS["rows_selected"], STATS["rows_averaged"])
 _NAMED_INSTRUMENTS = 3  # more instruments than this are counted
 
 # A label, and its text for each sheet.
@@ -104,6 +105,16 @@ def statistics(
     """Return the facts asked for; by default the usual ones, or just those `shared`."""
     facts = [_facts(sheet, labels) for sheet in sheets]
     if _wants_usual(stats):
+        subsets = [own.get(STATS["subset"]) for own in facts]
+        conditions = [sheet.glance.get("subset") for sheet in sheets]
+        if (
+            subsets == conditions
+            and None not in subsets
+            and 1 < len(set(subsets)) == len(sheets)
+        ):
+            # Each model's heading names its part of the sample, better than code does.
+            for own in facts:
+                del own[STATS["subset"]]
         return _usual_lines(facts, shared=shared)
     if _wants_none(stats):
         return []
@@ -153,10 +164,17 @@ def _is_by_quantile(label: str, sheets: Sequence[Sheet]) -> bool:
 def outcomes(
     sheets: Sequence[Sheet], labels: Labels
 ) -> tuple[list[FootLine], list[str]]:
-    """Name the outcome in a note or, where the sheets differ in it, in the foot."""
+    """Name the outcome in a note or, where the sheets differ in it, in the foot.
+
+    Models that are named for their outcomes need neither.
+    """
     names = [labels(sheet.outcome) for sheet in sheets]
     if len(set(names)) > 1:
-        return [("Outcome", names)], []
+        is_said = [
+            sheet.name.casefold() in (name.casefold(), sheet.outcome.name.casefold())
+            for sheet, name in zip(sheets, names, strict=True)
+        ]
+        return [] if all(is_said) else [("Outcome", names)], []
     return [], [Joined("Outcome: ", names[0], ".")]
 
 
@@ -221,6 +239,28 @@ def by_quantile(
         else:
             facts += _line_for_each_model(label, cells)
     return facts
+
+
+def as_ranges(facts: Sequence[Fact]) -> tuple[list[Fact], list[Fact]]:
+    """Give each model one cell for a figure that its quantiles have. Keep the rest."""
+    rest = []
+    ranges = []
+    for fact in facts:
+        if fact.label not in _RANGED:
+            rest.append(fact)
+            continue
+        by_model: dict[str, list[str]] = {}
+        for (model, _), text in fact.by_column.items():
+            if text:
+                by_model.setdefault(model, []).append(text)
+        cells = {}
+        for model, texts in by_model.items():
+            texts.sort(key=lambda text: float(re.sub("[%,]", "", text)))
+            cells[model] = "–".join(dict.fromkeys([texts[0], texts[-1]])).replace(
+                "%–", "–"
+            )
+        ranges.append(Fact(fact.label, cells))
+    return rest, ranges
 
 
 def robust_sets(sheet: Sheet, digits: int | None) -> dict[numbers.Quantile, str]:

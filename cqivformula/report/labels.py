@@ -164,7 +164,7 @@ class Labels:
         if term.name in self._named:
             return self._named[term.name]
         if own is not None:
-            return own or ""
+            return Joined(own, term.against) if term.against else own
         if not any(labelled for _, labelled in [*parts, *variables]):
             return term.name
         pieces = []
@@ -172,7 +172,8 @@ class Labels:
             pieces.append(joined(" × ", (words for words, _ in parts)))
         for (words, _), (_, value) in zip(variables, term.given, strict=True):
             pieces.append(Joined(words, " = ", value))
-        return joined(", ", pieces)
+        words = joined(", ", pieces)
+        return Joined(words, term.against) if term.against else words
 
     def _find(self, key: Any) -> Label | None:
         """Look up a label, and remember that its key is of use."""

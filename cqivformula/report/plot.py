@@ -190,6 +190,8 @@ def by_value(
     panels = [(case, group) for case in cases for group in groups]
     inches = _CURVE_INCHES if len(panels) > 1 else _LONE_CURVE_INCHES
 
+    kinds = {(sheet.outcome.name, sheet.measure.kind) for sheet in sheets}
+    are_alike = len(kinds) == 1 or len(groups) == 1
     axes = _axes(ax, len(panels), inches)
     handles: dict[str, Artist] = {}
     for panel, (case, group) in zip(axes, panels, strict=False):
@@ -198,13 +200,18 @@ def by_value(
         title = _case_in_words(case, labels)
         if len(groups) > 1:
             title.insert(0, labels.name(group[0].name))
-        subject = Joined(_measure(sheets), ": ", labels(group[0].outcome))
+        outcomes = {labels(sheet.outcome) for sheet in group}
+        subject = _measure(group)
+        if len(outcomes) == 1:
+            subject = Joined(subject, ": ", outcomes.pop())
         heading = joined(", ", title)
-        _dress(panel, axes[0], heading, x=_variable(labels, across), y=subject)
+        # Panels of unlike outcomes each have their own label, and their own scale.
+        first = axes[0] if are_alike else panel
+        _dress(panel, first, heading, x=_variable(labels, across), y=subject)
         if not is_number:
             texts = [_text(value, _SHORT_LINE // 2)["text"] for value in places]
             panel.set_xticks(list(places.values()), texts, parse_math=False)
-        if ax is None and panel is not axes[0]:
+        if ax is None and panel is not first:
             panel.sharey(axes[0])
             panel.autoscale(axis="y")
     keys = [(handle, name) for name, handle in handles.items()]
@@ -256,7 +263,7 @@ def _draw_curves(
     for k, (sheet, u) in enumerate(lines):
         if are_models:
             place = k
-            style = _line_style(place, lines=len(lines), points=len(x))
+            style = _style(place)
         else:
             place = list(quantiles).index(u)
             style = _line_style(place, lines=len(quantiles), points=len(x))
@@ -597,7 +604,7 @@ def _style(i: int) -> dict[str, Any]:
     return {
         "color": _COLOURS[i % len(_COLOURS)],
         "linestyle": _DASHES[i % len(_DASHES)],
-        "marker": _MARKERS[i % len(_MARKERS)],
+        "marker": _MARKERS[(i + i // len(_COLOURS)) % len(_MARKERS)],
         "markersize": 3.5,
         "linewidth": 1.4,
     }

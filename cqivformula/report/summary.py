@@ -174,7 +174,15 @@ def first_stage_summary(facts: Facts, coef: pd.DataFrame) -> Summary:
     columns = [
         Column(name, [line[j] for line in lines], group) for j, name in enumerate(names)
     ]
-    table = Table([Row(name) for name in coef.index], columns)
+    linear = []
+    for value, se in zip(stage.linear, stage.linear_se, strict=True):
+        decimals = numbers.decimals([value], [se], 4)
+        linear.append([numbers.number(x, decimals) for x in (value, se)])
+    estimates, errors = zip(*linear, strict=True)
+    by_ols = [Column("Estimate", estimates, "OLS"), Column("Std. error", errors, "OLS")]
+    if stage.grid or stage.is_censored:
+        by_ols += columns
+    table = Table([Row(name) for name in coef.index], by_ols)
     return Summary(wording.title(facts), head, table, notes)
 
 

@@ -28,6 +28,7 @@ from cqivformula.report.sheet import (
     split_by_kind,
 )
 from cqivformula.report.table_notes import (
+    FEW_MODELS,
     caveats,
     notes_on_draws,
     notes_on_empty_models,
@@ -87,6 +88,7 @@ class TableOptions:
     indicate: Any = None
     rows: Any = None
     stats: Any = None
+    base_levels: bool = False
     escape: bool = True
 
     def __post_init__(self) -> None:
@@ -94,6 +96,7 @@ class TableOptions:
         check_choice("inference", self.inference, ("se", "ci", "p", "z", None))
         check_choice("layout", self.layout, ("columns", "rows", "down", None))
         check_flag("escape", self.escape)
+        check_flag("base_levels", self.base_levels)
         if self.digits is not None:
             digits = check_whole("digits", self.digits, 0, 15)
             object.__setattr__(self, "digits", digits)
@@ -209,6 +212,9 @@ def build_table(
     table = in_columns(sheets, body, of_quantiles + of_models)
     layout = _layout(sheets, body, options, lambda: wrap(table), are_variants)
     if layout == "down":
+        if len(sheets) > FEW_MODELS:
+            of_quantiles, ranges = foot.as_ranges(of_quantiles)
+            of_models = ranges + of_models
         table = down_the_side(sheets, body, of_quantiles, of_models)
     elif layout == "rows" and sheets[0].name:
         facts = by_quantile(side_by_side=False) + foot.across(lines + stats, sheets)
@@ -268,7 +274,8 @@ def _layout(
         return "columns"
     panels = panels_in_columns()
     of_quantiles, of_means = split_by_kind(sheets)
-    if len(panels) > 1 and len(body) == 1 and of_quantiles and of_means:
+    are_many = len(sheets) > FEW_MODELS or bool(of_means)
+    if len(panels) > 1 and len(body) == 1 and of_quantiles and are_many:
         return "down"
     # Rows gain nothing unless some models share their columns.
     if len(of_quantiles) != 1 and any(map(_has_one_model, panels)):
@@ -301,11 +308,11 @@ def _estimates(
     frames = [sheet.by_term() for sheet in sheets]
     levels = options.star_levels
 
-    def entries(term: str) -> Entries:
+    def entries(names: Sequence[str]) -> Entries:
         # Within a row, the models of one outcome share their decimals.
         by_units: dict[tuple[str, ...], list[tuple[int, Any]]] = {}
         for i, by_term in enumerate(frames):
-            if term in by_term:
+            for term in by_term.keys() & names:
                 rows = by_units.setdefault(sheets[i].units, [])
                 rows += [(i, row) for row in by_term[term].itertuples()]
         found = {}
@@ -322,7 +329,45 @@ def _estimates(
                 found[i, row.quantile] = estimate + stars, under
         return found
 
-    return [(labels(term), entries(term.name)) for term in terms]
+    body: Body = []
+    bases: list[ReportedTerm] = []
+    for row in _in_rows(sheets, terms, labels):
+        names = [term.name for term in row]
+        base = row[0].base_level if options.base_levels else None
+        if base and base not in bases:
+            bases.append(base)
+            body.append((labels(base), _references(sheets, base)))
+        body.append((labels(row[0]), entries(names)))
+    return body
+
+
+def _in_rows(
+    sheets: Sequence[Sheet], terms: Sequence[ReportedTerm], labels: Labels
+) -> list[list[ReportedTerm]]:
+    """Let terms with one label share a row, unless some model has two of them."""
+    by_label: dict[str, list[ReportedTerm]] = {}
+    for term in terms:
+        by_label.setdefault(labels(term), []).append(term)
+    owned = [{term.name for term in sheet.terms} for sheet in sheets]
+    rows = []
+    for term in terms:
+        alike = by_label[labels(term)]
+        names = {other.name for other in alike}
+        if len(alike) == 1 or any(len(names & own) > 1 for own in owned):
+            rows.append([term])
+        elif term is alike[0]:
+            rows.append(alike)
+    return rows
+
+
+def _references(sheets: Sequence[Sheet], base: ReportedTerm) -> Entries:
+    """Mark a level as the reference, in the models in which it is."""
+    return {
+        (i, u): ("ref.", "")
+        for i, sheet in enumerate(sheets)
+        if any(term.base_level == base for term in sheet.terms)
+        for u in sheet.quantiles
+    }
 
 
 def _refuse_z_without_statistic(sheets: Sequence[Sheet]) -> None:

@@ -24,6 +24,19 @@ _IN_WORDS = {
     STATS["clustered_by"]: "Inference is clustered by ",
     STATS["stratified_by"]: "The sample is stratified by ",
 }
+# With more models than this, those below need no row if all that have them agree.
+FEW_MODELS = 3
+_OF_MANY_MODELS = [
+    STATS[key]
+    for key in (
+        "effect_on",
+        "elasticity_of",
+        "prediction_of",
+        "instruments",
+        "first_stage",
+        "f_statistic",
+    )
+]
 
 
 def notes_on_measures(sheets: Sequence[Sheet], facts: Mapping[str, Any]) -> list[str]:
@@ -119,6 +132,14 @@ def shared_in_words(
         if label in shared:
             sentences.append(Joined(words, shared[label], "."))
             said.append(label)
+    for label in _OF_MANY_MODELS if len(sheets) > FEW_MODELS else ():
+        if len(values := in_use.get(label, set())) == 1:
+            (names,) = owners_of(dict(lines)[label], sheets).values()
+            whose = (
+                "" if len(names) == len(sheets) else Joined(" (", listed(names), ")")
+            )
+            sentences.append(Joined(label, ": ", *values, whose, "."))
+            said.append(label)
     return sentences, [line for line in lines if line[0] not in said]
 
 
@@ -130,12 +151,12 @@ def notes_on_robust_sets(
     if not (having and is_asked_for(STATS["robust_set"], stats, sheets)):
         return []
     terms = dict.fromkeys(labels(s.robust.term) for s in having if s.robust)
-    levels = dict.fromkeys(numbers.percent(s.robust.level) for s in having if s.robust)
     notes: list[str] = [
         Joined(
-            f"The robust set is a {' or '.join(levels)} confidence set for ",
+            "The robust set for ",
             listed(list(terms)),
-            " that holds however weak the instruments are.",
+            " holds however weak the instruments are. ",
+            f"Its level is {coverage(having)}.",
         )
     ]
     if any(sheet.robust and sheet.robust.adds_residual for sheet in having):

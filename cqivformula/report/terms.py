@@ -35,6 +35,8 @@ class Part:
         Which of the factor's columns this is, such as ``[T.north]``.
     level, base
         The level that a dummy stands for, and the one that it is measured against.
+    shows_base
+        Whether displays name that base, since models beside it have another.
     """
 
     name: str
@@ -42,6 +44,7 @@ class Part:
     suffix: str = ""
     level: str | None = None
     base: str | None = None
+    shows_base: bool = False
 
     @classmethod
     def of(cls, name: str) -> "Part":
@@ -81,6 +84,22 @@ class ReportedTerm:
     given: tuple[tuple[str, str], ...] = ()
     is_on_curve: bool = False
     is_quantile_function: bool = False
+
+    @property
+    def against(self) -> str:
+        """The end of its name, if that must say what it is measured against."""
+        bases = [str(part.base) for part in self.parts if part.shows_base]
+        return f" (vs {', '.join(bases)})" if bases else ""
+
+    @property
+    def base_level(self) -> "ReportedTerm | None":
+        """The level that it is measured against, if it is a category's own dummy."""
+        if len(self.parts) != 1 or self.parts[0].base is None or self.given:
+            return None
+        (part,) = self.parts
+        suffix = f"[{part.base}]"
+        base = Part(part.name, part.is_code, suffix, level=part.base)
+        return ReportedTerm(part.name + suffix, (base,), self.variables)
 
     @property
     def is_point(self) -> bool:

@@ -38,12 +38,13 @@ _TWIPS_IN_A_POINT = 20
 # Rules, in eighths of a point.
 _HEAVY = 8
 _LIGHT = 4
+_MOST_COLUMNS = 62  # beside the labels, in one of Word's tables
 
 
 def panels(table: Table, columns: int | None) -> list[Table]:
     """Cut a table into panels of `columns` columns or, by default, that fit a page."""
     if columns:
-        return table.at_most(columns)
+        return table.at_most(min(columns, _MOST_COLUMNS))
     room = _PAGE - min(_label_width(table), _LEAST_LABEL)
     return table.panels(lambda some: sum(_width(c, table) for c in some) <= room)
 

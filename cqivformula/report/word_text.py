@@ -16,8 +16,9 @@ _NOT_XML = re.compile("[\ufffe\uffff]")
 _TOKEN = re.compile(r"\\[a-zA-Z]+|\\.|.")
 _ACCENTS = {r"\hat": "\u0302", r"\bar": "\u0304", r"\tilde": "\u0303"}
 _ROOTS = "√∛∜"
-_UPRIGHT = (r"\text", r"\mathrm", r"\operatorname")
+_UPRIGHT = (r"\mathrm", r"\operatorname")
 _SIGNS = {"-": "−", "~": "\xa0", r"\,": "\u2009", r"\;": " ", r"\ ": " "}
+_SIGNS |= {r"\le": "≤", r"\ge": "≥", r"\ne": "≠", r"\lt": "<", r"\gt": ">"}
 _SIGNS |= {f"\\{name}": name for name in ("log", "ln", "exp", "min", "max", "Pr")}
 
 
@@ -69,6 +70,8 @@ def _atom(token: str, rest: Iterator[str]) -> list[Run]:
         if any(run.script for run in raised):
             raise ValueError("Word has only one level of scripts")
         return [run._replace(script=token) for run in raised]
+    if token == r"\text":  # in which a hyphen is no minus sign
+        return [Run(run.text.replace("−", "-")) for run in _argument(rest)]
     if token in _UPRIGHT:
         return [run._replace(italic=False) for run in _argument(rest)]
     if token in _ACCENTS:

@@ -42,7 +42,8 @@ def sensitivity(fitted: FittedModel, record: Record, reps: Any) -> Comparison:
         try:
             records[name] = _refit(other, its_estimator)
         except CQIVError as error:
-            failure = f"The refit {name!r} failed, and is left out. {error}"
+            cause = str(error).split(". ")[0].rstrip(".")
+            failure = f"The refit {name!r} failed, and is left out. {cause}."
             notes.warn(failure, Gravity.MISSING)
     if not refits:
         notes.add(

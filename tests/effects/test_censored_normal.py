@@ -87,7 +87,7 @@ def test_a_probability_does_not_depend_on_the_outcomes_units(hours, mroz):
 
 def test_what_has_no_margins_is_refused(hours, mroz):
     for fit, options, words in [
-        (cqiv("hours ~ educ", mroz, bootstrap=None), {}, r"tobit\(\).*qte\("),
+        (cqiv("hours ~ educ", mroz, bootstrap=None), {"on": "uncensored"}, "tobit"),
         (tobit("hours ~ educ", mroz, censor=None, bootstrap=None), {}, "needs a limit"),
         (hours, {"latent": True}, "Leave out one of the two"),
         (hours, {"on": "pr"}, "Choose from 'outcome', 'probability'"),

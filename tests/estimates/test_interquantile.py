@@ -20,7 +20,7 @@ def test_it_is_the_difference_in_every_draw(fit, tmp_path):
     assert_allclose(gap.coef()["0.9-0.1"], fit.coef()[0.9] - fit.coef()[0.1])
     assert_allclose(gap.draws["0.9-0.1"], fit.draws[0.9] - fit.draws[0.1])
     assert "0.9−0.1" in gap.to_html() and "0.9$-$0.1" in gap.to_latex()
-    assert "At quantiles 0.1 and 0.9, the fit is an extrapolation" in gap.to_html()
+    assert "the fit is an extrapolation" in gap.to_html()
     gap.save(tmp_path / "gap")
     assert load(tmp_path / "gap").to_latex() == gap.to_latex() and gap.plot("d").axes
 

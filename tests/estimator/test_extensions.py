@@ -93,6 +93,7 @@ def test_a_one_step_draw_keeps_both_cut_offs(both):
     assert found.draws[0.4].iloc[1].to_numpy() == pytest.approx(expected)
 
 
+@pytest.mark.filterwarnings("ignore:.*(not linear in these|Normal errors do not)")
 def test_a_missing_limit_is_the_one_sided_fit(both):
     data = both.assign(y=both["y"].clip(upper=2) + 1e-3 * both["z3"] * (both["y"] < 1))
     right = fit(data, censor=2, censor_side="right")

@@ -253,7 +253,7 @@ def test_it_is_a_fit_like_any_other(fit, tmp_path):
     new = pickle.loads(pickle.dumps(fit)).predict({"d": [0, 1], "x": 3})
     assert_allclose(new.diff().iloc[1], fit.coef().loc["d"])
     assert list(fit.sensitivity(reps=0).coef().columns.unique(0))[1:] == [
-        *("Trimming halved", "Trimming doubled", "Logit selection")
+        *("A stricter limit", "Trimming halved", "Trimming doubled", "Logit selection")
     ]
     (problem := fit.problem(0.5)).solve(solver="HIGHS")
     assert_allclose(problem.var_dict["beta"].value, beta(fit) * [1, 0, 1], atol=0.01)

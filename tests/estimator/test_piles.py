@@ -45,6 +45,7 @@ def test_the_slope_and_a_structural_prediction_are_true(estimator, share, top):
     assert fit.nobs == round(20_000 * (1 - share - top))
 
 
+@pytest.mark.filterwarnings("ignore:.*(not linear in these|Normal errors do not)")
 def test_the_plain_fit_is_biased_and_keeps_every_row():
     with pytest.warns(CQIVWarning, match="no known rank"):
         fit = cqiv(FORMULA, economy(0.5), control_terms="plain", bootstrap=None)

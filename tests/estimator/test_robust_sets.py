@@ -283,7 +283,7 @@ def test_heavy_tails_alone_bring_the_same_set(monkeypatch):
 def test_what_is_shown_and_saved(real_data, tmp_path):
     options = {"censor": None, "quantiles": [0.25, 0.5], "first_stage": "ols"}
     fit = cqiv(CARD + "nearc2", real_data("card"), **options)
-    assert "(-∞, " in fit.warnings[0] and "∪" in str(fit.summary())
+    assert "weak" in fit.warnings[0] and "∪" in str(fit.summary())
     assert "at 0.25" not in str(fit.summary(quantiles=0.5))
     assert r"$\infty$" in fit.to_latex() and "Robust set" in fit.to_html()
     assert "Robust set" not in fit.to_markdown(stats="nobs")

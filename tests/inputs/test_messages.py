@@ -179,6 +179,7 @@ def test_an_instrument_that_is_a_control_in_disguise(df, refused):
     )
 
 
+@pytest.mark.filterwarnings("ignore:.*(not linear in these|Normal errors do not)")
 def test_an_endogenous_regressor_with_few_values(df, fit):
     with pytest.warns(CQIVWarning, match="only 5 distinct values"):
         fit(df.assign(d=df.d.round().clip(0, 4)), first_stage="ols")

@@ -112,7 +112,7 @@ def test_nothing_that_is_kept_gives_a_rows_value_or_a_clusters_label(data, tmp_p
     fit = tobit("far ~ w | d ~ z", data, censor=-1, cluster="g", reps=20)
     curve = fit.average_predictions({"d": [99]})
     effect = fit.marginal_effects(shift=5)
-    assert len(curve.warnings) == len(effect.warnings) == 2
+    assert len(curve.warnings) == len(effect.warnings) == 3
     extremes = [data.d.min(), data.d.max(), data.far[data.far > 0].min()]
     for found in curve, effect:
         found.save(tmp_path / "f")

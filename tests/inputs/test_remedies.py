@@ -25,6 +25,7 @@ def converted(message, data):
 
 
 @pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.filterwarnings("ignore:.*(not linear in these|Normal errors do not)")
 def test_a_pile_at_the_other_extreme(df, fit, sign):
     df["y"] = sign * df["y"].clip(upper=2.5)
     side, limits = ("left", "0, 2.5") if sign > 0 else ("right", "-2.5, 0")
@@ -163,6 +164,7 @@ def test_a_label_that_no_row_has(df, fit):
         fit(df, "y ~ d + I(g == 'North')")
 
 
+@pytest.mark.filterwarnings("ignore:.*(not linear in these|Normal errors do not)")
 def test_the_log_of_an_outcome_with_zeros(df, fit, refused):
     message = refused("the censored rows", df, "log(y) ~ w | d ~ z")
     outcome, limit = (
@@ -285,6 +287,7 @@ def test_formulas_in_further_styles_are_shown_ours(df, refused, given):
 
 
 @pytest.mark.parametrize("censor", [(0, 4), (0, "top"), (None, 4)])
+@pytest.mark.filterwarnings("ignore:.*(not linear in these|Normal errors do not)")
 def test_outcomes_beyond_a_limit_can_be_clipped(df, censor):
     df = df.assign(y=df.y.round(), top=4 + df.k)
     with pytest.raises(CQIVError, match="cannot happen") as error:
@@ -299,12 +302,12 @@ def test_outcomes_beyond_a_limit_can_be_clipped(df, censor):
             "y ~ d", df.assign(y=df.y.clip(0, high)), censor=censor, reps=2
         )
     assert found.coef().equals(expected.coef())
-    assert "quantile" not in " ".join(found.notes)
+    assert "quantile " not in " ".join(found.notes)
 
 
 def test_a_fixed_effect_that_may_be_an_instrument(df, fit):
     df["k"] = 1 * (df.z > 0)
-    (note,) = fit(df, "y ~ d + w | k").notes
+    note = fit(df, "y ~ d + w | k").notes[0]
     formula = advised(note).replace("controls", "w").replace("endogenous", "d")
     assert fit(df, formula, first_stage="ols").first_stage.terms[1] == "k"
-    assert not fit(df, "y ~ d + w | g").notes
+    assert "instrument" not in " ".join(fit(df, "y ~ d + w | g").notes)

@@ -13,7 +13,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::cqivformula.CQIVWarning")
 @pytest.mark.parametrize("outcome", ["np.arcsinh(y)", "np.log1p(y)", "stored"])
 def test_the_elasticity_of_any_logarithm_is_warned_of(df, outcome):
     fit = tobit(f"{outcome} ~ d", df.assign(stored=np.arcsinh(df.y)), bootstrap=None)
-    assert "logarithm" in fit.marginal_effects("d", elasticity=True).warnings[0]
+    assert "logarithm" in " ".join(fit.marginal_effects("d", elasticity=True).warnings)
 
 
 @pytest.mark.parametrize("ci_method", ["t", "normal"])

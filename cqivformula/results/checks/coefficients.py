@@ -4,7 +4,7 @@ import numpy as np
 
 from cqivformula.arrays import Ints, Mask
 from cqivformula.errors import CQIVError, count, listing, name_quantiles
-from cqivformula.notes import QUANTILES, Gravity, Notes
+from cqivformula.notes import MOST_WORDS, QUANTILES, Gravity, Notes
 from cqivformula.results.checks.evidence import (
     Evidence,
     check,
@@ -13,7 +13,8 @@ from cqivformula.results.checks.evidence import (
 )
 from cqivformula.results.fixed_effects import fixed_effects
 
-_LISTED = 20
+_LISTED = 20  # causes
+_NAMED = 3  # terms
 
 
 def marked_terms(fitted: Evidence, cells: Mask) -> list[str]:
@@ -24,7 +25,7 @@ def marked_terms(fitted: Evidence, cells: Mask) -> list[str]:
 
 def terms_among(fitted: Evidence, cells: Mask) -> str:
     """List those terms for a sentence."""
-    return listing(marked_terms(fitted, cells), _LISTED)
+    return listing(marked_terms(fitted, cells), _NAMED)
 
 
 @check(is_quantile_regression)
@@ -50,12 +51,17 @@ def failed_quantiles(fitted: Evidence, notes: Notes) -> None:
 
     if failed.all():
         raise CQIVError(f"No quantile has an estimate: {why(np.arange(u.size))}")
-    notes.add_at(
-        fitted.options.quantiles,
-        failed,
-        lambda k: f"Some quantiles have no estimate, and are NaN: {why(k)}",
-        Gravity.MISSING,
-    )
+
+    def sentence(k: Ints) -> str:
+        whole = f"Some quantiles have no estimate, and are NaN: {why(k)}"
+        if len(whole.split()) <= MOST_WORDS:
+            return whole
+        return (
+            f"There is no estimate at {QUANTILES}. At {u[k[0]]:g}, {reasons[k[0]]}. "
+            "diagnostics() gives each reason. Use other quantiles, or fewer terms."
+        )
+
+    notes.add_at(fitted.options.quantiles, failed, sentence, Gravity.MISSING)
 
 
 @check(is_regression)
@@ -81,7 +87,7 @@ def unidentified_terms(fitted: Evidence, notes: Notes) -> None:
     """Name the coefficients that the selected rows do not identify."""
     fit = fitted.estimation
     columns = fitted.stage.reported.columns
-    missing = np.isnan(fit.values) & fit.diagnostics["complete"][:, None]
+    missing = fitted.unidentified
     if not missing.any():
         return
     rows = fit.regression.unidentified_rows(fitted.data)
@@ -91,12 +97,11 @@ def unidentified_terms(fitted: Evidence, notes: Notes) -> None:
     def sentence(k: Ints) -> str:
         text = (
             f"At {QUANTILES}, the rows selected as uncensored do not identify "
-            f"{terms_among(fitted, missing[k])}. Such coefficients are NaN, and the "
-            f"others are still valid. This leaves up to "
-            f"{count(rows[k].max())} with no fitted value, and so with no prediction."
+            f"{terms_among(fitted, missing[k])}. The other coefficients are valid. Up "
+            f"to {count(rows[k].max())} have no prediction."
         )
         if has_base and missing[k, 0].any():
-            text += " If a category's base level is at fault, choose another base."
+            text += " Try another base level."
         return text
 
     notes.add_at(

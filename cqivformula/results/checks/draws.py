@@ -60,7 +60,8 @@ def failed_draws(fitted: Evidence, notes: Notes) -> None:
             f"{terms_among(fitted, gaps[k] > 0)}: at most {gaps[k].max()} of {reps}. "
             f"Inference on such a term uses {others}."
         ),
-        gravity_of_lost_draws(gaps, reps),
+        # A term that the estimate itself lacks somewhere has had its warning.
+        gravity_of_lost_draws(gaps * ~fitted.unidentified.any(axis=0), reps),
         terms=marked_terms(fitted, gaps > 0),
     )
 

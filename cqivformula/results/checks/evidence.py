@@ -6,14 +6,12 @@ from functools import cached_property
 
 import numpy as np
 
-from cqivformula.arrays import Floats, Ints, Mask
+from cqivformula.arrays import Floats, Mask
 from cqivformula.effects.fitted_model import FittedModel
-from cqivformula.errors import listing
 from cqivformula.estimates.record import WeakIVRecord
 from cqivformula.estimator.selection import Selection
 from cqivformula.estimator.setup import WeightedSample
 from cqivformula.notes import Notes
-from cqivformula.report import numbers
 
 _FEW_DRAWS = 10
 
@@ -41,25 +39,11 @@ class Evidence(FittedModel):
         """Mark some values as having no meaning, in the table at some place."""
         self.withheld[place] = cells | self.withheld.get(place, False)
 
-    def robust_sets_at(self, places: Ints) -> str:
-        """Give the robust sets at some quantiles in a sentence, if there are any."""
-        if self.weak_iv is None:
-            return ""
-        ends = {}
-        for k in places:
-            found = self.weak_iv.sets[k]
-            if found:
-                ends[self.options.quantiles[k]] = found.ends
-        if not ends:
-            return ""
-        sets = numbers.robust_sets(ends.values())
-        if places.size > 1:
-            sets = [f"{text} at {u:g}" for text, u in zip(sets, ends, strict=True)]
-        return (
-            f"The {numbers.percent(self.options.level)} set for the coefficient of "
-            f"{self.weak_iv.endogenous.name} that holds however weak the instruments "
-            f"are is {listing(sets)}."
-        )
+    @property
+    def unidentified(self) -> Mask:
+        """Mark the coefficients that are NaN at a quantile which has an estimate."""
+        fit = self.estimation
+        return np.isnan(fit.values) & fit.diagnostics["complete"][:, None]
 
     @cached_property
     def data(self) -> WeightedSample:

@@ -50,7 +50,7 @@ def weak_instruments(fitted: Evidence, notes: Notes) -> None:
             text += (
                 " Instruments that move the regressors alike cannot tell them apart."
             )
-        _warn_with_sets(fitted, text, notes)
+        notes.warn(text, Gravity.IDENTIFICATION, "The instruments are weak.")
     if np.isnan(list(f.values())).any():
         notes.warn(
             f"The instruments' strength cannot be measured: {_SINGULAR}. They may be "
@@ -84,22 +84,6 @@ def _moderately_strong(fitted: Evidence, notes: Notes) -> None:
         notes.add(text)
 
 
-def _warn_with_sets(fitted: Evidence, text: str, notes: Notes) -> None:
-    """Warn of weak instruments, and give the robust sets if the fit has them."""
-    caveat = "The instruments are weak."
-    if fitted.weak_iv is None:
-        notes.warn(text, Gravity.IDENTIFICATION, caveat)
-        return
-    quantiles = fitted.options.quantiles
-    notes.add_at(
-        quantiles,
-        np.ones(len(quantiles), bool),
-        lambda k: f"{text} {fitted.robust_sets_at(k)}".rstrip(),
-        Gravity.IDENTIFICATION,
-        caveat,
-    )
-
-
 def _weak_on_selected_rows(fitted: Evidence, f: Floats, notes: Notes) -> None:
     """Judge the instruments by the rows in use. They may move only censored ones."""
     quantiles = fitted.options.quantiles
@@ -109,9 +93,8 @@ def _weak_on_selected_rows(fitted: Evidence, f: Floats, notes: Notes) -> None:
         return (
             f"At {QUANTILES}, the instruments are weak: their effective F statistic "
             f"on the selected rows is as low as {f[k].min():.3g}, below {_WEAK_F}. On "
-            f"all rows it is {on_all_rows:,.1f}. Estimates may be biased, and "
-            f"standard errors mislead. {fitted.robust_sets_at(k)}"
-        ).rstrip()
+            f"all rows it is {on_all_rows:,.1f}. Estimates may be biased."
+        )
 
     notes.add_at(
         quantiles,
@@ -159,11 +142,9 @@ def unbounded_sets(fitted: Evidence, notes: Notes) -> None:
     notes.add_at(
         fitted.options.quantiles,
         is_unbounded,
-        lambda k: (
-            f"At {QUANTILES}, the instruments do not bound the effect, though their F "
-            "statistic is not low. They may move few of the rows near that part of the "
-            f"outcome's distribution. {fitted.robust_sets_at(k)}"
-        ),
+        f"At {QUANTILES}, the instruments do not bound the effect, though their F "
+        "statistic is not low. They may move few of the rows near that part of the "
+        "outcome's distribution.",
         Gravity.IDENTIFICATION,
         f"The instruments do not bound the effect at {QUANTILES}.",
     )

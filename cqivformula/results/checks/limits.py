@@ -84,9 +84,9 @@ def distant_limit(fitted: Evidence, notes: Notes) -> None:
         i, j = np.unravel_index(priority[some].argmax(), priority[some].shape)
         k = some[i]
         return (
-            f"{start} estimate depends on how far. With the limit at the nearest of "
-            f"them, the coefficient of {names[j]} at {name_quantiles([quantiles[k]])} "
-            f"is {after[k, j]:.4g}, and not {before[k, j]:.4g}. {remedy}"
+            f"The censoring point lies far beyond the uncensored outcomes. Moved in, "
+            f"it gives {names[j]} at {name_quantiles([quantiles[k]])} as "
+            f"{after[k, j]:.4g}, and not {before[k, j]:.4g}. {remedy}"
         )
 
     caveat = (
@@ -140,9 +140,7 @@ def _moves(
 def _remedy(fitted: Evidence, gaps: Sequence["_Gap"]) -> str:
     outcome = fitted.model.spec.outcome.text
     moves = " ".join(cut_at(outcome, gap.point, gap.nearest) for gap in gaps)
-    return (
-        f"If the limit only stands for zeros, or for unknown values, move it. {moves}"
-    )
+    return f"If it only stands for zeros, move it. {moves}"
 
 
 class _Gap(NamedTuple):

@@ -78,7 +78,10 @@ def on_a_limit(fitted: Evidence, notes: Notes) -> None:
         fitted.options.quantiles,
         is_on,
         sentence,
-        Gravity.BIAS,
+        # A group that is unidentified at other quantiles has had its warning.
+        Gravity.NOTE
+        if fitted.unidentified.any() and not is_flat.any()
+        else Gravity.BIAS,
         f"The fit at {QUANTILES} lies on a limit for some rows.",
     )
 
@@ -151,5 +154,5 @@ def extrapolation(fitted: Evidence, notes: Notes) -> None:
             "selected. For the rest the fit is an extrapolation, which no check can "
             "test."
         ),
-        caveat=f"At {QUANTILES}, the fit is an extrapolation for the unselected rows.",
+        caveat="For rows that were not selected, the fit is an extrapolation.",
     )

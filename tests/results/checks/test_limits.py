@@ -48,7 +48,7 @@ def test_the_refusal_leads_to_the_true_slope(estimator, quantiles, sign, draws):
 
 def test_with_nothing_endogenous_any_slope_counts():
     fit = cqiv("y ~ z + x", sample(-4), censor=-4, reps=20)
-    assert re.search("coefficient of [zx] at", fit.warnings[0])
+    assert re.search("gives [zx] at", fit.warnings[0])
     assert "how far the limit" in fit.to_markdown() and fit.coef().notna().all(
         axis=None
     )

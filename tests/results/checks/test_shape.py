@@ -92,7 +92,7 @@ def test_a_saturated_model_has_none_and_a_heaped_outcome_is_not_tested():
     data = datasets.simulate(600).eval("k = w > 1")
     options = {"censor": None, "bootstrap": None}
     assert curvature(cqiv("y ~ k", data, **options)).item() == 0
-    assert np.isnan(curvature(cqiv("I(y // 2) ~ d", data, **options)).item())
+    assert np.isnan(curvature(cqiv("I(y // 2) ~ k + I(z > 0)", data, **options)).item())
 
 
 def test_a_move_is_told_only_beside_the_terms_that_moved():
