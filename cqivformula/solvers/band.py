@@ -93,6 +93,7 @@ class Room(NamedTuple):
     hessian: Floats
     by_row: Floats  # scratch, as is the next
     by_column: Floats
+    is_at_vertex: bool = False  # whether the first LP starts at `basis` and `edges`
 
     @classmethod
     def of(cls, x: Matrix, bands: Bands) -> "Room":
@@ -159,6 +160,11 @@ def solve_bands(
         # Where few rows lie between a grid's fits, the last vertex is the better start.
         has_last = is_copied and k > 0 and status[k - 1] <= UNPROVED
         has_basis = has_last and (u[k] - u[k - 1]) * y.size < _ROWS_BETWEEN * x.width
+        if has_basis:
+            assign(room.start, beta[k - 1])
+        else:
+            assign(room.start, beta[k])
+            has_basis = room.is_at_vertex
         for j in range(x.width):
             if has_basis:
                 basis[j] = place_of(basis[j], rows)
@@ -167,7 +173,7 @@ def solve_bands(
         radius = bands.radius[k]
         at = Vertex(beta[k], basis, room.edges, room.sides[0])
         if has_basis:
-            assign(at.beta, beta[k - 1])
+            assign(at.beta, room.start)
         elif not _approach(band, radius, may_leave, at.beta, room):
             status[k] = LEFT
             continue

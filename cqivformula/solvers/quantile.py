@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from cqivformula.arrays import Floats, Ints, Mask, packed
-from cqivformula.solvers import lp, warm, warm_with_levels
+from cqivformula.solvers import interior, lp, warm, warm_with_levels
 from cqivformula.solvers.band import BLURRED, STUCK
 from cqivformula.solvers.coefficients import Coefficients
 from cqivformula.solvers.grid_bands import GridBands
@@ -112,7 +112,7 @@ class QuantileRegression:
     def grid_bands(self, u: Floats, beta: Floats) -> GridBands | None:
         """Screen all rows round some fits, to restart from under other weights."""
         size = np.array([int(band_size(self.w.size, self.x.width, v)) for v in u])
-        if self.x.levels or not np.isfinite(beta).all():
+        if self.x.levels or interior.suits(self.x) or not np.isfinite(beta).all():
             return None
         if size.sum() * len(self.x.values) > _CELLS:
             return None

@@ -10,6 +10,7 @@ import math
 import numpy as np
 
 from cqivformula.arrays import Floats, Ints, Mask
+from cqivformula.solvers import interior
 from cqivformula.solvers.band import (
     BLURRED,
     LEFT,
@@ -52,6 +53,47 @@ def reoptimise(
     `beta` and `null`, and returns how each LP ended. Of tied optima the lowest mean
     fitted value wins, and then the lowest along the direction `lean`.
     """
+    if interior.suits(data.x):
+        return _from_interior(data, u, rows, lean, beta, null)
+    return _from_start(data, u, rows, lean, beta, null, grid)
+
+
+def _from_interior(
+    data: Observations, u: Floats, rows: Mask, lean: Floats, beta: Floats, null: Floats
+) -> Ints:
+    """Guess each LP's vertex and pivot from there, or else from its own start."""
+    x, _, jittered, _, w = data
+    status = np.full(u.size, STUCK)
+    for k in range(u.size):
+        own = slice(k, k + 1)
+        used = _rows_of(rows, np.array([k]))
+        live = np.flatnonzero(used[0] & (w > 0))
+        near = beta[k]
+        if lean[0] > 0:  # otherwise it is an optimum, whose ties are being tried
+            with np.errstate(all="ignore"):
+                near = interior.approach(x, jittered, w, live, u[k], near)
+        if guess := interior.vertex_near(x, jittered, live, near):
+            fit = guess.beta[None].copy()
+            bands = screen(x, jittered, w, used, fit, u[own], np.ones(1, np.int64))
+            lp = data, u[own], used, lean
+            status[own] = _solve(*lp, bands, NO_COPIES, False, fit, null[own], guess)
+            if status[k] == OPTIMAL:
+                beta[own] = fit
+                continue
+        status[own] = _from_start(data, u[own], used, lean, beta[own], null[own], None)
+    return status
+
+
+def _from_start(
+    data: Observations,
+    u: Floats,
+    rows: Mask,
+    lean: Floats,
+    beta: Floats,
+    null: Floats,
+    grid: GridBands | None,
+) -> Ints:
+    """Solve each LP in a band round its start, and in others until one serves."""
     x, _, jittered, _, w = data
     widen = np.ones(u.size, np.int64)
     if grid is None:
@@ -104,10 +146,13 @@ def _solve(
     may_leave: bool,
     beta: Floats,
     null: Floats,
+    guess: interior.Guess | None = None,
 ) -> Ints:
     """Solve each LP once in its band, and check the rows outside where it must."""
     status = np.empty(u.size, np.int64)
     room = Room.of(data.x, bands)
+    if guess:
+        room = room._replace(basis=guess.basis, edges=guess.edges, is_at_vertex=True)
     solve_bands(data, u, lean, bands, copies, may_leave, beta, null, status, room)
     if not np.count_nonzero(status):  # all are OPTIMAL
         return status
