@@ -153,18 +153,26 @@ class FittedModel:
         if self.estimation.draws is not None:
             size = len(self.estimation.draws) * len(grid) * len(self.stage.terms)
             check_drawn_values(size, "Lower reps.")
-        first = self.estimation.first_stages
-        fit = estimate(estimator, sample, first, self.stage.x, self.stage.selection)
-        return replace(self, estimation=fit, estimator=estimator)
+        return replace(
+            self, estimation=self._refit(estimator, self.stage), estimator=estimator
+        )
+
+    def _refit(self, estimator: Estimator, stage: SecondStageDesign) -> Estimation:
+        """Fit another second stage, on this fit's first stages and their draws."""
+        fit = self.estimation
+        sample = self.model.sample
+        known = fit.bootstrap.known
+        return estimate(
+            estimator, sample, fit.first_stages, stage.x, stage.selection, known=known
+        )
 
     @cached_property
     def chance(self) -> "FittedModel":
         """Step 1's model of censoring, with its draws, as a fit of its own."""
-        first = self.estimation.first_stages
         model = self.model.with_selection_terms()
         stage = second_stage(model, self.stage.control, Notes(quiet=True))
         estimator = Chance(replace(self.options, quantiles=(MEAN,)))
-        fit = estimate(estimator, model.sample, first, stage.x, None)
+        fit = self._refit(estimator, stage)
         return FittedModel(model, stage, fit, estimator, self.strengths)
 
     @cached_property

@@ -1,6 +1,7 @@
 """An estimator run on a sample, with its bootstrap."""
 
 import logging
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -24,7 +25,7 @@ from cqivformula.solvers.coefficients import Parameters
 
 log = logging.getLogger(__name__)
 
-# Draws of fixed effects are kept up to this many values, and otherwise solved again.
+# Each stage's draws are kept up to this many values, and otherwise solved again.
 _MAX_KEPT_VALUES = 10**7
 
 
@@ -125,8 +126,12 @@ def estimate(
     x: Design,
     extra: Design | None,
     reduced_form: ReducedForm | None = None,
+    known: Mapping[int, tuple[Floats, ...]] = {},
 ) -> Estimation:
-    """Fit the second stage, given step 0, and then run the bootstrap."""
+    """Fit the second stage, given step 0, and then run the bootstrap.
+
+    The first stages of any `known` draws are not fitted again.
+    """
     options = estimator.options
     w = packed(sample.w)
     setup = Setup(sample, x, extra, options, estimator.fits_quantiles)
@@ -134,7 +139,7 @@ def estimate(
     point = estimator.estimate(data)
     used = data.w > 0
     del data  # each draw builds its own
-    bootstrap = Bootstrap(setup, w, first, point)
+    bootstrap = Bootstrap(setup, w, first, point, known=known)
 
     tables = point.tables()
     scaled: list[Parameters | None] = []
@@ -143,7 +148,8 @@ def estimate(
     if options.bootstrap is not None and point.diagnostics["complete"].any():
         log.info("Bootstrap: %d %s draws.", options.reps, options.bootstrap)
         job = replace(bootstrap, reduced_form=reduced_form)
-        tables, scaled, moments = _with_draws(tables, job)
+        tables, scaled, moments, kept = _with_draws(tables, job)
+        bootstrap = replace(bootstrap, known=kept)
         assert tables[0].draws is not None
         has_no_term = np.isnan(tables[0].draws).all(axis=2)  # draws by quantiles
         failed = has_no_term.sum(axis=0)
@@ -154,21 +160,31 @@ def estimate(
     return Estimation(tables, used, diagnostics, bootstrap, scaled, moments)
 
 
-def _with_draws(
-    tables: tuple[LabelledValues, ...], bootstrap: Bootstrap
-) -> tuple[tuple[LabelledValues, ...], list[Parameters | None], DrawnMoments | None]:
-    """Run the draws. Also returns the fits to keep, and any reduced form."""
+class _Drawn(NamedTuple):
+    """The tables with their draws, and what else is kept of those."""
+
+    tables: tuple[LabelledValues, ...]
+    scaled: list[Parameters | None]
+    moments: DrawnMoments | None
+    first_stages: dict[int, tuple[Floats, ...]]
+
+
+def _with_draws(tables: tuple[LabelledValues, ...], bootstrap: Bootstrap) -> _Drawn:
+    """Run the draws."""
     options = bootstrap.setup.options
     draws = [np.full((options.reps, *t.values.shape), np.nan) for t in tables]
     room = max(_MAX_KEPT_VALUES, draws[0].size) // options.reps  # for each draw
     scaled: list[Parameters | None] = [None] * options.reps
     reduced: list[Floats | None] = [None] * options.reps
+    first_stages = {}
     for b, draw in enumerate(map_draws(bootstrap, options)):
         if draw is None:
             continue
         for table, values in zip(draws, draw.values, strict=True):
             table[b] = values
         reduced[b] = draw.reduced_form
+        if 0 < (b + 1) * sum(pi.size for pi in draw.first_stages) <= _MAX_KEPT_VALUES:
+            first_stages[b] = draw.first_stages
         if draw.parameters and draw.parameters.coefficients.beta.size <= room:
             scaled[b] = draw.parameters
     filled = []
@@ -178,7 +194,7 @@ def _with_draws(
     moments = None
     if bootstrap.reduced_form:
         moments = _gathered(bootstrap, bootstrap.reduced_form, reduced)
-    return tuple(filled), scaled, moments
+    return _Drawn(tuple(filled), scaled, moments, first_stages)
 
 
 def draw_reduced_form(fit: Estimation, reduced_form: ReducedForm) -> DrawnMoments:

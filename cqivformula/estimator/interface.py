@@ -125,12 +125,14 @@ class Draw(NamedTuple):
     """The values of each table under a draw's weights.
 
     A regression also gives its `parameters`, so that effects need not fit it again. The
-    bootstrap adds the `reduced_form`, where a robust set needs one.
+    bootstrap adds the `first_stages`, likewise, and the `reduced_form` where a robust
+    set needs one.
     """
 
     values: tuple[Floats, ...]
     parameters: Parameters | None = None
     reduced_form: Floats | None = None
+    first_stages: tuple[Floats, ...] = ()
 
 
 @dataclass(frozen=True, kw_only=True)

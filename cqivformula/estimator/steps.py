@@ -16,11 +16,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cqivformula.arrays import Floats, Mask, packed
+from cqivformula.arrays import Floats, Ints, Mask, packed
 from cqivformula.errors import CQIVError
 from cqivformula.estimator.control import ControlVariable
 from cqivformula.estimator.first_stages import (
     FIRST_STAGES,
+    FirstStageFit,
     FirstStageModel,
 )
 from cqivformula.estimator.setup import Limit, Sample, WeightedSample, clipped
@@ -66,6 +67,18 @@ class Step(NamedTuple):
     cutoffs: Floats
     beta: Coefficients
 
+    def at(self, k: Ints) -> "Step":
+        """Return a copy of some quantiles."""
+        return Step(self.rows[k], self.cutoffs[:, k], self.beta.at(k))
+
+    def replacing(self, k: Ints, some: "Step") -> "Step":
+        """Return a copy with other fits at some quantiles."""
+        step = self.at(np.arange(len(self.rows)))
+        step.rows[k] = some.rows
+        step.cutoffs[:, k] = some.cutoffs
+        step.beta.put(k, some.beta)
+        return step
+
     def where(self, keep: Mask, other: "Step") -> "Step":
         """Keep some quantiles, and take the rest from `other`."""
         return Step(
@@ -76,10 +89,20 @@ class Step(NamedTuple):
 
 
 def step0(
-    model: FirstStageModel, w: Floats, start: ControlVariable | None, residuals: bool
+    model: FirstStageModel,
+    w: Floats,
+    start: ControlVariable | None,
+    residuals: bool,
+    pi: Floats | None = None,
 ) -> ControlVariable:
-    """Estimate the control variable V, the control term and, if asked, residuals."""
-    fit = model.fit(w, start.parameters if start else None)
+    """Estimate the control variable V, the control term and, if asked, residuals.
+
+    A grid's coefficients `pi` may be known already.
+    """
+    if pi is not None and model.has_ranks:
+        fit = FirstStageFit(pi, w=w)
+    else:
+        fit = model.fit(w, start.parameters if start else None)
     v = ControlVariable(model, fit, model.control(fit, w)[None])
     if not residuals:
         return v
@@ -121,16 +144,24 @@ def automatic_steps(
     A small J0 flattens beta0, and one more fit does not undo that. Each step is
     yielded after the quantiles at which it stands.
     """
-    going = last.rows @ data.w > _FAR_MORE * (j0 @ data.w) * (1 + _ROUNDING)
+    is_far_more = last.rows @ data.w > _FAR_MORE * (j0 @ data.w) * (1 + _ROUNDING)
+    k = np.flatnonzero(is_far_more & last.beta.solved)
+    if not k.size:
+        return
+    own = last.at(k)
+    before = powell(data, u[k], own.beta)
     for _ in range(MAX_AUTOMATIC_STEPS):
-        if not going.any():
+        has_changed, step = extra_step(data, u[k], own, np.ones(k.size, bool))
+        if not (own.beta.is_identified and step.beta.is_identified):
+            # Both objectives are over the rows to which the new fit gives a value.
+            before = powell(data, u[k], own.beta._replace(null=step.beta.null))
+        after = powell(data, u[k], step.beta)
+        better = np.flatnonzero(has_changed & (after < before * (1 - _ROUNDING)))
+        if not better.size:
             return
-        going, step = extra_step(data, u, last, going)
-        # Both objectives are over the rows to which the new fit gives a value.
-        before = last.beta._replace(null=step.beta.null)
-        going &= powell(data, u, step.beta) < powell(data, u, before) * (1 - _ROUNDING)
-        last = step.where(going, last)
-        yield going, last
+        k, own, before = k[better], step.at(better), after[better]
+        last = last.replacing(k, own)
+        yield np.bincount(k, minlength=u.size) > 0, last
 
 
 def counted_steps(
@@ -273,7 +304,8 @@ def powell(data: WeightedSample, u: Floats, beta: Coefficients) -> Floats:
         some = slice(start, start + _ROWS_AT_ONCE)
         limits = [Limit(c[some], sign) for c, sign in setup.limits]
         residual = setup.y.y[some] - clipped(beta.fitted(data.x, some), limits)
-        residual[np.isnan(residual)] = 0
+        if not beta.is_identified:
+            residual[np.isnan(residual)] = 0
         loss += u * (residual @ w[some]) - np.minimum(residual, 0) @ w[some]
     return np.where(beta.solved, loss, np.nan)
 

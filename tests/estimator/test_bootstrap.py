@@ -172,3 +172,20 @@ def test_t_intervals(crossed, cluster, freedom, tmp_path):
         assert tidy.p_value.tolist() == pytest.approx(p, rel=1e-9, abs=0)
     width = np.diff(other.confint(method="t")).ravel() / other.se()["mean"]
     assert width.tolist() == pytest.approx([2 * stats.t.ppf(0.975, freedom)] * 2)
+
+
+@pytest.mark.filterwarnings("ignore::cqivformula.CQIVWarning")
+@pytest.mark.parametrize("first_stage", ["quantile", "distribution", "ols"])
+@pytest.mark.parametrize("stages", ["d ~ z", "g | d ~ z"])
+def test_kept_first_stages_change_no_effect(first_stage, stages, monkeypatch):
+    data = datasets.simulate(600).eval("g = index % 6")
+    options = {"censor": "c", "first_stage": first_stage, "reps": 6, "n_grid": 9}
+
+    def effects():
+        fit = cqiv(f"y ~ w + I(d**2) | {stages}", data, **options)
+        found = fit.marginal_effects(), fit.marginal_effects(on="probability")
+        return [one.draws for one in found]
+
+    kept = effects()
+    monkeypatch.setattr("cqivformula.estimator.estimation._MAX_KEPT_VALUES", 0)
+    np.testing.assert_allclose(kept, effects(), rtol=1e-7)
