@@ -158,12 +158,15 @@ class FittedModel:
         )
 
     def _refit(self, estimator: Estimator, stage: SecondStageDesign) -> Estimation:
-        """Fit another second stage, on this fit's first stages and their draws."""
-        fit = self.estimation
-        sample = self.model.sample
-        known = fit.bootstrap.known
+        """Fit another second stage for its fitted values, on the same first stages."""
         return estimate(
-            estimator, sample, fit.first_stages, stage.x, stage.selection, known=known
+            estimator,
+            self.model.sample,
+            self.estimation.first_stages,
+            stage.x,
+            stage.selection,
+            known=self.estimation.bootstrap.known,
+            needs_a_term=False,
         )
 
     @cached_property

@@ -21,7 +21,7 @@ from cqivformula.effects.averages import (
 )
 from cqivformula.effects.fitted_model import FittedModel
 from cqivformula.errors import CQIVError, count, name_quantiles
-from cqivformula.estimator.diagnostics import UNIDENTIFIED, UNSOLVED
+from cqivformula.estimator.diagnostics import UNSOLVED
 from cqivformula.estimator.setup import WeightedSample
 from cqivformula.notes import QUANTILES, Gravity, Notes
 from cqivformula.solvers.coefficients import Parameters
@@ -177,8 +177,8 @@ def account_for_failed_quantiles(
     if has_evidence(fitted):
         signs = [limit.sign for limit in fitted.model.sample.limits]
         is_placed = sides_of_failures(~failed, signs) != 0
-        # These causes leave some rows clear of the limit, which may be too many.
-        is_unknown = np.isin(table["reason"], [UNSOLVED, UNIDENTIFIED])
+        # This cause leaves some rows clear of the limit, which may be too many.
+        is_unknown = table["reason"] == UNSOLVED
         is_placed &= ~is_unknown | (table["pct_j1"] / 100 / u.size <= TOLERATED)
         said = (
             f"Too few rows are clear of the limit at {name_quantiles(u[failed])}, "

@@ -34,7 +34,7 @@ _SELECTION_COLUMNS = (
 # What the columns of the first and of the second limit end in.
 _ENDS = ("", "_high")
 UNSOLVED = "the linear program could not be solved"
-UNIDENTIFIED = "the selected rows identify no term"
+_UNIDENTIFIED = "the selected rows identify no term"
 _ON_CENSORING_POINT = "the fit lies on the censoring point"
 _WORSE_THAN_NONE = "the fit is worse than putting every row on the limit"
 
@@ -153,7 +153,7 @@ def _reasons(data: WeightedSample, trace: Trace, above: Mask) -> NDArray[np.str_
         (~steps.enough(data, above), _ON_CENSORING_POINT),
         (~steps.enough(data, j1), too_few("the second selection (J1)", j1)),
         (~beta1.solved, UNSOLVED),
-        (~data.setup.identifies(beta1), UNIDENTIFIED),
+        (~data.setup.identifies(beta1), _UNIDENTIFIED),
     ]
     conditions, reasons = zip(*causes, strict=True)
     return np.select(conditions, reasons, _ON_CENSORING_POINT)

@@ -127,14 +127,16 @@ def estimate(
     extra: Design | None,
     reduced_form: ReducedForm | None = None,
     known: Mapping[int, tuple[Floats, ...]] = {},
+    needs_a_term: bool = True,
 ) -> Estimation:
     """Fit the second stage, given step 0, and then run the bootstrap.
 
-    The first stages of any `known` draws are not fitted again.
+    The first stages of any `known` draws are not fitted again. A quantile that
+    identifies no coefficient fails if it `needs_a_term`, though it has fitted values.
     """
     options = estimator.options
     w = packed(sample.w)
-    setup = Setup(sample, x, extra, options, estimator.fits_quantiles)
+    setup = Setup(sample, x, extra, options, estimator.fits_quantiles, needs_a_term)
     data = setup.under(w, stacked([v.terms for v in first]))
     point = estimator.estimate(data)
     used = data.w > 0

@@ -212,8 +212,10 @@ class Setup:
         extra: Design | None,
         options: Options,
         fits_quantiles: bool,
+        needs_a_term: bool = True,
     ) -> None:
         self.sample = sample
+        self.needs_a_term = needs_a_term
         self.options = options
         self.conventions = conventions(options.compat)
         self.sign = sample.limits[0].sign if sample.limits else 1.0
@@ -259,8 +261,8 @@ class Setup:
         return self.sign * self.x_scaling.identified(*fits) + 0.0  # no -0.0
 
     def identifies(self, fits: Coefficients) -> Mask:
-        """Say which fits identify any coefficient."""
-        if fits.is_identified:
+        """Say which fits identify any coefficient, or need not."""
+        if fits.is_identified or not self.needs_a_term:
             return fits.solved
         return np.isfinite(self.restore(fits)).sum(axis=1) > 0
 

@@ -48,6 +48,19 @@ def test_a_decomposition_finds_the_truth_and_adds_up():
     assert list(fit.structural_quantiles().coef().index) == ["all"]
 
 
+def test_a_base_group_that_is_wholly_at_the_cap_changes_nothing():
+    # At high quantiles only women are selected, so no coefficient is identified there.
+    data = workers(2000, np.inf).eval("y = (y + 3 * (f == 0)).clip(upper=2)\nm = 1 - f")
+    options = {"censor": (None, 2), "quantiles": [0.1, 0.25], "reps": 10}
+    by_f, by_m = (
+        cqiv(f"y ~ {name} * x", data, **options).structural_quantiles(by="f")
+        for name in "fm"
+    )
+    assert_allclose(by_f.draws, by_m.draws)
+    truth = -0.55 + 1.25**0.5 * stats.norm.ppf([0.1, 0.25])
+    assert (abs(by_f.coef().loc["f=1"] - truth) < 3 * by_f.se().loc["f=1"]).all()
+
+
 def test_the_reference_decomposition(real_data):
     data = real_data("card").eval("f = black")
     formula = "lwage ~ f * (educ + exper + expersq + south + smsa)"
