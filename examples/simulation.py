@@ -96,7 +96,8 @@ def diagnostics(seed: int) -> pd.DataFrame:
     data, quantiles = datasets.simulate(1000, seed), list(PAPER.index)
     options = {"censor": "c", "first_stage": "ols", "bootstrap": None}
     options |= ESTIMATORS["paper"].options
-    fit = cqiv("y ~ w | d ~ z", data, quantiles=quantiles, **options)
+    with warnings.catch_warnings(action="ignore", category=CQIVWarning):
+        fit = cqiv("y ~ w | d ~ z", data, quantiles=quantiles, **options)
     return fit.diagnostics()[PAPER.columns]
 
 

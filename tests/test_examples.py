@@ -98,6 +98,13 @@ def test_the_third_child_example_has_three_estimators(run):
     assert "31,857" in printed
 
 
+def test_the_quick_study_of_distributions_is_near_the_truth(run):
+    _, printed = run("distribution_coverage.py", "--quick")
+    table = pd.read_csv(io.StringIO(printed))
+    assert table["result"].nunique() == 5 and (table["samples"] == 2).all()
+    assert (table["bias"].abs() < 4 * table["mean_se"]).all()
+
+
 def test_the_simulation_lists_its_parts(run, capsys):
     with pytest.raises(SystemExit):
         run("simulation.py", "--help")

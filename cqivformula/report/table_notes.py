@@ -16,7 +16,7 @@ from cqivformula.report.grid import Table
 from cqivformula.report.labels import LISTED, Joined, Labels, joined, listed
 from cqivformula.report.sheet import Sheet, all_terms, coverage
 from cqivformula.report.terms import ReportedTerm
-from cqivformula.report.wording import OF_THE_MEASURE, STATS
+from cqivformula.report.wording import OF_THE_MEASURE, OUTCOMES, STATS
 
 _ENOUGH_DRAWS = 0.95  # a standard error from a smaller share of the draws gets a note
 # The facts that need no row if all the models share them. The value follows the words.
@@ -24,18 +24,23 @@ _IN_WORDS = {
     STATS["clustered_by"]: "Inference is clustered by ",
     STATS["stratified_by"]: "The sample is stratified by ",
 }
+_OF_AN_OUTCOME = {
+    STATS["effect_on"]: "Effects are on ",
+    STATS["elasticity_of"]: "Elasticities are of ",
+    STATS["prediction_of"]: "Predictions are of ",
+}
+_OUTCOMES = {
+    OUTCOMES["outcome"][0]: "the outcome",
+    OUTCOMES["latent"][0]: "the latent outcome",
+    OUTCOMES["observed"][0]: "the observed outcome",
+    OUTCOMES["probability"][0]: "the chance of being uncensored",
+    OUTCOMES["uncensored"][0]: "the mean of the uncensored rows",
+}
 # With more models than this, those below need no row if all that have them agree.
 FEW_MODELS = 3
 _OF_MANY_MODELS = [
-    STATS[key]
-    for key in (
-        "effect_on",
-        "elasticity_of",
-        "prediction_of",
-        "instruments",
-        "first_stage",
-        "f_statistic",
-    )
+    *_OF_AN_OUTCOME,
+    *(STATS[key] for key in ("instruments", "first_stage", "f_statistic")),
 ]
 
 
@@ -50,8 +55,15 @@ def notes_on_measures(sheets: Sequence[Sheet], facts: Mapping[str, Any]) -> list
             whose = ""
             if len(names) < len(sheets):
                 whose = Joined(" (", listed(names), ")")
-            notes.append(Joined(label, ": ", value, whose, "."))
+            notes.append(_in_a_sentence(label, value, whose))
     return notes
+
+
+def _in_a_sentence(label: str, value: str, whose: str) -> str:
+    """Word a line of the foot as a note."""
+    if label in _OF_AN_OUTCOME and value in _OUTCOMES:
+        return Joined(_OF_AN_OUTCOME[label], _OUTCOMES[value], whose, ".")
+    return Joined(label, ": ", value, whose, ".")
 
 
 def notes_on_inference(
@@ -138,7 +150,7 @@ def shared_in_words(
             whose = (
                 "" if len(names) == len(sheets) else Joined(" (", listed(names), ")")
             )
-            sentences.append(Joined(label, ": ", *values, whose, "."))
+            sentences.append(_in_a_sentence(label, min(values), whose))
             said.append(label)
     return sentences, [line for line in lines if line[0] not in said]
 

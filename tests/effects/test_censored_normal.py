@@ -109,5 +109,7 @@ def test_no_display_loses_what_an_effect_measures(hours):
         both.difference("P", "Slope")
     assert "-0.5; none" in str(both.difference("Shift", "Slope").summary())
     table = both.to_markdown(stats="nobs")
-    assert "Effect on: Chance uncensored (P)." in table and "-0.5 (Shift)." in table
+    assert (
+        "on the chance of being uncensored (P)." in table and "-0.5 (Shift)." in table
+    )
     assert chance.to_list()[0].__maketables_depvar__ == "Pr(hours uncensored)"

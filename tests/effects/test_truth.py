@@ -163,16 +163,20 @@ class Trial:
     def structural(self):
         name = self.choose(self.economy.regressors)
         values = list(self.economy.regressors[name])
-        weights = np.tile(self.data.averaged, len(NODES))
+        by = self.choose([None, "half"])
+        at = self.choose([None, {name: values}]) if by else {name: values}
+        frames = [self.data.assign(**{name: x}) for x in values] if at else [self.data]
+        groups = [self.data[by] == k for k in (0, 1)] if by else [True]
 
         # A pile of rows makes the quantile function jump, so allow a little of u.
         u = np.add.outer([-0.005, 0.005], self.quantiles).ravel()
-        options = {"weights": weights, "method": "inverted_cdf"}
-        frames = [self.data.assign(**{name: x}) for x in values]
-        outcomes = [self.economy.outcome(frame, list(NODES)) for frame in frames]
-        pooled = [np.quantile(y.ravel(), u, **options) for y in outcomes]
+        pooled = []
+        for frame, rows in product(frames, groups):
+            y = self.economy.outcome(frame, list(NODES)).ravel()
+            weights = np.tile(self.data.averaged * rows, len(NODES))
+            pooled.append(np.quantile(y, u, weights=weights, method="inverted_cdf"))
         truth = tuple(np.hsplit(np.array(pooled), 2))
-        self.check("structural_quantiles", {"at": {name: values}}, truth)
+        self.check("structural_quantiles", {"at": at, "by": by}, truth)
 
 
 @pytest.mark.slow
@@ -267,6 +271,20 @@ def test_the_compliers_quantiles_are_near_the_truth(seed):
 def test_a_tobits_margins_are_near_the_truth(on, seed):
     trial = Trial(seed, reps=DRAWS)
     trial.on = on
+    trial.average()
+    for kind in "slope", "change", "shift":
+        trial.effect(kind)
+
+
+@pytest.mark.slow
+@settings(max_examples=settings().max_examples // 5, phases=[Phase.generate])
+@given(seeds.filter(lambda s: economy(s).estimator == "cqiv" and economy(s).sides))
+def test_a_quantile_fits_gaps_and_chances_are_near_the_truth(seed):
+    trial = Trial(seed, reps=DRAWS)
+    gap = trial.fit.marginal_effects("w").interquantile(*trial.quantiles)
+    low, high = trial.mean(trial.slopes("w", False, {})[1])
+    assert abs(gap.coef().iloc[0, 0] - high + low) < ERRORS * gap.se().iloc[0, 0] < 0.5
+    trial.on, trial.quantiles = "probability", ["mean"]
     trial.average()
     for kind in "slope", "change", "shift":
         trial.effect(kind)
