@@ -538,7 +538,10 @@ def _bounds(scenarios: Sequence[Scenario], w: Floats | None) -> tuple[float, flo
         distinct = {id(limit.c): limit.c for limit in limits}.values()
         if w is None and any(np.ptp(c) for c in distinct):
             continue
-        averages = [float(np.average(c, weights=w)) for c in distinct]
+        # A quantile is on a limit by equality, which a mean's rounding would spoil.
+        averages = [
+            float(np.average(c, weights=w) if np.ptp(c) else c[0]) for c in distinct
+        ]
         if limits[0].sign > 0:
             low = min(averages)
         else:

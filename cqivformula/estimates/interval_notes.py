@@ -30,7 +30,7 @@ def interval_notes(record: Record) -> list[Note]:
             named(cells),
         )
 
-    text = f"At {QUANTILES}, {TERMS} lies on a limit, and so is only a bound."
+    text = f"At {QUANTILES}, the value of {TERMS} is on a limit, and so only a bound."
     say(record.on_limit, text, text, Gravity.NOTE)
     if record.draws is None or record.freedom is None:
         return notes

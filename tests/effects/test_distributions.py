@@ -84,12 +84,13 @@ def test_the_reference_decomposition(real_data):
         assert_allclose(found.coef().iloc[:2], figures, atol=0.02)
 
 
-def test_a_quantile_on_a_limit_is_only_a_bound():
-    options = {"censor": 0.5, "censor_side": "right", "reps": 10}
-    fit = cqiv("y ~ f * x", workers(1500, 0.5), quantiles=[0.3, 0.9, 0.95], **options)
+@pytest.mark.parametrize("cap", [0.5, np.log(1.7), 0.6])
+def test_a_quantile_on_a_limit_is_only_a_bound(cap):
+    options = {"censor": cap, "censor_side": "right", "reps": 10}
+    fit = cqiv("y ~ f * x", workers(1500, cap), quantiles=[0.3, 0.9, 0.95], **options)
     q = fit.structural_quantiles({"f": [0, 1]}, by="f")
     at_cap = q.tidy().query("quantile > 0.5")
-    assert (at_cap.estimate == 0.5).all() and "only a bound" in q.to_latex()
+    assert (at_cap.estimate == cap).all() and "only a bound" in q.to_latex()
     assert at_cap[["statistic", "p_value"]].isna().all(axis=None)
     found = q.derive(parts).coef()
     assert found[0.3].notna().all() and found[0.9].isna().all()
