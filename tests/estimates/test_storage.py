@@ -153,6 +153,25 @@ def test_a_file_of_format_3_still_opens():
         assert words in table
 
 
+def test_a_file_of_format_4_still_opens():
+    # It has few clusters, a robust interval, a pile, pooled fits, a gap between
+    # quantiles, bounds and a chance. format4.csv is what its own version read from it.
+    saved = load(ROOT / "tests/data/format4.zip")
+    expected = pd.read_csv(ROOT / "tests/data/format4.csv")
+    for column in "estimate", "std_error", "df", "conf_low", "conf_high", "p_value":
+        wanted = pytest.approx(expected[column], 1e-12, nan_ok=True)
+        assert saved.tidy()[column].tolist() == wanted
+    table = saved.to_markdown(layout="columns")
+    for words in (
+        "Clustered by",
+        "Robust set",
+        "Imputations",
+        "only a bound",
+        "303 rows",
+    ):
+        assert words in table
+
+
 def test_a_changed_number_is_noticed(kinds, saved, tmp_path):
     content = saved.read_bytes()
     value = kinds["fit"].coef().to_numpy()[1, 0].tobytes()
