@@ -130,7 +130,44 @@ class CQIVResults(FitResults):
         return pd.DataFrame(table, model.data_index.copy(), quantiles)
 
     def diagnostics(self) -> pd.DataFrame:
-        """Return the paper's robustness diagnostics, one row for each quantile."""
+        """Return the paper's robustness diagnostics, one row for each quantile.
+
+        Columns that start with ``n_`` count rows, and those with ``pct_`` are
+        percentages of the weight. A step that was not run gives NaN. After extra steps,
+        J1 and its cut-off are the last step's. With ``compat="stata"``, ``varsigma1``
+        includes C, and the objectives are unweighted.
+
+        Returns
+        -------
+        pandas.DataFrame
+            complete, reason
+                Whether the quantile has an estimate, and if not, why.
+            unique
+                False if a linear program in either stage had several equally good
+                answers, even after the rule for ties.
+            k0, varsigma1
+                How far step 1's cut-off lies above the probability 1 - u, and step 2's
+                beyond the limit. A second limit has ``k0_high`` and ``varsigma1_high``.
+            n_j0, pct_j0, n_j1, pct_j1
+                The sizes of J0 and J1, the first and the last sets of selected rows.
+            pct_above_censor
+                The share that step 2 puts clear of the limits.
+            pct_j0_in_j1, n_j1_not_j0
+                The share of J0 that is in J1, and the number of rows that J1 adds.
+            extra_steps
+                The number of steps taken after the third.
+            objective_step2, objective_step3
+                Powell's objective after each step. If the second is much the higher,
+                the model may have the wrong shape.
+            curvature
+                The t statistic behind the warning that the outcome is not linear.
+            failed_draws
+                The number of bootstrap draws with no estimate.
+            updates, last_move, effective_f
+                For `ivqr`, in the place of the cut-offs and objectives: the rounds of
+                selection after the first, how far the tenth moved the estimate, and
+                the instruments' effective F on the selected rows.
+        """
         index = pd.Index(self._record.quantiles, name="quantile")
         return pd.DataFrame(self._record.diagnostics, index)
 

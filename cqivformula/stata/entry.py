@@ -27,7 +27,22 @@ class StataResults:
     fit : CQIVResults
         The results of `cqiv()`. The option ``corner`` does not change them.
     e : dict
-        The saved results: ``e["results"]`` is Stata's ``e(results)``.
+        The saved results, in which quantiles are percentages. It has every key. A
+        scalar that does not apply is NaN, a macro is ``""``, and a matrix is None.
+
+        obs, censorpt, drop1, drop2, bootreps, level, firststage, confidence, quantiles
+            The number of rows used, and those options.
+        command, regression
+            ``"cqiv"``; and ``"cqiv"``, ``"qiv"``, ``"cqr"`` or ``"qr"``.
+        depvar, endogvar, instrument, regressors, censorvar
+            Names, separated by spaces.
+        results
+            A frame by quantile and term, of ``_b``, ``mean``, ``se``, ``lower`` and
+            ``upper``. The control term is ``ehat``.
+        robustcheck
+            ``fit.diagnostics()`` under Stata's names. It also has ``C``, the censoring
+            point or its median, and ``thirdbetter``, which is 1 if ``obj2v`` is below
+            ``obj1v``.
     """
 
     fit: CQIVResults
@@ -58,6 +73,27 @@ def run(command: str, data: Any, *, compat: str | None = "stata") -> StataResult
     ------
     CQIVError
         If the command has a mistake or unsupported syntax, or `cqiv()` refuses it.
+
+    Notes
+    -----
+    A command is parsed, and never evaluated as Python. It can have:
+
+    - numlists: ``25 50 75``, ``20(5)95``, ``10/15`` and ``10 20 to 90``;
+    - varlists: full names, ``x*``, ``x?``, ``x~1``, ``x1-x9``, ``i.x``, ``i.(x z)`` and
+      ``ib2.x``. A wildcard or range refuses a column whose name Stata would not allow;
+    - ``in`` with ``5``, ``1/100``, ``f/100`` or ``-100/l``;
+    - in ``if`` and weights, Stata's operators, strings, ``.``, ``_n``, ``_N``, and the
+      functions missing, mi, inlist, inrange, abs, float, ln, log and sqrt. As in Stata,
+      a missing value is larger than any number, and arithmetic is in double precision;
+    - comments, ``///``, a log's leading dot, and ``quietly``.
+
+    The limits are 20,000 characters, 1,000 quantiles, 10,000 variables in a varlist,
+    nesting 50 deep, and chains of 100 operators.
+
+    An option that cannot act, such as ``cluster()`` without ``confidence()``, gets a
+    warning. It is an error where it points to another model, as ``top`` with
+    ``uncensored`` does. Outcomes beyond ``censorpt()`` count as censored, with a
+    warning.
     """
     parsed = parse(command)
     call = build_call(parsed, Dataset(to_pandas(data)), compat)
