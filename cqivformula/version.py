@@ -1,3 +1,3 @@
 """The release's number, which a test holds equal to that in pyproject.toml."""
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"

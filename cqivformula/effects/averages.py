@@ -116,10 +116,10 @@ class Predictions:
         self.k = k
         self.coefficients = draw.coefficients.at(k)
         self.has_gaps = not self.coefficients.is_identified
-        # The drift is worked out with X'beta, as a second set of fits.
-        gamma = self.coefficients.beta
-        if self.has_gaps:
-            gamma = np.vstack([gamma, self.coefficients.null])
+        # The drift is worked out with X'beta, as further fits.
+        self._drifting = np.flatnonzero(self.coefficients.null.any(axis=1))
+        null = self.coefficients.null[self._drifting]
+        gamma = np.vstack([self.coefficients.beta, null])
         self._gamma = gamma * data.setup.sign
         self._own = fitted_values(data.x, self._gamma)
         self._splits: dict[tuple[int, ...], _Split] = {}
@@ -225,7 +225,9 @@ class Predictions:
         """Return each row's drift, rounded so that it names the row's kind."""
         drift = both[self.k.size :]
         is_real = np.abs(drift) > _NO_DRIFT * self.data.x.norms
-        return np.where(is_real, drift.round(_DRIFT_DECIMALS), 0)
+        kinds = np.zeros((self.k.size, drift.shape[1]))
+        kinds[self._drifting] = np.where(is_real, drift.round(_DRIFT_DECIMALS), 0)
+        return kinds
 
     def _identified(self, both: Floats) -> Floats:
         """Return X'beta from the result of `_index`, with NaN where it drifts."""
@@ -240,8 +242,10 @@ class Predictions:
         keeps its own side, or takes the one that all kinds share. 0 is for neither.
         """
         sides = np.zeros((self.k.size, self.data.w.size))
-        pairs = zip(self._drift(self._own), self._drift(both), strict=True)
-        for j, (own, drift) in enumerate(pairs):
+        as_fitted = self._drift(self._own)
+        as_set = self._drift(both)
+        for j in self._drifting:
+            own, drift = as_fitted[j], as_set[j]
             rows = np.flatnonzero(own)
             if not rows.size:
                 continue
