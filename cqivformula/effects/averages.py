@@ -244,7 +244,7 @@ class Predictions:
         sides = np.zeros((self.k.size, self.data.w.size))
         as_fitted = self._drift(self._own)
         as_set = self._drift(both)
-        for j in self._drifting:
+        for j in self._drifting.tolist():
             own, drift = as_fitted[j], as_set[j]
             rows = np.flatnonzero(own)
             if not rows.size:

@@ -63,20 +63,21 @@ def approach(
     x: Matrix, y: Floats, w: Floats, rows: Ints, u: float, beta: Floats
 ) -> Floats:
     """Return a fit that is near the optimum on some rows, or else just no worse."""
-    columns = x.values if rows.size == y.size else x.values[:, rows]
+    columns = x.values.astype(np.float32)  # a guess needs no more digits
+    if rows.size < y.size:
+        columns = columns.take(rows, axis=1)
     w = w[rows]
     norms = x.norms[rows]
-    r = y[rows] - beta @ columns
-    target = (1 - u) * (columns @ w)
+    r = (y - beta @ x.values)[rows]
+    target = (1 - u) * _total(columns, w)
     # Start on the central path: a below = (w - a) above = the barrier.
     typical = np.median(np.abs(r)) * w.mean()
     t = r * w / (2 * _FIRST_BARRIER * typical)
     a = w * (0.5 + 0.5 * t / (1 + np.hypot(1, t)))
     below = _FIRST_BARRIER * typical / a
     above = below + r
-    single = columns.astype(np.float32)  # a step needs no more digits
     for _ in range(_MAX_STEPS):
-        step = _step(columns, single, target, w, a, below, above)
+        step = _step(columns, target, w, a, below, above)
         if step is None:
             break
         beta = beta + step.beta
@@ -92,9 +93,8 @@ def approach(
         reach = _SETTLED * np.linalg.norm(step.beta) / np.sqrt(x.width) / step.length
         stays = distances <= max(reach, np.partition(distances, fewest)[fewest])
         if stays.sum() < 0.7 * a.size:
-            target = target - columns @ (w * (~stays & (above > below)))
-            columns = columns[:, stays]
-            single = single[:, stays]
+            target = target - _total(columns, w * (~stays & (above > below)))
+            columns = columns.compress(stays, axis=1)
             w, norms, a, below, above = (v[stays] for v in (w, norms, a, below, above))
     return beta
 
@@ -111,8 +111,7 @@ class _Step(NamedTuple):
 
 
 def _step(
-    columns: Floats,
-    single: Values,
+    columns: Values,
     target: Floats,
     w: Floats,
     a: Floats,
@@ -122,17 +121,17 @@ def _step(
     """Take Mehrotra's predictor and corrector; None if the rows do not identify one."""
     slack = w - a
     q = 1 / (below / a + above / slack)
-    scaled = single * np.sqrt(q, dtype=np.float32)
+    scaled = columns * np.sqrt(q, dtype=np.float32)
     factor, is_singular = lapack.dpotrf(scaled @ scaled.T)
     if is_singular or not np.isfinite(q).all():
         return None
-    shortfall = target - columns @ a
+    shortfall = target - _total(columns, a)
 
     def newton(for_below: Floats, for_above: Floats) -> _Step:
         """Aim the products a below and slack above at these values."""
         pull = for_below / a - below - for_above / slack + above
-        change, _ = lapack.dpotrs(factor, columns @ (q * pull) - shortfall)
-        of_a = q * (pull - change @ columns)
+        change, _ = lapack.dpotrs(factor, _total(columns, q * pull) - shortfall)
+        of_a = q * (pull - change.astype(np.float32) @ columns)
         of_below = (for_below - below * of_a) / a - below
         of_above = (for_above + above * of_a) / slack - above
         dual = _length(of_a / a, -of_a / slack)
@@ -154,6 +153,11 @@ def _step(
     bold = newton(0 * a, 0 * a)
     aim = barrier * (bold.barrier / barrier) ** 3
     return newton(aim - bold.a * bold.below, aim + bold.a * bold.above)
+
+
+def _total(columns: Values, w: Floats) -> Floats:
+    """Return X'w, without raising X to double precision."""
+    return (columns @ w.astype(np.float32)).astype(float)
 
 
 def _length(*changes: Floats) -> float:
