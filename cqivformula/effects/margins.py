@@ -282,7 +282,7 @@ def structural_quantiles(
     near = [u for u in fine.options.quantiles if min(reported) <= u <= max(reported)]
     for note in filter(None, (note.only_at(near) for note in of_gaps)):
         notes.add(note.text, Gravity(note.gravity), note.caveat)
-    return _averaged(
+    found = _averaged(
         fine,
         record,
         average,
@@ -296,6 +296,15 @@ def structural_quantiles(
         # Each pools all of the fitted quantiles, so what weakens one weakens them all.
         notes=tuple(note.everywhere() for note in notes),
     )
+    return replace(found, limits=_limits_among(found.values, scenarios))
+
+
+def _limits_among(values: Floats, scenarios: Sequence[Scenario]) -> tuple[float, ...]:
+    """Return the values that are some row's limit, such as one year's top-code."""
+    is_limit = np.zeros(values.shape, bool)
+    for c in {id(one.c): one.c for s in scenarios for one in s.limits}.values():
+        is_limit |= np.isin(values, c)
+    return tuple(np.unique(values[is_limit]).tolist())
 
 
 def _source(
@@ -538,10 +547,7 @@ def _bounds(scenarios: Sequence[Scenario], w: Floats | None) -> tuple[float, flo
         distinct = {id(limit.c): limit.c for limit in limits}.values()
         if w is None and any(np.ptp(c) for c in distinct):
             continue
-        # A quantile is on a limit by equality, which a mean's rounding would spoil.
-        averages = [
-            float(np.average(c, weights=w) if np.ptp(c) else c[0]) for c in distinct
-        ]
+        averages = [float(np.average(c, weights=w)) for c in distinct]
         if limits[0].sign > 0:
             low = min(averages)
         else:

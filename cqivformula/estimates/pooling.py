@@ -32,6 +32,7 @@ def pooled(sets: Sequence[Record]) -> Record:
     total = within + between
     own = np.mean([one.own_freedom for one in sets], axis=0)
     values = estimates.mean(axis=0)
+    is_bound = np.any([one.on_limit for one in sets], axis=0)
     record = first.derived(
         kind="estimates" if first.kind == "estimates" else "pooled",
         terms=first.terms,
@@ -44,6 +45,7 @@ def pooled(sets: Sequence[Record]) -> Record:
         notes=_notes(sets),
         origin=_origin(sets),
         bounds=first.bounds if all(one.bounds == first.bounds for one in sets) else (),
+        limits=tuple(np.unique(values[is_bound]).tolist()),
     )
     return with_gaps_noted(record, None, "has no estimate in some of the imputations")
 

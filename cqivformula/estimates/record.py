@@ -190,6 +190,8 @@ class Record:
         The variables of each set of dummies in the model.
     bounds
         For values of the observed outcome, the lowest and highest that it can take.
+    limits
+        For structural quantiles, those that lie on a censoring point.
     replicate_scale
         For replicate weights, what their sum of squares is multiplied by.
     supplements
@@ -214,6 +216,7 @@ class Record:
     freedom: Floats | None = None
     categories: tuple[tuple[str, ...], ...] = ()
     bounds: tuple[float, ...] = ()
+    limits: tuple[float, ...] = ()
     replicate_scale: float | None = None
     weak_iv: WeakIVRecord | None = None
     supplements: tuple["Record", ...] = ()
@@ -312,8 +315,7 @@ class Record:
     @property
     def on_limit(self) -> Mask:
         """Which values are structural quantiles that lie on a limit, and so bounds."""
-        is_structural = self.facts.measure.kind == "structural quantile"
-        return np.isin(self.values, self.bounds if is_structural else ())
+        return np.isin(self.values, self.limits)
 
     @property
     def glance(self) -> dict[str, GlanceValue]:

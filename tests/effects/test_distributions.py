@@ -13,6 +13,7 @@ from cqivformula import (
     compare,
     cqiv,
     ivqr,
+    pool,
     tobit,
 )
 
@@ -99,6 +100,20 @@ def test_a_quantile_on_a_limit_is_only_a_bound(cap):
     assert compare({"a": q, "b": q}).difference("a", "b").coef()[0.9].isna().all()
     with pytest.raises(CQIVError, match="no latent"):
         fit.structural_quantiles(latent=True)
+
+
+def test_each_years_own_cap_is_a_bound_also_when_pooled():
+    data = workers(1500, np.inf).eval("year = index % 3\ncap = 0.4 + 0.1 * year")
+    options = {"censor": (None, "cap"), "quantiles": [0.3, 0.9], "reps": 10}
+    copies = [
+        cqiv("y ~ f * x", data.eval(f"y = (y + {k} / 99).clip(upper=cap)"), **options)
+        for k in range(3)
+    ]
+    each = [fit.structural_quantiles({"f": [0, 1]}, by="year") for fit in copies]
+    for q in each[0], pool(each):
+        assert "only a bound" in q.interquantile(0.3, 0.9).to_latex()
+        gap = q.derive(lambda b: b["f=0[year=1]"] - b["f=1[year=1]"]).coef()
+        assert gap.isna().to_numpy().tolist() == [[False, True]]
 
 
 def test_average_predictions_by_group():
