@@ -22,7 +22,7 @@ from cqivformula.report import latex_text, numbers
 from cqivformula.report.labels import Joined, Labels, joined, render
 from cqivformula.report.sheet import Bins, Sheet, all_quantiles, coverage, split_by_kind
 from cqivformula.report.terms import Part, ReportedTerm
-from cqivformula.report.wording import MEASURES
+from cqivformula.report.wording import MEASURES, OUTCOMES
 
 # A sample of what is drawn, and its name in the legend.
 _Key = tuple[Artist, str]
@@ -190,7 +190,7 @@ def by_value(
     panels = [(case, group) for case in cases for group in groups]
     inches = _CURVE_INCHES if len(panels) > 1 else _LONE_CURVE_INCHES
 
-    kinds = {(sheet.outcome.name, sheet.measure.kind) for sheet in sheets}
+    kinds = {(sheet.outcome.name, _measure([sheet])) for sheet in sheets}
     are_alike = len(kinds) == 1 or len(groups) == 1
     axes = _axes(ax, len(panels), inches)
     handles: dict[str, Artist] = {}
@@ -459,7 +459,13 @@ def _rows(sheet: Sheet, term: ReportedTerm) -> pd.DataFrame:
 
 def _measure(sheets: Sequence[Sheet]) -> str:
     """Name what the sheets estimate, if they agree on it."""
-    measures = {MEASURES[sheet.measure.kind] for sheet in sheets}
+    measures = set()
+    for sheet in sheets:
+        is_margin = sheet.measure.on in ("probability", "uncensored")
+        if is_margin and sheet.measure.kind == "prediction":
+            measures.add(OUTCOMES[sheet.measure.on][0])
+        else:
+            measures.add(MEASURES[sheet.measure.kind])
     return measures.pop() if len(measures) == 1 else "Estimate"
 
 

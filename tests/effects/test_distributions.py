@@ -167,6 +167,8 @@ def test_the_chance_is_that_of_a_probit_by_hand(link, side):
     curve = fit.average_predictions({"x": 0.5}, on="probability")
     assert_allclose(curve.coef(), chance(data.assign(x=0.5)).mean(), atol=1e-5)
     assert f"({link.capitalize()})" in str(curve.summary())
+    curve = fit.average_predictions({"x": [0, 1]}, on="probability")
+    assert curve.plot().axes[0].get_ylabel() == "Chance uncensored: y"
 
 
 def test_the_chance_with_an_instrument_and_fixed_effects():
