@@ -13,15 +13,14 @@ python examples/simulation.py --save docs     and keep the cells and their figur
 import argparse
 import warnings
 from collections.abc import Callable
-from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
 from simulation_designs import DESIGNS, Design
+from simulation_report import draw, save, summary
 
 from cqivformula import (
     CQIVError,
@@ -213,49 +212,6 @@ def performance(parallel: Parallel, name: str, estimator: Estimator) -> pd.DataF
     )
 
 
-def save(cells: pd.DataFrame, folder: Path) -> None:
-    """Put some cells in the folder's table, in place of any there."""
-    path = folder / "simulation.csv"
-    if path.exists():
-        kept = pd.read_csv(path)
-        keys = ["design", "estimator"]
-        is_new = kept.set_index(keys).index.isin(cells.set_index(keys).index)
-        cells = pd.concat([cells, kept[~is_new]])
-    order = {name: place for place, name in enumerate(DESIGNS)}
-    cells = cells.sort_values("design", key=lambda d: d.map(order), kind="stable")
-    cells.round(4).to_csv(path, index=False)
-
-
-def draw(cells: pd.DataFrame) -> plt.Figure:
-    """Plot how often intervals miss, in all fits and in the unwarned, by quantile."""
-    panels = {
-        "Default, ivqr() or qte()": ["default", "strata", "ivqr", "qte"],
-        "The paper's estimator": ["paper"],
-    }
-    cells = cells[cells["estimator"].isin([*chain(*panels.values())])]
-    cells = cells[cells["samples"] > 0]
-    designs = list(dict.fromkeys(cells["design"]))
-    size = 8, 1.2 + 0.24 * len(designs)
-    figure, axes = plt.subplots(1, 2, figsize=size, sharey=True, layout="constrained")
-    for ax, (title, labels) in zip(axes, panels.items(), strict=True):
-        some = cells[cells["estimator"].isin(labels)]
-        y, misses = some["design"].map(designs.index), 100 - some["coverage"]
-        ax.barh(y, 5 + 200 * (0.0475 / some["samples"]) ** 0.5, 0.8, color="0.88")
-        ax.plot(
-            misses.clip(upper=30), y, "o", c="#d55e00", mfc="none", label="All fits"
-        )
-        unwarned = some["unwarned_miss"].where(some["warned"] <= 75).clip(upper=30)
-        ax.plot(unwarned, y, ".", c="#16365c", label="Fits with no warning")
-        ax.set(xlim=(-0.5, 31), xlabel="Percent that miss", title=title)
-        ax.set_xticks([0, 5, 10, 20, 30], ["0", "5", "10", "20", "≥30"])
-        ax.spines[["top", "right"]].set_visible(False)
-    axes[0].set_yticks(range(len(designs)), designs)
-    axes[0].set_ylim(len(designs) - 0.5, -0.5)
-    keys = axes[0].get_legend_handles_labels()
-    figure.legend(*keys, loc="outside lower center", ncols=2, frameon=False)
-    return figure
-
-
 def main() -> None:
     """Run the parts named on the command line."""
     parts = ["table1", *DESIGNS]
@@ -291,7 +247,9 @@ def main() -> None:
         print(f"{part}\n{table.round(4).to_string()}\n", flush=True)
     if arguments.save and (path := arguments.save / "simulation.csv").exists():
         (arguments.save / "images").mkdir(exist_ok=True)
-        draw(pd.read_csv(path)).savefig(arguments.save / "images/coverage.png", dpi=130)
+        cells = pd.read_csv(path)
+        draw(cells).savefig(arguments.save / "images/coverage.png", dpi=130)
+        print(summary(cells))
 
 
 if __name__ == "__main__":

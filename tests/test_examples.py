@@ -39,17 +39,29 @@ def test_labor_supply_prints_a_complete_table(run):
 @pytest.mark.slow
 def test_the_quick_simulation_reports_every_cell(run, tmp_path):
     names, printed = run("simulation.py", "--quick", "--save", str(tmp_path))
-    parts = dict(part.split("\n", 1) for part in printed.strip().split("\n\n"))
+    *tables, _ = printed.strip().split("\n\n")
+    parts = dict(part.split("\n", 1) for part in tables)
     assert list(parts) == ["table1", *names["DESIGNS"]]
     saved = pd.read_csv(tmp_path / "simulation.csv")["design"].value_counts()
     for name, design in names["DESIGNS"].items():
         means = 2 * ("qte" in design.estimators)
         cells = (len(design.quantiles) + means) * len(design.estimators)
+        cells += design.effect is not None  # that of the default
         assert len(parts[name].splitlines()) - 2 == cells == saved[name]
     assert (tmp_path / "images/coverage.png").exists()
     # Medians of 20 samples are good to about half a point.
     gaps = pd.read_csv(io.StringIO(parts["table1"]), sep=r"\s+", skiprows=[1])["gap"]
     assert gaps.max() < 1.5
+
+
+def test_the_manuals_table_is_that_of_the_simulations_cells(run):
+    report, _ = run("simulation_report.py")
+    docs = EXAMPLES.parent / "docs"
+    cells = pd.read_csv(docs / "simulation.csv")
+    assert report["summary"](cells) in (docs / "validation.md").read_text("utf-8")
+    designs = report["DESIGNS"].items()
+    planned = {(name, label) for name, d in designs for label in d.estimators}
+    assert set(zip(cells["design"], cells["estimator"], strict=True)) == planned
 
 
 def test_cqiv_removes_the_bias_that_cqr_and_qiv_each_keep(run):

@@ -461,11 +461,11 @@ def _measure(sheets: Sequence[Sheet]) -> str:
     """Name what the sheets estimate, if they agree on it."""
     measures = set()
     for sheet in sheets:
-        is_margin = sheet.measure.on in ("probability", "uncensored")
-        if is_margin and sheet.measure.kind == "prediction":
-            measures.add(OUTCOMES[sheet.measure.on][0])
+        kind, on = sheet.measure.kind, sheet.measure.on or ""
+        if kind == "prediction" and on in ("probability", "uncensored"):
+            measures.add(OUTCOMES[on][0])
         else:
-            measures.add(MEASURES[sheet.measure.kind])
+            measures.add(MEASURES[kind])
     return measures.pop() if len(measures) == 1 else "Estimate"
 
 

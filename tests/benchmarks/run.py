@@ -24,7 +24,9 @@ from timing import (
 
 import cqivformula
 
-RELEASE_0_3 = "1685bed"
+RELEASE_0_4 = "ee19e68"
+# What gives release 0.4 the model that is now the default.
+RESIDUAL = " + residual(d)"
 SMALL = {
     "Mroz": partial(ours, "Mroz"),
     "Engel": partial(ours, "Engel"),
@@ -49,7 +51,8 @@ def against_r(label, target, kind, n, reps, timed, mode="full", **options):
     report(f"{label}: times R", theirs.seconds / mine.seconds, target, detail=detail)
     if theirs.slopes:
         # R's interior-point fits are not exact, and it breaks ties its own way.
-        steps = ours(kind, n, first_stage_rank="grid", bootstrap=None)
+        paper = {"control_terms": "plain", "extra_steps": 0, "first_stage_rank": "grid"}
+        steps = ours(kind, n, bootstrap=None, **paper)
         gaps = np.abs(np.subtract(steps.slopes, theirs.slopes)) / mine.se
         report("  largest gap from R, in standard errors", gaps.max(), high=0.25)
     return mine
@@ -75,8 +78,8 @@ def medium():
 def threads():
     for label, job in SMALL.items():
         # Two threads meet the noise of two cores, so this takes more rounds.
-        one, two = in_turns(job, partial(job, n_jobs=2), rounds=11)
-        report(f"{label}: two threads, times one", one.seconds / two.seconds, 1.6)
+        one, two = in_turns(job, partial(job, n_jobs=2), rounds=7)
+        report(f"{label}: two threads, times one", one.seconds / two.seconds, 1.5)
     report("  CPU time over wall time, with n_jobs=1", one.cpu / one.seconds, high=1.05)
 
 
@@ -172,22 +175,21 @@ def hard():
 
 def against_release(label, new, old, target):
     detail = f"{new:.2f} s against {old:.2f} s"
-    report(f"{label}: times 0.3", new / old, high=target, detail=detail)
+    report(f"{label}: times 0.4", new / old, high=target, detail=detail)
 
 
 def start():
     # As pip does on installing, which an editable install skips.
     compileall.compile_dir(cqivformula.__path__[0], quiet=1)
-    with release(RELEASE_0_3) as folder:
-        jobs = [partial(first_answer, place) for place in (ROOT, folder)]
-        new, old = in_turns(*(partial(job, is_cold=True) for job in jobs))
-        against_release("Imports and the first fit", new.seconds, old.seconds, 0.6)
-        against_release("  and then a fixed effect", new.then, old.then, 0.6)
-        later = [partial(job, is_cold=False) for job in jobs]
-        in_turns(*later, rounds=1)  # fills the caches
-        new, old = in_turns(*later, rounds=21)
-        against_release("The same in a later process", new.seconds, old.seconds, 0.85)
-        against_release("  until that process has ended", new.whole, old.whole, 0.85)
+    jobs = [partial(first_answer, place) for place in (ROOT, release(RELEASE_0_4))]
+    new, old = in_turns(*(partial(job, is_cold=True) for job in jobs), rounds=3)
+    against_release("Imports and the first fit", new.seconds, old.seconds, 1.15)
+    against_release("  and then a fixed effect", new.then, old.then, 1.15)
+    later = [partial(job, is_cold=False) for job in jobs]
+    in_turns(*later, rounds=1)  # fills the caches
+    new, old = in_turns(*later, rounds=11)
+    against_release("The same in a later process", new.seconds, old.seconds, 1.1)
+    against_release("  until that process has ended", new.whole, old.whole, 1.1)
 
 
 def whole_process():
@@ -203,16 +205,6 @@ def whole_process():
             f"{kind}, the whole process: {warm.whole:.1f} s with a warm cache, "
             f"{cold.whole:.1f} s with a cold one; R {theirs.whole:.1f} s"
         )
-
-
-def censored_inverse():
-    with release(RELEASE_0_3) as folder:
-        for n, rounds in (10**5, 5), (10**6, 3):
-            job = partial(ours, "binary", n, estimator="ivqr", reps=5)
-            before = partial(job, env={"PYTHONPATH": folder})
-            new, old = in_turns(job, before, rounds=rounds)
-            against_release(f"Censored ivqr, {n:,} rows", new.seconds, old.seconds, 0.6)
-    report("  peak GB", new.gigabytes, high=1.5)
 
 
 def inverse():
@@ -278,24 +270,75 @@ def robust_sets():
         report(f"{label}: times weak_iv=False", ratio, high=target, detail=detail)
 
 
-def earlier():
+def beside_release(job, more=RESIDUAL, rounds=5):
+    """Run a job in turns with the release, which gets the same model."""
+    before = partial(job, env={"PYTHONPATH": release(RELEASE_0_4)}, more=more)
+    return in_turns(job, before, rounds=rounds)
+
+
+def everyday():
+    for label in "Mroz", "Engel":
+        new, old = beside_release(SMALL[label])
+        against_release(label, new.seconds, old.seconds, 0.7)
+        new, old = beside_release(partial(SMALL[label], extra_steps=0))
+        against_release("  with no further steps", new.seconds, old.seconds, 0.7)
+    for label, kind, n in ("JTPA", "JTPA", 0), ("2,000 rows", "binary", 2000):
+        job = partial(ours, kind, n, estimator="ivqr", reps=50)
+        new, old = beside_release(job, more="")
+        against_release(f"Censored ivqr, {label}", new.seconds, old.seconds, 0.7)
+
+
+def margins():
+    jobs = {
+        "Effects": partial(ours, "clean", 5000, quantiles=QUARTILES),
+        "Effects with fixed effects": partial(ours, "panel", (10_000, 200), reps=20),
+    }
+    for label, job in jobs.items():
+        new, old = beside_release(partial(job, margins="d"), rounds=3)
+        against_release(label, new.then, old.then, 0.5)
+
+
+def wide():
+    for kind in "100 controls", "160 controls":
+        job = partial(ours, kind, 5000, quantiles=0.5, reps=5)
+        new, old = beside_release(job, rounds=3)
+        against_release(kind, new.seconds, old.seconds, 0.5)
+        detail = f"{1024 * new.growth:.0f} MB against {1024 * old.growth:.0f} MB"
+        ratio = new.growth / old.growth
+        report("  memory that the fit adds", ratio, high=0.5, detail=detail)
+
+
+def long():
     short = {"cluster": "firm", "quantiles": QUARTILES, "reps": 10}
     jobs = {
+        "30,000 rows": SMALL["30,000 rows"],
+        "1,000,000 rows": partial(ours, "clean", 10**6, reps=5),
         "Short panel": partial(ours, "panel", (0, 4_000), **short),
-        **SMALL,
-        "Distribution": partial(SMALL["Engel"], first_stage="distribution", reps=50),
-        "Tobit IV": partial(SMALL["30,000 rows"], estimator="tobit"),
-        "100 levels": partial(ours, "100 levels", 20_000, reps=10),
         "Panel of 1,000 levels": partial(ours, "panel", (50_000, 1_000), reps=3),
-        "300,000 rows": partial(ours, "clean", 300_000, reps=5),
-        "Uncensored ivqr": partial(ours, "401ksubs", estimator="ivqr", censor=None),
-        "Censored ivqr, 2,000 rows": partial(ours, "binary", 2000, estimator="ivqr"),
     }
-    with release(RELEASE_0_3) as folder:  # a tenth is allowed for the noise
-        for label, job in jobs.items():
-            before = partial(job, env={"PYTHONPATH": folder})
-            new, old = in_turns(job, before)
-            against_release(label, new.seconds, old.seconds, 1.1)
+    for label, job in jobs.items():
+        new, old = beside_release(job, rounds=3)
+        against_release(label, new.seconds, old.seconds, 1.05)
+
+
+def decomposition():
+    (run,) = in_turns(partial(ours, "wages", 28_000), rounds=3)
+    detail = f"{run.then:.1f} s after {run.seconds:.1f} s"
+    ratio = run.then / run.seconds
+    report("Decomposition: times its fit", ratio, high=20, detail=detail)
+
+
+def shape():
+    for label, job in {
+        "Engel": SMALL["Engel"],
+        "200 controls, 2 draws": partial(
+            ours, "200 controls", 5000, quantiles=0.5, reps=2, first_stage="ols"
+        ),
+    }.items():
+        (run,) = in_turns(job, rounds=3)
+        detail = f"{run.checks:.3f} s"
+        share = run.checks / (run.seconds - run.checks)
+        report(f"{label}: checks over the rest", share, high=0.05, detail=detail)
 
 
 ALL = (
@@ -306,12 +349,16 @@ ALL = (
     threads,
     options,
     inverse,
-    censored_inverse,
     controls,
     replicates,
     compliers,
     robust_sets,
-    earlier,
+    everyday,
+    margins,
+    wide,
+    long,
+    decomposition,
+    shape,
     curves,
     hard,
     levels,

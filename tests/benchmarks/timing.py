@@ -1,14 +1,16 @@
 """Time a job here and in R, each in a fresh process."""
 
+import atexit
 import compileall
 import json
 import os
 import select
+import shutil
 import subprocess
 import sys
 import tempfile
 import time
-from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -118,15 +120,16 @@ def in_sfn(n):
     return 50 * first + 2 * second
 
 
-@contextmanager
+@cache
 def release(commit):
-    """Give a folder that holds the package as it was at a commit."""
-    with tempfile.TemporaryDirectory() as folder:
-        command = ["git", "archive", commit, "cqivformula"]
-        archive = subprocess.check_output(command, cwd=ROOT)
-        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-        compileall.compile_dir(folder, quiet=1)
-        yield folder
+    """Return a folder that holds the package as it was at a commit."""
+    folder = tempfile.mkdtemp()
+    atexit.register(shutil.rmtree, folder)
+    command = ["git", "archive", commit, "cqivformula"]
+    archive = subprocess.check_output(command, cwd=ROOT)
+    subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+    compileall.compile_dir(folder, quiet=1)
+    return folder
 
 
 def _run_r(arguments, wanted):

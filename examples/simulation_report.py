@@ -1,0 +1,103 @@
+"""The simulation's file of cells, and the manual's table and figure of them."""
+
+from itertools import chain
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pandas as pd
+from simulation_designs import DESIGNS
+
+# The estimators that are called with no options but the sampling design's.
+DEFAULTS = ["default", "strata", "Fay", "SDR", "subpopulation"]
+INVERSE = ["ivqr", "uncensored ivqr"]
+COLUMNS = {
+    "`cqiv()`": DEFAULTS,
+    "The paper's": ["paper"],
+    "`tobit()`": ["tobit"],
+    "`ivqr()`": INVERSE,
+    "`qte()`": ["qte"],
+}
+# Each row of the table, with a pattern for the names of its designs.
+FAMILIES = {
+    "The paper's design, and variants": ".*skedastic|varying-slope|two-(lim|reg).*",
+    "Calibrated to real data": "mroz|recid",
+    "Many controls": "many-controls|moving-spread",
+    "A skewed or fat-tailed regressor": "mild-skew|skewed|fat-tails",
+    "50,000 rows or more": "large|binary-large",
+    "An interaction": "interaction-.*",
+    "A regressor with a pile": r"pile-(\d+%|many-controls)",
+    "The same, with a skewed error": "pile-skewed",
+    "Heavy censoring, or weak regressors": "censored-70%|weak-regressors-.*",
+    "Fixed effects, with 20 or 100 rows each": "(20|100)-per-level|binary-panel",
+    "The same, with 5": "5-per-level",
+    "One instrument, with an F of 3 to 25": r"(1-with-)?F-of-\d+",
+    "Four or ten instruments": r"(4|10)-with-F-of-\d+|4-weak-skew",
+    "25 to 100 clusters": r"clustered|(25-clusters|25-fixed|100-groups)(-binary)?",
+    "8 to 20 clusters": r"(12-clusters|8-fixed|12-varying|20-unequal)(-binary)?",
+    "2 to 5 treated clusters of 50": r"\d-treated(-binary)?",
+    "Two-way clusters": "two-way",
+    "The same, on independent rows": "two-way-needless",
+    "A survey's strata or replicates": "survey",
+    "A treatment with two or three values": (
+        "binary(-60%|-skewed)?|three-doses|compliers(-500|-clustered)?"
+    ),
+    "The same, with a weak instrument": "binary-weak.*|compliers-weak.*",
+}
+
+
+def summary(cells: pd.DataFrame) -> str:
+    """Give the range of the coefficient's coverage in each family, as Markdown."""
+    cells = cells[cells["quantile"] != "effect"].dropna(subset="coverage")
+    lines = [["Designs", *COLUMNS], ["---", *["--:"] * len(COLUMNS)]]
+    for family, pattern in FAMILIES.items():
+        own = cells[cells["design"].str.fullmatch(pattern)]
+        line = [family]
+        for estimators in COLUMNS.values():
+            coverage = own.loc[own["estimator"].isin(estimators), "coverage"]
+            ends = coverage.agg(["min", "max"]).dropna().map("{:.0f}".format)
+            line.append("–".join(ends.unique()))
+        lines.append(line)
+    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+
+
+def save(cells: pd.DataFrame, folder: Path) -> None:
+    """Put some cells in the folder's table, in place of any there."""
+    path = folder / "simulation.csv"
+    if path.exists():
+        kept = pd.read_csv(path)
+        keys = ["design", "estimator"]
+        is_new = kept.set_index(keys).index.isin(cells.set_index(keys).index)
+        cells = pd.concat([cells, kept[~is_new]])
+    order = {name: place for place, name in enumerate(DESIGNS)}
+    cells = cells.sort_values("design", key=lambda d: d.map(order), kind="stable")
+    cells.round(4).to_csv(path, index=False)
+
+
+def draw(cells: pd.DataFrame) -> plt.Figure:
+    """Plot how often intervals miss, in all fits and in the unwarned, by quantile."""
+    panels = {
+        "Default, ivqr() or qte()": [*DEFAULTS, *INVERSE, "qte"],
+        "The paper's estimator": ["paper"],
+    }
+    cells = cells[cells["estimator"].isin([*chain(*panels.values())])]
+    cells = cells[(cells["samples"] > 0) & (cells["quantile"] != "effect")]
+    designs = list(dict.fromkeys(cells["design"]))
+    size = 8, 1.2 + 0.16 * len(designs)
+    figure, axes = plt.subplots(1, 2, figsize=size, sharey=True, layout="constrained")
+    for ax, (title, labels) in zip(axes, panels.items(), strict=True):
+        some = cells[cells["estimator"].isin(labels)]
+        y, misses = some["design"].map(designs.index), 100 - some["coverage"]
+        ax.barh(y, 5 + 200 * (0.0475 / some["samples"]) ** 0.5, 0.8, color="0.88")
+        ax.plot(
+            misses.clip(upper=30), y, "o", c="#d55e00", mfc="none", label="All fits"
+        )
+        unwarned = some["unwarned_miss"].where(some["warned"] <= 75).clip(upper=30)
+        ax.plot(unwarned, y, ".", c="#16365c", label="Fits with no warning")
+        ax.set(xlim=(-0.5, 31), xlabel="Percent that miss", title=title)
+        ax.set_xticks([0, 5, 10, 20, 30], ["0", "5", "10", "20", "≥30"])
+        ax.spines[["top", "right"]].set_visible(False)
+    axes[0].set_yticks(range(len(designs)), designs, fontsize=8)
+    axes[0].set_ylim(len(designs) - 0.5, -0.5)
+    keys = axes[0].get_legend_handles_labels()
+    figure.legend(*keys, loc="outside lower center", ncols=2, frameon=False)
+    return figure
