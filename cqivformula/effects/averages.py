@@ -135,12 +135,14 @@ class Predictions:
     def outcome(self, scenario: Scenario) -> Floats:
         """Return m. With limits, a row that has no fitted value lies on one of them."""
         both = self._index(scenario)
-        m = predicted(self._identified(both), scenario.limits, self.sigma, scenario.on)
-        if self.has_gaps and scenario.limits:
-            sides = self._sides(both)
+        if not scenario.limits:
+            return predicted(self._identified(both), (), self.sigma, scenario.on)
+        m = predicted(both[: self.k.size], scenario.limits, self.sigma, scenario.on)
+        for j, is_gap, sides in self._gaps(both):
+            m[j, is_gap] = np.nan
             for limit in scenario.limits:
                 on_limit = 0.0 if scenario.on == PROBABILITY else limit.c
-                np.copyto(m, on_limit, where=sides == limit.sign)
+                np.copyto(m[j], on_limit, where=sides == limit.sign)
         return m
 
     def slopes_in_limits(self, scenario: Scenario) -> list[Floats]:
@@ -157,11 +159,11 @@ class Predictions:
             return slopes
 
         # A row that has no fitted value moves with the limit that it lies on.
-        sides = self._sides(both)
         step = 0.0 if scenario.on == PROBABILITY else 1.0
-        for limit, slope in zip(limits, slopes, strict=True):
-            on_it = np.where(sides == 0, np.nan, step * (sides == limit.sign))
-            np.copyto(slope, on_it, where=np.isnan(index))
+        for j, is_gap, sides in self._gaps(both):
+            for limit, slope in zip(limits, slopes, strict=True):
+                on_it = np.where(sides == 0, np.nan, step * (sides == limit.sign))
+                np.copyto(slope[j], on_it, where=is_gap)
         return slopes
 
     def mean_slope(self, slopes: "Slopes", factor: Floats, w: Floats) -> Floats:
@@ -198,14 +200,16 @@ class Predictions:
         if not self.has_gaps:
             return found
         drifts = self._drift(self._index(scenario))
-        for j, own in enumerate(self._drift(self._own)):
+        as_fitted = self._drift(self._own)
+        for j, own, drift in zip(self._drifting, as_fitted, drifts, strict=True):
             in_gap = (own != 0) & (self.data.w > 0)
             off_limit = [own[in_gap & uncensored] for uncensored in setup.uncensored]
             doubted = reduce(np.intersect1d, off_limit)
             by_default = np.where(own != 0, np.isin(own, doubted), doubted.size > 0)
-            is_known = np.isin(drifts[j], own[in_gap])
-            found[j] = np.where(is_known, np.isin(drifts[j], doubted), by_default)
-        return found & (drifts != 0)
+            is_known = np.isin(drift, own[in_gap])
+            found[j] = np.where(is_known, np.isin(drift, doubted), by_default)
+            found[j] &= drift != 0
+        return found
 
     def _index(self, scenario: Scenario) -> Floats:
         """Return X'beta and, under it if the fit leaves a direction free, the drift."""
@@ -219,48 +223,54 @@ class Predictions:
             rest = self._own - part(own)
             self._splits = {positions: (rest, part)}  # only the latest, for memory
         rest, part = self._splits[positions]
-        return rest + part(values(data.control))
+        index = part(values(data.control))
+        index += rest  # in place, since a fine grid makes these tables large
+        return index
 
     def _drift(self, both: Floats) -> Floats:
-        """Return each row's drift, rounded so that it names the row's kind."""
+        """Return each row's drift in the fits with any, rounded to name its kind."""
         drift = both[self.k.size :]
         is_real = np.abs(drift) > _NO_DRIFT * self.data.x.norms
-        kinds = np.zeros((self.k.size, drift.shape[1]))
-        kinds[self._drifting] = np.where(is_real, drift.round(_DRIFT_DECIMALS), 0)
-        return kinds
+        return np.where(is_real, drift.round(_DRIFT_DECIMALS), 0)
 
     def _identified(self, both: Floats) -> Floats:
         """Return X'beta from the result of `_index`, with NaN where it drifts."""
         if not self.has_gaps:
             return both
-        return np.where(self._drift(both) == 0, both[: self.k.size], np.nan)
+        index = both[: self.k.size].copy()
+        for j, drift in zip(self._drifting, self._drift(both), strict=True):
+            index[j, drift != 0] = np.nan
+        return index
 
-    def _sides(self, both: Floats) -> Floats:
+    def _gaps(self, both: Floats) -> Iterator[tuple[int, Mask, Floats]]:
+        """Yield each fit that drifts, its rows with no value, and their sides."""
+        fits = self._drifting.tolist()
+        drifts = zip(fits, self._drift(self._own), self._drift(both), strict=True)
+        for j, own, drift in drifts:
+            yield j, drift != 0, self._sides(j, own, drift)
+
+    def _sides(self, j: int, own: Floats, drift: Floats) -> Floats:
         """Place each row that has no fitted value: 1 on the floor, -1 on the ceiling.
 
         It takes the side of the sample's rows of its kind. If the sample has none, it
         keeps its own side, or takes the one that all kinds share. 0 is for neither.
         """
-        sides = np.zeros((self.k.size, self.data.w.size))
-        as_fitted = self._drift(self._own)
-        as_set = self._drift(both)
-        for j in self._drifting.tolist():
-            own, drift = as_fitted[j], as_set[j]
-            rows = np.flatnonzero(own)
-            if not rows.size:
-                continue
-            kinds, codes = np.unique(own[rows], return_inverse=True)
-            side_of_kind = np.sign(np.bincount(codes, self._leaning(j, rows)))
+        sides = np.zeros(own.size)
+        rows = np.flatnonzero(own)
+        if not rows.size:
+            return sides
+        kinds, codes = np.unique(own[rows], return_inverse=True)
+        side_of_kind = np.sign(np.bincount(codes, self._leaning(j, rows)))
 
-            # The weakest rule goes first, and each later one overrides it.
-            if np.ptp(side_of_kind) == 0:
-                sides[j] = side_of_kind[0]
-            sides[j, rows] = side_of_kind[codes]
-            wanted = np.flatnonzero(drift)
-            place = np.minimum(kinds.searchsorted(drift[wanted]), kinds.size - 1)
-            is_known = kinds[place] == drift[wanted]
-            sides[j, wanted[is_known]] = side_of_kind[place[is_known]]
-            sides[j, drift == 0] = 0
+        # The weakest rule goes first, and each later one overrides it.
+        if np.ptp(side_of_kind) == 0:
+            sides[:] = side_of_kind[0]
+        sides[rows] = side_of_kind[codes]
+        wanted = np.flatnonzero(drift)
+        place = np.minimum(kinds.searchsorted(drift[wanted]), kinds.size - 1)
+        is_known = kinds[place] == drift[wanted]
+        sides[wanted[is_known]] = side_of_kind[place[is_known]]
+        sides[drift == 0] = 0
         return sides
 
     def _leaning(self, j: int, rows: Ints) -> Floats:
@@ -546,7 +556,7 @@ class StructuralQuantiles:
                 m[sides == -1] = m[::-1][solved[::-1].argmax()]
             for g, live in enumerate(members):
                 some = m if live.size == data.w.size else m.take(live, axis=1)
-                if not live.size or np.isnan(some).any():
+                if not live.size or np.isnan(some.max()):
                     continue
                 w = data.w[live]
                 found = pooled_quantiles(some, mass, w, self.quantiles)

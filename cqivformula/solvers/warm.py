@@ -32,8 +32,10 @@ from cqivformula.solvers.vertex import (
 
 # A band in which the LP is stuck is made this many times as wide.
 _GROWTH = 3
-# The most times that a fit may leave its band, and that one move may be cut back.
+# The most times that a fit may leave its band.
 _MAX_LEAPS = 8
+# What is kept, each time, of a move that is cut back.
+_CUTS = (1 / 2, 1 / 4, 1 / 8, 0)
 # The rows outside are checked for so many LPs at once that they make this many cells.
 _CELLS_AT_ONCE = 2**16
 
@@ -119,9 +121,12 @@ def _from_start(
         last = bands.centre[again]
         todo = todo[again]
         attempt += 1
-        may_leave = attempt < _MAX_LEAPS
         lps = (u[todo], _rows_of(rows, todo))
         bands = _moved(data, *lps, widen[todo], beta[todo], last, best)
+        # A leap that was taken back whole would only be made again.
+        if np.array_equal(bands.centre, last):
+            attempt = _MAX_LEAPS
+        may_leave = attempt < _MAX_LEAPS
         fit = bands.centre.copy()
         direction = null[todo]
         status[todo] = _solve(
@@ -209,14 +214,15 @@ def _moved(
 ) -> Bands:
     """Screen round where each fit has got to from `last`, whose objective is `best`.
 
-    A move that overshot is taken back by half at a time, and in the end all of it.
+    A move that overshot is cut back, and in the end all of it.
     """
     x, _, jittered, _, w = data
-    for _ in range(_MAX_LEAPS - 1):
-        bands = screen(x, jittered, w, rows, fit, u, widen)
+    fit = np.where(np.isfinite(fit), fit, last)
+    bands = screen(x, jittered, w, rows, fit, u, widen)
+    for share in _CUTS:
         is_better = (bands.objective(u) <= best)[:, None]
         if is_better.all():
-            return bands
-        halfway = np.where(np.isfinite(fit), (last + fit) / 2, last)
-        fit = np.where(is_better, fit, halfway)
-    return screen(x, jittered, w, rows, np.where(is_better, fit, last), u, widen)
+            break
+        fit = np.where(is_better, fit, last + share * (fit - last))
+        bands = screen(x, jittered, w, rows, fit, u, widen)
+    return bands
