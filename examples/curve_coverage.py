@@ -14,7 +14,7 @@ from scipy.stats import norm
 
 from cqivformula import CQIVWarning, cqiv, datasets
 
-SAMPLES = {1000: 400, 4000: 100}  # by their number of rows
+ROWS = 1000
 QUANTILES = np.arange(1, 20) / 20
 QUARTILES = [0.25, 0.5, 0.75]
 POINTS = np.array([2, 3, 4])
@@ -57,10 +57,9 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--quick", action="store_true", help="use a few samples")
     quick = parser.parse_args().quick
+    samples, reps = (2, 5) if quick else (400, 100)
     trials = Parallel(1 if quick else -1)(
-        delayed(trial)(n, 5 if quick else 100, seed)
-        for n, samples in SAMPLES.items()
-        for seed in range(2 if quick else samples)
+        delayed(trial)(ROWS, reps, seed) for seed in range(samples)
     )
     cells = pd.concat(trials).groupby(["call", "rows", "term", "quantile"])
     table = 100 * cells[["pointwise", "joint", "all"]].mean()

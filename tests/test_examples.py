@@ -77,7 +77,7 @@ def test_cqiv_removes_the_bias_that_cqr_and_qiv_each_keep(run):
 def test_the_quick_curves_lie_near_the_truth(run):
     _, printed = run("curve_coverage.py", "--quick")
     table = pd.read_csv(io.StringIO(printed))
-    assert len(table) == 36 and table["rmse"].max() < 0.25
+    assert len(table) == 18 and table["rmse"].max() < 0.25
 
 
 @pytest.mark.slow

@@ -223,9 +223,7 @@ class Predictions:
             rest = self._own - part(own)
             self._splits = {positions: (rest, part)}  # only the latest, for memory
         rest, part = self._splits[positions]
-        index = part(values(data.control))
-        index += rest  # in place, since a fine grid makes these tables large
-        return index
+        return rest + part(values(data.control))
 
     def _drift(self, both: Floats) -> Floats:
         """Return each row's drift in the fits with any, rounded to name its kind."""

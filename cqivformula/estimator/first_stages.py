@@ -29,7 +29,8 @@ _TAIL_RATIO = 4
 # Scores this close are equal, and so are values of D, in units of its spread.
 _TIE = 1e-9
 # The distribution first stage holds its normal scores at the thresholds within this.
-_LARGEST_SCORE = 8.0
+# A little beyond it, a separated level's index is only where the search stopped.
+_LARGEST_SCORE = 6.0
 # Shares of the weight that differ by this much differ only by rounding.
 _ROUNDING = 1e-12
 

@@ -16,7 +16,7 @@ from cqivformula.report.grid import Table
 from cqivformula.report.labels import LISTED, Joined, Labels, joined, listed
 from cqivformula.report.sheet import Sheet, all_terms, coverage
 from cqivformula.report.terms import ReportedTerm
-from cqivformula.report.wording import OF_THE_MEASURE, OUTCOMES, STATS
+from cqivformula.report.wording import OF_THE_MEASURE, STATS
 
 _ENOUGH_DRAWS = 0.95  # a standard error from a smaller share of the draws gets a note
 # The facts that need no row if all the models share them. The value follows the words.
@@ -30,11 +30,11 @@ _OF_AN_OUTCOME = {
     STATS["prediction_of"]: "Predictions are of ",
 }
 _OUTCOMES = {
-    OUTCOMES["outcome"][0]: "the outcome",
-    OUTCOMES["latent"][0]: "the latent outcome",
-    OUTCOMES["observed"][0]: "the observed outcome",
-    OUTCOMES["probability"][0]: "the chance of being uncensored",
-    OUTCOMES["uncensored"][0]: "the mean of the uncensored rows",
+    "outcome": "the outcome",
+    "latent": "the latent outcome",
+    "observed": "the observed outcome",
+    "probability": "the chance of being uncensored",
+    "uncensored": "the mean of the uncensored rows",
 }
 # With more models than this, those below need no row if all that have them agree.
 FEW_MODELS = 3
@@ -51,19 +51,23 @@ def notes_on_measures(sheets: Sequence[Sheet], facts: Mapping[str, Any]) -> list
         if label in facts:
             continue
         cells = [sheet.foot.get(label, "") for sheet in sheets]
-        for value, names in owners_of(cells, sheets).items():
-            whose = ""
-            if len(names) < len(sheets):
-                whose = Joined(" (", listed(names), ")")
-            notes.append(_in_a_sentence(label, value, whose))
+        notes += _in_sentences(label, cells, sheets)
     return notes
 
 
-def _in_a_sentence(label: str, value: str, whose: str) -> str:
-    """Word a line of the foot as a note."""
-    if label in _OF_AN_OUTCOME and value in _OUTCOMES:
-        return Joined(_OF_AN_OUTCOME[label], _OUTCOMES[value], whose, ".")
-    return Joined(label, ": ", value, whose, ".")
+def _in_sentences(
+    label: str, cells: Sequence[str], sheets: Sequence[Sheet]
+) -> list[str]:
+    """Word a line of the foot as a note for each of its values."""
+    sentences: list[str] = []
+    for value, names in owners_of(cells, sheets).items():
+        whose = "" if len(names) == len(sheets) else Joined(" (", listed(names), ")")
+        on = sheets[cells.index(value)].measure.on
+        if label in _OF_AN_OUTCOME and on:
+            sentences.append(Joined(_OF_AN_OUTCOME[label], _OUTCOMES[on], whose, "."))
+        else:
+            sentences.append(Joined(label, ": ", value, whose, "."))
+    return sentences
 
 
 def notes_on_inference(
@@ -145,12 +149,8 @@ def shared_in_words(
             sentences.append(Joined(words, shared[label], "."))
             said.append(label)
     for label in _OF_MANY_MODELS if len(sheets) > FEW_MODELS else ():
-        if len(values := in_use.get(label, set())) == 1:
-            (names,) = owners_of(dict(lines)[label], sheets).values()
-            whose = (
-                "" if len(names) == len(sheets) else Joined(" (", listed(names), ")")
-            )
-            sentences.append(_in_a_sentence(label, min(values), whose))
+        if len(in_use.get(label, ())) == 1:
+            sentences += _in_sentences(label, dict(lines)[label], sheets)
             said.append(label)
     return sentences, [line for line in lines if line[0] not in said]
 

@@ -51,7 +51,7 @@ def test_a_decomposition_finds_the_truth_and_adds_up():
 
 def test_a_base_group_that_is_wholly_at_the_cap_changes_nothing():
     # At high quantiles only women are selected, so no coefficient is identified there.
-    data = workers(2000, np.inf).eval("y = (y + 3 * (f == 0)).clip(upper=2)\nm = 1 - f")
+    data = workers(2000, np.inf).eval("m = 1 - f\ny = y + 3 * m\ny = y.clip(upper=2)")
     options = {"censor": (None, 2), "quantiles": [0.1, 0.25], "reps": 10}
     by_f, by_m = (
         cqiv(f"y ~ {name} * x", data, **options).structural_quantiles(by="f")
@@ -106,7 +106,11 @@ def test_each_years_own_cap_is_a_bound_also_when_pooled():
     data = workers(1500, np.inf).eval("year = index % 3\ncap = 0.4 + 0.1 * year")
     options = {"censor": (None, "cap"), "quantiles": [0.3, 0.9], "reps": 10}
     copies = [
-        cqiv("y ~ f * x", data.eval(f"y = (y + {k} / 99).clip(upper=cap)"), **options)
+        cqiv(
+            "y ~ f * x",
+            data.assign(y=(data.y + k / 99).clip(upper=data.cap)),
+            **options,
+        )
         for k in range(3)
     ]
     each = [fit.structural_quantiles({"f": [0, 1]}, by="year") for fit in copies]
@@ -174,7 +178,7 @@ def test_the_chance_is_that_of_a_probit_by_hand(link, side):
 def test_the_chance_with_an_instrument_and_fixed_effects():
     rng = np.random.default_rng(0)
     data = pd.DataFrame(rng.normal(size=(9000, 3)), columns=["z", "v", "e"])
-    data = data.eval("d = z + v\ng = index % 30\ny = (0.5 * d - v + e).clip(0)")
+    data = data.eval("d = z + v\ng = index % 30\ny = 0.5 * d - v + e\ny = y.clip(0)")
     fit = cqiv("y ~ 1 | g | d ~ z", data, quantiles=0.8, reps=15, n_grid=20)
     found = fit.marginal_effects(on="probability").tidy().iloc[0]
     truth = 0.5 * stats.norm.pdf(0, scale=1.5**0.5)

@@ -158,8 +158,11 @@ def test_a_file_of_format_4_still_opens():
     # quantiles, bounds and a chance. format4.csv is what its own version read from it.
     saved = load(ROOT / "tests/data/format4.zip")
     expected = pd.read_csv(ROOT / "tests/data/format4.csv")
-    for column in "estimate", "std_error", "df", "conf_low", "conf_high", "p_value":
-        wanted = pytest.approx(expected[column], 1e-12, nan_ok=True)
+    tolerances = dict.fromkeys(["estimate", "std_error", "df"], 1e-12)
+    # These are computed on loading, and scipy's t differs by release in its 11th digit.
+    tolerances |= dict.fromkeys(["conf_low", "conf_high", "p_value"], 1e-8)
+    for column, tolerance in tolerances.items():
+        wanted = pytest.approx(expected[column], tolerance, nan_ok=True)
         assert saved.tidy()[column].tolist() == wanted
     table = saved.to_markdown(layout="columns")
     for words in (

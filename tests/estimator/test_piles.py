@@ -137,7 +137,7 @@ def test_piles_of_over_half_are_refused_but_least_squares_needs_none():
 
 
 def test_a_regressor_whose_tobit_has_no_maximum_is_refused():
-    data = economy().eval("d = (z + w).clip(-1)")
+    data = economy().eval("d = z + w\nd = d.clip(-1)")
     with pytest.raises(CQIVError, match=r"Tobit .* no maximum. Use ivqr\(\)"):
         tobit(FORMULA, data)
 

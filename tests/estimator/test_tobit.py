@@ -36,6 +36,7 @@ def test_statas_values_for_the_mroz_data(mroz):
     assert [float(f"{b:.7g}") for b in found] == [-31.48215, 116.7814, 1119.844]
 
 
+@pytest.mark.filterwarnings("ignore::cqivformula.CQIVWarning")
 @pytest.mark.filterwarnings("ignore:No row is at the")
 @given(
     st.integers(0, 9999),

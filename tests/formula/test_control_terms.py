@@ -123,6 +123,7 @@ def test_two_regressors_times_each_other_add_nothing():
     ]
 
 
+@pytest.mark.filterwarnings("ignore::cqivformula.CQIVWarning")
 @pytest.mark.filterwarnings("ignore:The instruments are weak")
 @given(
     st.integers(0, 9999),

@@ -135,7 +135,7 @@ def test_a_mean_is_called_so(models):
 
 
 def test_a_group_at_the_cap_gets_one_warning():
-    data = DATA.eval("y = (y + 30 * (g == 'd')).clip(upper=9)")
+    data = DATA.assign(y=(DATA.y + 30 * (DATA.g == "d")).clip(upper=9))
     fit = cqiv("y ~ d + g", data, censor=(None, 9), quantiles=np.arange(1, 10) / 10)
     assert len([text for text in fit.warnings if "not linear" not in text]) == 1
 

@@ -73,15 +73,20 @@ def test_estimates_and_draws_are_those_of_dummies(
     options = {"quantiles": U, "reps": 2, "n_grid": 5, "first_stage": first_stage}
     # With equal weights, a second effect can leave ties that no rule breaks.
     options |= {"weights": "wt" if "year" in effects else None, **draws, **more}
-    if first_stage == "distribution":
-        # Every probit separates firm 1's one row. With dummies its index stops short of
-        # the clip, which moves residual(d)'s projection, though no slope.
-        options["control_terms"] = "plain"
     found = cqiv(f"y ~ w | {effects} | d ~ z", data, **options)
     dummies = " + ".join(f"C({name})" for name in effects.split(" + "))
     with plain_dummies():
         same(found, cqiv(f"y ~ w + {dummies} | d ~ z", data, **options))
     assert list(found.coef().index)[:3] == ["d", "w", "control(d)"]
+
+
+@pytest.mark.parametrize("seed", range(9))
+def test_levels_that_a_threshold_separates_have_one_control_term(seed):
+    options = {"first_stage": "distribution", "bootstrap": None, "n_grid": 9}
+    found = cqiv(EFFECTS, panel(seed), **options).first_stage.control
+    with plain_dummies():
+        expected = cqiv(DUMMIES, panel(seed), **options).first_stage.control
+    assert_allclose(found, expected, atol=1e-6)
 
 
 @pytest.mark.parametrize("term", ["C(firm)", "C(firm, Treatment(7))", "name"])

@@ -78,7 +78,7 @@ def test_a_named_term_can_be_pasted_and_the_statistic_falls(wealth):
 def test_the_missing_term_is_named(extra, term):
     rng = np.random.default_rng(0)
     data = pd.DataFrame(rng.normal(size=(4000, 4)), columns=["w", "z", "v", "e"])
-    data = data.eval("d = z + v").eval(f"y = (d + w + v + e + {extra}).clip(-1)")
+    data = data.eval("d = z + v").eval(f"y = d + w + v + e + {extra}\ny = y.clip(-1)")
     options = {"censor": -1, "bootstrap": None}
     fit = cqiv("y ~ w | d ~ z", data, **options)
     assert term in " ".join(advice(fit))
