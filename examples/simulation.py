@@ -1,8 +1,4 @@
-"""Monte Carlo evidence: the paper's Table 1, and bias, coverage and warnings.
-
-A warning is worth reading if the fits without one seldom miss, and if few fits have one
-where the intervals cover. So each cell gives the coverage, the share of the unwarned
-fits that miss, and the share of the fits that are warned of.
+"""Monte Carlo evidence: the paper's Table 1, and each estimator's bias and coverage.
 
 python examples/simulation.py --quick         a few samples, in seconds
 python examples/simulation.py                 everything, in hours
@@ -83,11 +79,7 @@ ESTIMATORS = {
     "QR": Estimator({"censor": None}, 200, formula=EXOGENOUS),
 }
 # Words that mark some of a fit's warnings.
-WARNINGS = {
-    "weak": "instruments are weak",
-    "too_many": "too many instruments",
-    "shape": "not linear in these terms",
-}
+WARNINGS = {"weak": "instruments are weak", "too_many": "too many instruments"}
 
 
 def diagnostics(seed: int) -> pd.DataFrame:
@@ -148,14 +140,11 @@ def trial(design_name: str, estimator: Estimator, seed: int) -> pd.DataFrame:
         truth["effect"] = design.effect
     rows = rows.dropna(subset=["estimate", "std_error"])
     truth = truth[rows.index]
-    covers = truth.between(rows["conf_low"], rows["conf_high"])
     said = " ".join(fit.warnings)
     return rows.assign(
         error=rows["estimate"] - truth,
-        covers=covers,
+        covers=truth.between(rows["conf_low"], rows["conf_high"]),
         normal_covers=(rows["estimate"] - truth).abs() <= 1.96 * rows["std_error"],
-        unwarned_miss=np.nan if said else 1.0 * ~covers,
-        warned=bool(said),
         share=fit.glance()["instrument_share"].item(),
         **robust(getattr(fit, "weak_iv", None), truth),
         **{name: words in said for name, words in WARNINGS.items()},
@@ -201,8 +190,6 @@ def performance(parallel: Parallel, name: str, estimator: Estimator) -> pd.DataF
         coverage=("covers", percent),
         normal_coverage=("normal_covers", percent),
         df=("df", "median"),
-        unwarned_miss=("unwarned_miss", percent),
-        warned=("warned", percent),
         share=("share", "mean"),
         sets=("set_covers", "count"),
         set_coverage=("set_covers", percent),

@@ -1,6 +1,5 @@
 """The simulation's file of cells, and the manual's table and figure of them."""
 
-from itertools import chain
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -74,30 +73,33 @@ def save(cells: pd.DataFrame, folder: Path) -> None:
 
 
 def draw(cells: pd.DataFrame) -> plt.Figure:
-    """Plot how often intervals miss, in all fits and in the unwarned, by quantile."""
-    panels = {
-        "Default, ivqr() or qte()": [*DEFAULTS, *INVERSE, "qte"],
-        "The paper's estimator": ["paper"],
+    """Plot how often each design's intervals miss, with a point for each quantile."""
+    styles = {
+        "cqiv(), ivqr() or qte(), by default": (
+            [*DEFAULTS, *INVERSE, "qte"],
+            {"marker": ".", "color": "#16365c"},
+        ),
+        "The paper's estimator": (["paper"], {"marker": "x", "color": "#d55e00"}),
     }
-    cells = cells[cells["estimator"].isin([*chain(*panels.values())])]
     cells = cells[(cells["samples"] > 0) & (cells["quantile"] != "effect")]
-    designs = list(dict.fromkeys(cells["design"]))
-    size = 8, 1.2 + 0.16 * len(designs)
-    figure, axes = plt.subplots(1, 2, figsize=size, sharey=True, layout="constrained")
-    for ax, (title, labels) in zip(axes, panels.items(), strict=True):
-        some = cells[cells["estimator"].isin(labels)]
-        y, misses = some["design"].map(designs.index), 100 - some["coverage"]
-        ax.barh(y, 5 + 200 * (0.0475 / some["samples"]) ** 0.5, 0.8, color="0.88")
-        ax.plot(
-            misses.clip(upper=30), y, "o", c="#d55e00", mfc="none", label="All fits"
-        )
-        unwarned = some["unwarned_miss"].where(some["warned"] <= 75).clip(upper=30)
-        ax.plot(unwarned, y, ".", c="#16365c", label="Fits with no warning")
-        ax.set(xlim=(-0.5, 31), xlabel="Percent that miss", title=title)
+    defaults = cells[cells["estimator"].isin([*DEFAULTS, *INVERSE, "qte"])]
+    samples = defaults.groupby("design", sort=False)["samples"].min()
+    half = (len(samples) + 1) // 2
+    size = 9, 1.2 + 0.17 * half
+    figure, axes = plt.subplots(1, 2, figsize=size, layout="constrained")
+    for ax, some in zip(axes, (samples[:half], samples[half:]), strict=True):
+        designs = list(some.index)
+        ax.barh(range(len(some)), 5 + 200 * (0.0475 / some) ** 0.5, 0.8, color="0.88")
+        for label, (estimators, style) in styles.items():
+            own = cells[cells["design"].isin(designs)]
+            own = own[own["estimator"].isin(estimators)]
+            misses = (100 - own["coverage"]).clip(upper=30)
+            places = own["design"].map(designs.index)
+            ax.plot(misses, places, linestyle="", label=label, **style)
+        ax.set(xlim=(-0.5, 31), ylim=(half - 0.5, -0.5), xlabel="Percent that miss")
         ax.set_xticks([0, 5, 10, 20, 30], ["0", "5", "10", "20", "≥30"])
+        ax.set_yticks(range(len(designs)), designs, fontsize=8)
         ax.spines[["top", "right"]].set_visible(False)
-    axes[0].set_yticks(range(len(designs)), designs, fontsize=8)
-    axes[0].set_ylim(len(designs) - 0.5, -0.5)
     keys = axes[0].get_legend_handles_labels()
     figure.legend(*keys, loc="outside lower center", ncols=2, frameon=False)
     return figure
