@@ -44,9 +44,10 @@ def test_the_quick_simulation_reports_every_cell(run, tmp_path):
     assert list(parts) == ["table1", *names["DESIGNS"]]
     saved = pd.read_csv(tmp_path / "simulation.csv")["design"].value_counts()
     for name, design in names["DESIGNS"].items():
-        means = 2 * ("qte" in design.estimators)
-        cells = (len(design.quantiles) + means) * len(design.estimators)
-        cells += design.effect is not None  # that of the default
+        cells = len(design.quantiles) * len(design.estimators)
+        cells += design.effect is not None
+        if "qte" in design.estimators:  # the mean and, with a limit, the chance
+            cells += 1 if "censor" in design.options else 2
         assert len(parts[name].splitlines()) - 2 == cells == saved[name]
     assert (tmp_path / "images/coverage.png").exists()
     # Medians of 20 samples are good to about half a point.
