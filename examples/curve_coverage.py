@@ -43,7 +43,9 @@ def trial(n, reps, seed):
             curve, truth = getattr(fit, call)({"d": POINTS}), truth.ravel()
             table = curve.tidy().assign(call=call, rows=n)
             for name, joint in ("pointwise", False), ("joint", True), ("all", "all"):
-                low, high = curve.confint(joint=joint).to_numpy().T
+                # A quantile that is on the limit in every draw has no interval.
+                ends = curve.confint(joint=joint).to_numpy().T
+                low, high = np.where(np.isnan(ends), table["estimate"], ends)
                 table[name] = (low <= truth + 1e-9) & (truth <= high + 1e-9)
             table["joint"] = table.groupby("term")["joint"].transform("all")
             table["all"] = table["all"].all()

@@ -9,12 +9,13 @@ and the control term's is `rho`. Each null is true in one design and false in th
 """
 
 import argparse
+import warnings
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
 
-from cqivformula import cqiv
+from cqivformula import CQIVWarning, cqiv
 
 QUANTILES = np.array([0.2, 0.35, 0.5, 0.65, 0.8])
 DESIGNS = {"endogenous": (0.5, 0.0), "heteroskedastic": (0.0, 1.0)}  # rho, spread
@@ -88,6 +89,7 @@ def main():
     parser.add_argument("--first-stage", default="quantile")
     parser.add_argument("--quick", action="store_true", help="20 samples, 39 draws")
     given = parser.parse_args()
+    warnings.simplefilter("ignore", CQIVWarning)
     samples, reps = (20, 39) if given.quick else (given.samples, given.reps)
     rates = simulate(samples, given.rows, reps, given.first_stage)
     print(rates.to_string(float_format="{:.1f}".format, na_rep=""))

@@ -368,6 +368,7 @@ def effects(rows: int) -> Design:
     return Design(
         partial(panel, rows),
         quantiles=(0.5,),
+        samples=400 if rows == 20 else 200,
         estimators=("default", "paper"),
         stage="firm | d ~ z",
     )
@@ -545,7 +546,9 @@ DESIGNS = {
     "mild-skew": stress(2_000, 1, partial(skewed, 0.25)),
     "skewed": stress(5_000, 1, partial(skewed, 0.5)),
     "fat-tails": stress(20_000, 1, lambda v, z: (t.ppf(norm.cdf(v), 3), v)),
-    "large": stress(50_000, 1, estimators=("default", "paper", "grid", "OLS")),
+    "large": replace(
+        stress(50_000, 1, estimators=("default", "paper", "grid", "OLS")), samples=200
+    ),
     **{f"{rows}-per-level": effects(rows) for rows in (5, 20, 100)},
     **{
         f"interaction-{differs}": interaction(differs)
@@ -619,7 +622,9 @@ DESIGNS = {
         partial(treated, 3_000, 1, 0.8, 0.2, doses=3), options={"censor": ("c", "high")}
     ),
     "binary-panel": treatment(
-        partial(treated, 4_000, 1, 0.8, 0.35, rows_per_level=20), stage="firm | d ~ z"
+        partial(treated, 4_000, 1, 0.8, 0.35, rows_per_level=20),
+        stage="firm | d ~ z",
+        samples=200,
     ),
     "compliers": compliers(2_000, 1),
     "compliers-weak": compliers(2_000, 0.25),

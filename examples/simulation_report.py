@@ -55,7 +55,8 @@ def summary(cells: pd.DataFrame) -> str:
             coverage = own.loc[own["estimator"].isin(estimators), "coverage"]
             ends = coverage.agg(["min", "max"]).dropna().map("{:.0f}".format)
             line.append("–".join(ends.unique()))
-        lines.append(line)
+        if any(line[1:]):
+            lines.append(line)
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
 
