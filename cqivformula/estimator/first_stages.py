@@ -29,8 +29,10 @@ _TAIL_RATIO = 4
 # Scores this close are equal, and so are values of D, in units of its spread.
 _TIE = 1e-9
 # The distribution first stage holds its normal scores at the thresholds within this.
-# A little beyond it, a separated level's index is only where the search stopped.
-_LARGEST_SCORE = 6.0
+_LARGEST_SCORE = 8.0
+# A threshold can separate a category's small levels, whose index is then only where the
+# search stopped. That is always beyond this.
+_LARGEST_SCORE_OF_LEVELS = 6.0
 # Shares of the weight that differ by this much differ only by rounding.
 _ROUNDING = 1e-12
 
@@ -284,7 +286,8 @@ class DistributionFirstStage(_OnGrid):
             # From the nearer tail, where a probability keeps its digits.
             tail = CDF["logit"](-np.abs(score))
             score = np.copysign(ndtri(tail), score)
-        return np.clip(score, -_LARGEST_SCORE, _LARGEST_SCORE)
+        largest = _LARGEST_SCORE_OF_LEVELS if len(self.r.columns) else _LARGEST_SCORE
+        return np.clip(score, -largest, largest)
 
 
 class LinearFirstStage(FirstStageModel):
