@@ -7,7 +7,8 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+MANUAL = sorted((ROOT / "docs").rglob("*.md"))
+PAGES = [ROOT / "README.md", *(pytest.param(p, marks=pytest.mark.slow) for p in MANUAL)]
 BLOCK = re.compile(r"^```(\S*).*\n((?s:.*?))^```$", re.MULTILINE)
 
 

@@ -65,6 +65,7 @@ def test_the_manuals_table_is_that_of_the_simulations_cells(run):
     assert set(zip(cells["design"], cells["estimator"], strict=True)) <= planned
 
 
+@pytest.mark.slow
 def test_cqiv_removes_the_bias_that_cqr_and_qiv_each_keep(run):
     names, _ = run("simulation.py", "--quick", "homoskedastic")
     for label, biased in ("default", False), ("CQR", True), ("QIV", True):

@@ -35,6 +35,7 @@ def run(*arguments, **env):
     return subprocess.check_output(line, env=os.environ | env, text=True)
 
 
+@pytest.mark.slow
 def test_afterwards_nothing_is_compiled():
     printed = run("-m", "cqivformula").splitlines()
     assert printed[0].split() == ["cqivformula", cqivformula.__version__]

@@ -119,6 +119,7 @@ def test_the_estimate_solves_its_linear_program(case):
         assert ours.solve(solver=cp.HIGHS) == pytest.approx(best, rel=1e-9, abs=1e-9)
 
 
+@pytest.mark.slow
 @given(cases())
 def test_an_uncensored_fit_meets_the_optimality_conditions(case):
     fit = case.fit(censor=None)
@@ -139,6 +140,7 @@ def test_scaling_and_shifting_the_outcome(case, scale, shift):
     assert_same(fit, case.fit(), undone)
 
 
+@pytest.mark.slow
 @given(cases(), st.sampled_from([1e-5, -2, 1e6]), st.sampled_from([0, 7, 2000]))
 def test_a_new_basis_of_the_controls(case, scale, shift):
     x = scale * (case.data["x"] + 3 * case.data["g"] + shift)
@@ -154,6 +156,7 @@ def test_a_new_basis_of_the_controls(case, scale, shift):
     assert_same(case.fit(case.data.assign(x=x)), case.fit(), undone)
 
 
+@pytest.mark.slow
 @given(cases(), st.sampled_from([1e-5, 2, 1e6]))
 def test_a_new_basis_of_the_instruments_and_new_units_of_d(case, scale):
     data = case.data.eval("z = 1000 * (z - z2 + x + 5)").eval("z2 = -z2 / 7 + g")
@@ -170,6 +173,7 @@ def test_row_order_does_not_matter(case, seed):
     assert_same(case.fit(), case.fit(case.data.sample(frac=1, random_state=seed)))
 
 
+@pytest.mark.slow
 @given(cases(), st.integers(0, 99))
 def test_integer_weights_equal_repeated_rows(case, seed):
     counts = np.random.default_rng(seed).integers(0, 4, len(case.data))
@@ -191,11 +195,13 @@ def test_integer_weights_equal_repeated_rows(case, seed):
     )
 
 
+@pytest.mark.slow
 @given(cases(), st.sampled_from([1e-9, 1e9]))
 def test_the_scale_of_the_weights_does_not_matter(case, scale):
     assert_same(case.fit(), case.fit(case.data.assign(w=case.data["w"] * scale)))
 
 
+@pytest.mark.slow
 @given(cases())
 def test_right_censoring_mirrors_left_censoring(case):
     mirror = case.fit(
@@ -208,6 +214,7 @@ def test_right_censoring_mirrors_left_censoring(case):
     assert_same(fit, mirror, lambda coef: -coef.iloc[:, ::-1])
 
 
+@pytest.mark.slow
 @given(cases(), st.sampled_from([0.5, 1e6]))
 def test_moving_outcomes_further_from_an_uncensored_fit_changes_nothing(case, push):
     options = {"censor": None, "quantiles": case.options["quantiles"][0]}
@@ -217,12 +224,14 @@ def test_moving_outcomes_further_from_an_uncensored_fit_changes_nothing(case, pu
     assert_same(fit, case.fit(case.data.assign(y=case.data["y"] + moved), **options))
 
 
+@pytest.mark.slow
 @given(cases())
 def test_a_censoring_point_beyond_all_the_data_gives_the_uncensored_fit(case):
     beyond = -1e4 if case.options["censor_side"] == "left" else 1e4
     assert_same(case.fit(censor=None), case.fit(censor=beyond))
 
 
+@pytest.mark.slow
 @given(cases(), st.data())
 def test_equivalent_formulas_give_the_same_fit(case, data):
     same = {
@@ -251,6 +260,7 @@ def test_few_examples_are_exempt_for_a_tie():
     assert np.mean(unique) > 0.95
 
 
+@pytest.mark.slow
 @given(cases(), st.booleans())
 def test_a_limit_that_no_row_reaches_changes_nothing(case, as_array):
     far = np.full(len(case.data), 1e9) if as_array else 1e9
@@ -258,6 +268,7 @@ def test_a_limit_that_no_row_reaches_changes_nothing(case, as_array):
     assert case.fit(censor=pair, censor_side="left").coef().equals(case.fit().coef())
 
 
+@pytest.mark.slow
 @given(cases(), st.sampled_from([0.8, 0.9]))
 def test_negating_the_outcome_swaps_the_limits(case, share):
     sign = 1 if case.options["censor_side"] == "left" else -1
@@ -278,6 +289,7 @@ def test_negating_the_outcome_swaps_the_limits(case, share):
     assert_same(fit, mirror, lambda coef: -coef)
 
 
+@pytest.mark.slow
 @given(cases())
 def test_the_order_of_the_endogenous_regressors_does_not_matter(case):
     assume(case.formula == IV)

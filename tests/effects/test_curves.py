@@ -260,6 +260,7 @@ def curve_errors(n, seed):
     ]
 
 
+@pytest.mark.slow
 def test_the_curves_of_the_papers_design_are_approached():
     # With 64 times the rows, errors should be an eighth as large.
     small, large = (

@@ -85,6 +85,7 @@ def test_a_draw_that_loses_such_a_group_has_no_effect():
     assert fit.marginal_effects().draws[0.5, "d"].isna().equals(lost)
 
 
+@pytest.mark.slow
 def test_a_failed_quantile_is_not_put_on_the_floor():
     fit = ivqr(
         "y ~ x | d ~ z",

@@ -190,6 +190,7 @@ def test_each_number_is_near_the_truth(call, seed):
     near_the_truth(call, seed)
 
 
+@pytest.mark.slow
 @settings(max_examples=settings().max_examples // 2, phases=[Phase.generate])
 @given(seeds.filter(lambda seed: economy(seed).unidentified))
 def test_what_is_not_identified_is_refused(seed):
@@ -206,6 +207,7 @@ def test_what_is_not_identified_is_refused(seed):
                 call()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sides", [(), (1, -1)])
 def test_structural_quantiles_where_draws_lose_whole_firms(sides):
     def is_such(e):
@@ -302,6 +304,7 @@ def near_the_truth(call, seed):
             trial.effect(call)
 
 
+@pytest.mark.slow
 @settings(max_examples=settings().max_examples // 2, phases=[Phase.generate])
 @given(seeds)
 def test_the_calls_agree_with_each_other(seed):

@@ -87,6 +87,7 @@ def test_a_band_holds_each_interval_and_agrees_with_the_test(seed, method, reps)
         assert (found.test().p_value <= 0.05) == leaves_out_zero
 
 
+@pytest.mark.slow
 def test_a_band_over_many_estimates_holds_its_level_with_few_draws():
     errors = np.random.default_rng(0).normal(size=(1500, 40, 19))
     bands = (estimates(e[0], e[0] + e[1:]).confint(joint=True) for e in errors)
@@ -165,6 +166,7 @@ def test_bands_cover_and_tests_have_size_and_power(monkeypatch, capsys):
     assert min(rates["power"]) >= 70
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("null", ["no_effect", "constant", "nonnegative"])
 def test_size_is_nominal_when_the_draws_have_the_true_distribution(null):
     errors = np.random.default_rng(0).normal(size=(2000, 200, 4, 1)).cumsum(axis=2)

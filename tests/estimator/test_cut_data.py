@@ -81,6 +81,7 @@ def test_the_oregon_lottery(real_data):
     assert abs(uncut.coef().iloc[0, 1] + 827) < uncut.se().iloc[0, 1] / 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cut", [(0.15, 0), (0, 0.15), (0.1, 0.1)])
 @pytest.mark.parametrize("name", ["401ksubs", "catholic", "voucher", "pension"])
 def test_ivqr_is_the_uncut_fit_of_the_rows_that_it_selects(real_data, name, cut):

@@ -40,6 +40,7 @@ def test_a_dask_cluster_gives_the_draws_of_one_thread(data, client):
     assert min(counts.values()) > 0
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::cqivformula.CQIVWarning")
 @pytest.mark.parametrize("estimator", [cqiv, qte])
 def test_so_it_does_for_a_survey(client, estimator):
@@ -112,6 +113,7 @@ def test_draws_survive_the_death_of_a_worker(data, client, tmp_path):
     assert on_cluster.equals(draws(data, n_jobs=1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", ["loky", "multiprocessing"])
 def test_processes_give_the_draws_of_one_thread(data, backend):
     with joblib.parallel_config(backend=backend):

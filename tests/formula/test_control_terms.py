@@ -66,6 +66,7 @@ def test_a_product_by_hand():
     assert "the first stage gains z:x" in fit.notes[-1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("differs", [None, *DIFFERENCES])
 def test_equal_slopes_are_found_equal(differs):
     def gap(seed, **options):

@@ -125,6 +125,7 @@ def test_a_term_is_the_column_that_it_would_store(term):
         assert_predicts_itself(found, data, rows, as_text)
 
 
+@pytest.mark.slow
 @settings(max_examples=2 * settings().max_examples)
 @given(st.data())
 def test_generated_frames_and_expressions(data):

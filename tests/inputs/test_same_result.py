@@ -38,6 +38,7 @@ CONTAINERS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("holes", [False, True])
 @pytest.mark.parametrize("container", CONTAINERS)
 def test_any_container(df, fit, same, container, holes):
@@ -220,6 +221,7 @@ NAMES = [
 ]  # fmt: skip
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NAMES)
 def test_any_column_name(df, fit, same, name):
     controls = "{w} + I(exp(-{w})) + scale(np.log(age)) + C(k) + control({d}):k"

@@ -50,6 +50,7 @@ def score(solvers: Path, first=""):
     return tuple(map(float, printed.split()))
 
 
+@pytest.mark.slow
 def test_a_change_to_any_solver_file_is_run(copy):
     assert [score(copy), score(copy)] == [(3, False), (3, True)]
     source = (copy / "matrix.py").read_text()
@@ -89,6 +90,7 @@ def test_a_kernel_works_where_nothing_can_be_cached():
     assert kernel(namespace["double"])(4) == 8
 
 
+@pytest.mark.slow
 def test_a_change_inside_a_zip_file_is_run(copy, tmp_path):
     def zipped():
         archive = shutil.make_archive(tmp_path / "lib", "zip", tmp_path, "cqivformula")
@@ -127,6 +129,7 @@ print(*found)
 """
 
 
+@pytest.mark.slow
 def test_the_kernels_run_as_python():
     env = os.environ | {"NUMBA_DISABLE_JIT": "1"}
     command = [sys.executable, "-W", "error::RuntimeWarning", "-c", FITS]

@@ -14,6 +14,7 @@ def some(words, most, separator=None):
     return st.lists(choices, max_size=most, unique=True).map(" ".join)
 
 
+@pytest.mark.slow
 @some_succeed(
     some("x1 x* x1-x2 i.g ib3.g age w i.id", 2),
     st.sampled_from(["(d = z)", "(d = z i.g x1)", "(d = age)"]),
