@@ -112,9 +112,14 @@ def spline_of_size(d: Floats, size: int) -> Floats:
     degree = min(3, size - 1)
     knots = np.quantile(np.unique(d), np.linspace(0, 1, size - degree + 1))
     padded = np.pad(knots, degree, "edge")
-    from scipy.interpolate import BSpline  # slow, and often not needed
-
-    return BSpline.design_matrix(d, padded, degree).toarray()
+    # The recursion of Cox and de Boor. To import scipy's takes half as long as a fit.
+    cell = degree + np.searchsorted(knots[1:-1], d, "right")
+    basis = np.eye(padded.size - 1)[cell]
+    for k in range(1, degree + 1):
+        widths = padded[k:] - padded[:-k]
+        rise = (d[:, None] - padded[:-k]) / np.where(widths > 0, widths, 1)
+        basis = rise[:, :-1] * basis[:, :-1] + (1 - rise[:, 1:]) * basis[:, 1:]
+    return basis
 
 
 def residuals(basis: Floats, t: Floats) -> Floats:
