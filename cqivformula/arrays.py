@@ -25,3 +25,10 @@ def largest(x: Floats) -> Floats:
 def is_binary(x: Floats) -> bool:
     """Say whether a column has no more than two values."""
     return bool(((x == x.min()) | (x == x.max())).all())
+
+
+def weighted_median(values: Floats, w: Floats) -> float:
+    """Return the median. Where the weight splits evenly, it is midway in the gap."""
+    around_half = [0.5 - 1e-11, 0.5 + 1e-11]  # sums of weights have their rounding
+    ends = np.quantile(values, around_half, weights=w, method="inverted_cdf")
+    return float(ends.mean())

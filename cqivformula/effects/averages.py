@@ -7,7 +7,7 @@ quantiles by rows.
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import reduce
+from functools import partial, reduce
 from itertools import compress
 from typing import NamedTuple
 
@@ -23,10 +23,8 @@ from cqivformula.effects.censored_normal import (
     slopes_in_limits,
 )
 from cqivformula.estimator import chance
-from cqivformula.estimator.bootstrap import Bootstrap
 from cqivformula.estimator.estimation import Estimation
 from cqivformula.estimator.parallel import map_draws
-from cqivformula.estimator.regression import RegressionEstimate
 from cqivformula.estimator.setup import Limit, WeightedSample
 from cqivformula.solvers.coefficients import Parameters
 from cqivformula.solvers.matrix import fitted_values
@@ -52,34 +50,17 @@ def with_draws(fit: Estimation, average: Average) -> tuple[Floats, Floats | None
     values = average(fit.data(), fit.regression.parameters)
     if fit.draws is None:
         return values, None
-    job = _InDraws(
-        bootstrap=fit.bootstrap,
-        regression=fit.regression,
-        draws=fit.scaled_draws,
-        average=average,
-        shape=values.shape,
-    )
+    job = partial(_in_draw, fit, average, values.shape)
     draws = np.array(list(map_draws(job, fit.bootstrap.setup.options)))
     draws[:, np.isnan(values)] = np.nan
     return values, draws
 
 
-@dataclass(frozen=True)
-class _InDraws:
-    """Takes an average in draw b, refitting it if its coefficients were not kept."""
-
-    bootstrap: Bootstrap
-    regression: RegressionEstimate
-    draws: list[Parameters | None]
-    average: Average
-    shape: tuple[int, ...]
-
-    def __call__(self, b: int) -> Floats:
-        data = self.bootstrap.data(b)
-        if data is None:
-            return np.full(self.shape, np.nan)
-        parameters = self.draws[b] or self.regression.refit(data)
-        return self.average(data, parameters)
+def _in_draw(
+    fit: Estimation, average: Average, shape: tuple[int, ...], b: int
+) -> Floats:
+    drawn = fit.in_draw(b)
+    return average(*drawn) if drawn else np.full(shape, np.nan)
 
 
 class Moved(NamedTuple):

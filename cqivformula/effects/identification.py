@@ -10,8 +10,8 @@ import numpy as np
 
 from cqivformula.arrays import Floats
 from cqivformula.effects.variables import Variable
-from cqivformula.errors import CQIVError, count, listing
-from cqivformula.formula.absorption import described
+from cqivformula.errors import CQIVError, count
+from cqivformula.formula.absorption import spanned_by
 from cqivformula.formula.design import DesignColumn, build
 from cqivformula.formula.evaluation_frame import Rows
 from cqivformula.formula.expressions import Expression, columns_of
@@ -79,18 +79,7 @@ def _relation(stage: SecondStageDesign, column: DesignColumn) -> str:
     using = [stage.columns[j] for j in np.flatnonzero(weights)]
     if offsets.size > 1:  # the absorbed levels play a part
         using.insert(0, stage.columns[0])
-    return _spanned_by(stage, using)
-
-
-def _spanned_by(stage: SecondStageDesign, columns: Sequence[DesignColumn]) -> str:
-    """Finish the sentence "It is ...", of something that these columns span."""
-    effects = stage.model.spec.effects
-    names = described(columns, effects)
-    if names in ([], ["Intercept"]):
-        return "constant in the sample"
-    if all(not c.term or c.term in effects.values() for c in columns):
-        return f"absorbed by {listing(names)}"
-    return f"a combination of {listing(names, 4)}"
+    return spanned_by(using, stage.model.spec.effects)
 
 
 def refuse_absorbed(stage: SecondStageDesign, variable: Variable) -> None:
@@ -109,9 +98,9 @@ def refuse_absorbed(stage: SecondStageDesign, variable: Variable) -> None:
     if using is not None:
         raise CQIVError(
             f"The effect of {variable.name} is not identified: it is "
-            f"{_spanned_by(stage, using)}, whose coefficients hold a part of its "
-            "effect. Ask for the effect of a variable that it is interacted with, "
-            f"with by={e.columns[0]!r}, or leave out what absorbs it."
+            f"{spanned_by(using, stage.model.spec.effects)}, whose coefficients hold a "
+            "part of its effect. Ask for the effect of a variable that it is "
+            f"interacted with, with by={e.columns[0]!r}, or leave out what absorbs it."
         )
 
 

@@ -11,7 +11,9 @@ from scipy.special import log_ndtr, ndtri_exp
 from cqivformula.arrays import Floats
 from cqivformula.effects.fitted_model import FittedModel
 from cqivformula.errors import CQIVError, count, warn
+from cqivformula.estimator.setup import WeightedSample
 from cqivformula.options import MAX_REPEATS, check_whole
+from cqivformula.solvers.coefficients import Parameters
 from cqivformula.solvers.threads import one_blas_thread
 
 
@@ -28,8 +30,7 @@ def impute(fitted: FittedModel, m: Any, seed: Any) -> pd.DataFrame:
     model = fitted.model
     sample = model.sample
     fit = fitted.estimation
-    own = _index(fitted, None)
-    assert own is not None
+    own = _index(fit.data(), fit.regression.parameters)
     draws = list(islice(_drawn(fitted, *own), m))
     if len(draws) < m:
         warn(
@@ -63,17 +64,8 @@ def impute(fitted: FittedModel, m: Any, seed: Any) -> pd.DataFrame:
     return pd.DataFrame(table, model.data_index.copy(), columns)
 
 
-def _index(fitted: FittedModel, b: int | None) -> tuple[Floats, float] | None:
-    """Return X'beta and sigma in draw b, or else in the estimate; None if it failed."""
-    fit = fitted.estimation
-    data = fit.bootstrap.data(b)
-    if data is None:
-        return None
-    parameters = fit.regression.parameters
-    if b is not None:
-        parameters = fit.scaled_draws[b] or fit.regression.refit(data)
-    if not parameters.coefficients.solved.all():
-        return None
+def _index(data: WeightedSample, parameters: Parameters) -> tuple[Floats, float]:
+    """Return X'beta and sigma."""
     return data.setup.sign * parameters.coefficients.fitted(data.x)[0], parameters.sigma
 
 
@@ -85,7 +77,9 @@ def _drawn(
     scale = fitted.model.sample.design.scale
     stretch = np.sqrt(scale * reps) if scale else 1.0
     for b in range(reps):
-        if found := _index(fitted, b):
+        drawn = fitted.estimation.in_draw(b)
+        if drawn and drawn[1].coefficients.solved.all():
+            found = _index(*drawn)
             # A row whose level the draw has lost keeps the estimate's value.
             change = np.nan_to_num(found[0] - index)
             yield index + stretch * change, sigma * (found[1] / sigma) ** stretch

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cqivformula.arrays import Floats, Ints, Mask
+from cqivformula.arrays import Floats, Ints, Mask, weighted_median
 from cqivformula.data.cleaning import check_finite, clean, is_numeric, like, missing
 from cqivformula.data.lookalikes import refuse_lookalikes
 from cqivformula.data.reading import aligned
@@ -27,8 +27,6 @@ _LEVELS_SEARCHED = 20
 _RANGE_SLACK = 1e-7
 # Any shift takes some row out of that range, so only a larger share is warned of.
 _SHIFTED_OUTSIDE = 0.1
-# Sums of weights that differ by this share of the total are equal.
-_SHARE_ROUNDING = 1e-11
 # So many groups are allowed, however few rows each has.
 _FEW_GROUPS = 20
 
@@ -211,15 +209,7 @@ def _in_place_of(variable: Variable, given: Any) -> Any:
     x = variable.values.to_numpy(float)
     if given == "mean":
         return float(np.average(x, weights=variable.weights))
-    return _weighted_median(x, variable.weights)
-
-
-def _weighted_median(x: Floats, w: Floats) -> float:
-    """Return the median: where the weight splits evenly, the middle of the gap."""
-    order = np.argsort(x)
-    shares = np.cumsum(w[order]) / w.sum()
-    halves = [0.5 - _SHARE_ROUNDING, 0.5 + _SHARE_ROUNDING]
-    return float(x[order[shares.searchsorted(halves)]].mean())
+    return weighted_median(x, variable.weights)
 
 
 def check_shift(variable: Variable, amount: float, notes: Notes) -> None:

@@ -16,7 +16,7 @@ from cqivformula.estimates.estimates import Estimates
 from cqivformula.estimates.interval_notes import interval_notes
 from cqivformula.estimates.linear_first_stage import FIRST_STAGE, FirstStageEstimates
 from cqivformula.estimates.record import Record
-from cqivformula.notes import Note, gravest_first
+from cqivformula.notes import Note
 from cqivformula.options import check_choice, check_flag
 from cqivformula.report import text, wording
 from cqivformula.report.labels import Label
@@ -33,7 +33,7 @@ class Comparison(Displays):
     """Named estimates, in one summary, one plot and one table."""
 
     _records: dict[str, Record]
-    _notes: tuple[Note, ...] = ()
+    _own_notes: tuple[Note, ...] = ()
     _focus: tuple[str, ...] = ()  # for variants of one model, the terms to show
 
     @property
@@ -42,18 +42,9 @@ class Comparison(Displays):
         return list(zip(self._records, map(_model, records), strict=True))
 
     @property
-    def notes(self) -> tuple[str, ...]:
-        """Its own notes, then the models', each after the names of its owners."""
-        return tuple(note.text for note in self._all_notes())
-
-    @property
-    def warnings(self) -> tuple[str, ...]:
-        """Those of the `notes` that are warnings, with the gravest first."""
-        return tuple(n.text for n in gravest_first(self._all_notes()) if n.gravity)
-
-    def _all_notes(self) -> list[Note]:
-        """Gather the notes, and say once what holds for several models."""
-        notes = list(self._notes)
+    def _notes(self) -> list[Note]:
+        """Its own notes, then the models'. What holds for several is said once."""
+        notes = list(self._own_notes)
         for group in self._alike_notes():
             _, first = group[0]
             same = [name for name, note in group if note.text == first.text]
@@ -125,7 +116,8 @@ class Comparison(Displays):
         """Write every model to one file, for `cqivformula.load`."""
         records = tuple(self._records.values())
         names = tuple(self._records)
-        storage.write(storage.Contents(records, names, self._notes, self._focus), path)
+        contents = storage.Contents(records, names, self._own_notes, self._focus)
+        storage.write(contents, path)
 
     def summary(
         self,
@@ -162,7 +154,7 @@ class Comparison(Displays):
         facts = {name: wording.model(r.facts) for name, r in described}
         at = all_quantiles(at_quantiles(sheets, quantiles))
         names = [term.name for term in shown]
-        own = [note for note in self._all_notes() if note.bears_on(names)]
+        own = [note for note in self._notes if note.bears_on(names)]
         return Summary.of(title, facts, table, [*notes, *own], at)
 
     def __repr__(self) -> str:

@@ -121,18 +121,15 @@ def with_gaps_noted(new: Record, source: Record | None, reason: str) -> Record:
     if source:
         gaps &= ~np.isnan(source.values).all(axis=1, keepdims=True)
 
-    def named(cells: Mask) -> list[str]:
-        return [new.names[j] for j in np.flatnonzero(cells.any(axis=0))]
-
     notes.add_at(
         new.quantiles,
         gaps.any(axis=1),
         lambda k: (
-            f"The estimate is NaN for {listing(named(gaps[k]))} at {QUANTILES}, where "
-            f"it {reason}. Use other quantiles, or fewer terms."
+            f"The estimate is NaN for {listing(new.named(gaps[k]))} at {QUANTILES}, "
+            f"where it {reason}. Use other quantiles, or fewer terms."
         ),
         Gravity.MISSING,
-        terms=named(gaps),
+        terms=new.named(gaps),
     )
     if new.draws is not None and source and source.draws is not None:
         ran = ~np.isnan(source.draws).all(axis=2, keepdims=True)
@@ -145,11 +142,11 @@ def with_gaps_noted(new: Record, source: Record | None, reason: str) -> Record:
             lost.any(axis=1),
             lambda k: (
                 f"In up to {lost[k].max()} of {reps} {kind}, "
-                f"{listing(named(lost[k] > 0))} at {QUANTILES} {reason}. Inference "
+                f"{listing(new.named(lost[k] > 0))} at {QUANTILES} {reason}. Inference "
                 "uses the other draws."
             ),
             gravity_of_lost_draws(lost, reps),
-            terms=named(lost > 0),
+            terms=new.named(lost > 0),
         )
     return replace(new, notes=tuple(notes))
 

@@ -1,14 +1,12 @@
 """The difference between two sets of estimates, and whether their draws are paired."""
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
-from cqivformula.arrays import Floats, Ints
+from cqivformula.arrays import Ints
 from cqivformula.errors import CQIVError, listing
 from cqivformula.estimates.derived import BOTH_ON_A_LIMIT
-from cqivformula.estimates.distribution import DrawDistribution
 from cqivformula.estimates.record import Origin, Record
 from cqivformula.estimates.rounding import resolution_of
 from cqivformula.notes import Gravity, Notes
@@ -21,14 +19,6 @@ _USE_SUBSET = (
     "fit both on one data frame, with the same bootstrap, cluster and seed, and choose "
     "each one's rows with subset=, or with subset=True for all of them"
 )
-
-
-class _Drawn(NamedTuple):
-    """The draws of a difference, any replicates' scale, and how they were matched."""
-
-    draws: Floats | None
-    scale: float | None
-    how: str | None
 
 
 def difference(
@@ -47,44 +37,51 @@ def difference(
     first, second = a.facts.measure, b.facts.measure
     _check_alike(first, second, pair, notes)
 
-    drawn = _Drawn(None, None, None)
+    draws = scale = pairing = None
+    reps = 0
     if a.draws is not None and b.draws is not None:
-        part_of_a = a.distribution.part(*at_a)
-        part_of_b = b.distribution.part(*at_b)
+        reps = min(len(a.draws), len(b.draws))
+        of_a = a.distribution.part(*at_a)
+        of_b = b.distribution.part(*at_b)
         if _are_paired(a, b, pair, independent, notes):
-            drawn = _paired(part_of_a, part_of_b)
+            pairing = "paired"
+            draws = of_a.raw[:reps] - of_b.raw[:reps]
+            scale = of_a.scale
         else:
-            drawn = _independent(part_of_a, part_of_b)
+            # One seed gives both the same multipliers, so draw k meets draw k + 1.
+            # Two surveys' replicates may have different scales, so each is stretched.
+            pairing = "independent"
+            draws = of_a.draws[:reps] - np.roll(of_b.draws[:reps], -1, axis=0)
+            scale = 1 / reps if of_a.scale or of_b.scale else None
         if len(a.draws) != len(b.draws):
-            reps = min(len(a.draws), len(b.draws))
             notes.add(f"The difference uses the first {reps:,} draws of each.")
     elif a.draws is not None or b.draws is not None:
         notes.add(f"One of {pair} has no draws, so the difference has none.")
-    has_draws = drawn.draws is not None
+    has_draws = draws is not None
     if has_draws and (a.level, a.ci_method) != (b.level, b.ci_method):
         notes.add(f"Intervals have the level and the method of {names[0]}.")
 
     values = a.values[at_a] - b.values[at_b]
     is_unknown = a.on_limit[at_a] & b.on_limit[at_b]
     values[is_unknown] = np.nan
-    if drawn.draws is not None:
-        drawn.draws[:, is_unknown] = np.nan
+    if draws is not None:
+        draws[:, is_unknown] = np.nan
     if (a.on_limit[at_a] | b.on_limit[at_b]).any():
         text = "Where a quantile lies on a limit, its difference is only a bound."
         notes.add(f"{text} {BOTH_ON_A_LIMIT}", caveat=text)
 
-    are_separate = drawn.how == "independent" or (independent and not has_draws)
+    are_separate = pairing == "independent" or (independent and not has_draws)
     same_rows = bool(a.origin and b.origin and a.origin.has_same_sample(b.origin))
-    are_two_samples = are_separate or (drawn.how == "paired" and not same_rows)
+    are_two_samples = are_separate or (pairing == "paired" and not same_rows)
     facts = Facts(
         measure=_measure(first, second),
         glance=_glance(a, b, are_two_samples),
         difference=Difference(
             names=names,
             sides=(a.facts, b.facts),
-            pairing=drawn.how,
-            reps=0 if drawn.draws is None else len(drawn.draws),
-            has_replicates=bool(drawn.scale),
+            pairing=pairing,
+            reps=reps,
+            has_replicates=bool(scale),
             are_two_samples=are_two_samples,
         ),
     )
@@ -94,14 +91,14 @@ def difference(
         quantiles=tuple(quantiles),
         values=values,
         resolution=resolution_of(a.values, a.draws)[at_a],
-        draws=drawn.draws,
+        draws=draws,
         level=a.level,
         ci_method=a.ci_method,
         outcome=_outcome(a, b),
         facts=facts,
         notes=tuple(notes),
         origin=None if are_separate else _common_origin(a.origin, b.origin),
-        replicate_scale=drawn.scale,
+        replicate_scale=scale,
         freedom=np.minimum(a.own_freedom[at_a], b.own_freedom[at_b]),
         degrees_of_freedom=_degrees_of_freedom(a, b),
     )
@@ -176,25 +173,6 @@ def _cells(
         rows = [record.quantiles.index(u) for u in quantiles]
     columns = [record.names.index(term.name) for term in terms]
     return np.ix_(rows, columns)
-
-
-def _paired(a: DrawDistribution, b: DrawDistribution) -> _Drawn:
-    """Set a's draw k against b's draw k, which had the same multipliers."""
-    reps = min(len(a.raw), len(b.raw))
-    return _Drawn(a.raw[:reps] - b.raw[:reps], a.scale, "paired")
-
-
-def _independent(a: DrawDistribution, b: DrawDistribution) -> _Drawn:
-    """Set a's draw k against b's draw k + 1, since one seed gives both the same e.
-
-    Two surveys' replicates may have different scales, so each is stretched first.
-    """
-    reps = min(len(a.raw), len(b.raw))
-    draws = a.draws[:reps] - np.roll(b.draws[:reps], -1, axis=0)
-    scale = None
-    if a.scale or b.scale:
-        scale = 1 / reps
-    return _Drawn(draws, scale, "independent")
 
 
 def _are_paired(

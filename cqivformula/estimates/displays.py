@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from cqivformula.errors import CQIVError, listing, warn
 from cqivformula.estimates.safe_write import replacing
-from cqivformula.notes import Note
+from cqivformula.notes import Note, gravest_first
 from cqivformula.options import check_flag, check_joint
 from cqivformula.report import html, latex, latex_text, markdown
 from cqivformula.report.grid import Table
@@ -121,25 +121,8 @@ class Tables(ABC):
             False takes `caption`, `notes` and `labels` as LaTeX, for ``\citet`` and
             ``\ref``. Names and categories from the data are always escaped.
         """
-        options = TableOptions(
-            table=table,
-            terms=terms,
-            labels=labels,
-            quantiles=quantiles,
-            digits=digits,
-            inference=inference,
-            stars=stars,
-            caption=caption,
-            notes=notes,
-            columns=columns,
-            layout=layout,
-            drop=drop,
-            indicate=indicate,
-            rows=rows,
-            stats=stats,
-            base_levels=base_levels,
-            escape=escape,
-        )
+        given = locals()
+        options = TableOptions(**{f.name: given[f.name] for f in fields(TableOptions)})
         if label is not None and not re.fullmatch(r"[\w:./+ -]+", str(label)):
             raise CQIVError(
                 f"label={label!r} is not a LaTeX key. Write one like 'tab:engel', or "
@@ -213,6 +196,20 @@ class Tables(ABC):
 
 class Displays(Tables):
     """Something to put in a paper as a table or as a figure."""
+
+    @property
+    @abstractmethod
+    def _notes(self) -> Sequence[Note]: ...
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What was decided for the user, as sentences, with every warning."""
+        return tuple(note.text for note in self._notes)
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """Those of the `notes` that are warnings, with the gravest first."""
+        return tuple(n.text for n in gravest_first(self._notes) if n.gravity)
 
     def plot(
         self,

@@ -22,7 +22,7 @@ from cqivformula.estimates.joint import NULLS, JointTest, band, max_test
 from cqivformula.estimates.maketables import QuantileModel, by_quantile
 from cqivformula.estimates.record import Record
 from cqivformula.estimates.weak_iv import overidentification, sheet_of_sets
-from cqivformula.notes import Note, gravest_first
+from cqivformula.notes import Note
 from cqivformula.options import (
     CI_METHODS,
     check_choice,
@@ -60,16 +60,6 @@ class Estimates(Displays):
     def nobs(self) -> int:
         """The number of rows used."""
         return self._record.facts.nobs
-
-    @property
-    def notes(self) -> tuple[str, ...]:
-        """What was decided for the user, as sentences, with every warning."""
-        return tuple(note.text for note in self._notes)
-
-    @property
-    def warnings(self) -> tuple[str, ...]:
-        """Those of the `notes` that are warnings, with the gravest first."""
-        return tuple(n.text for n in gravest_first(self._notes) if n.gravity)
 
     def coef(self) -> pd.DataFrame:
         """Return the estimates, as terms by quantiles; NaN where there is none."""

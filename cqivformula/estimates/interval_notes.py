@@ -17,17 +17,14 @@ def interval_notes(record: Record) -> list[Note]:
     drawn = record.distribution
     notes = Notes(quiet=True)
 
-    def named(cells: Mask) -> list[str]:
-        return [record.names[j] for j in np.flatnonzero(cells.any(axis=0))]
-
     def say(cells: Mask, text: str, caveat: str, gravity: Gravity) -> None:
         notes.add_at(
             record.quantiles,
             cells.any(axis=1),
-            lambda k: text.replace(TERMS, listing(named(cells[k]))),
+            lambda k: text.replace(TERMS, listing(record.named(cells[k]))),
             gravity,
             caveat,
-            named(cells),
+            record.named(cells),
         )
 
     text = f"At {QUANTILES}, the value of {TERMS} is on a limit, and so only a bound."
@@ -75,11 +72,11 @@ def interval_notes(record: Record) -> list[Note]:
     is_few = (record.freedom < _FEW_DEGREES) & ~np.isnan(pointwise.se)
     if has_clusters and is_few.any():
         text = (
-            f"Few clusters carry {listing(named(is_few))}, with as few as "
+            f"Few clusters carry {listing(record.named(is_few))}, with as few as "
             f"{record.freedom[is_few].min():.1f} degrees of freedom. Even t intervals "
             "are then only rough."
         )
         caveat = f"Few clusters carry {TERMS}."
         gravity = int(Gravity.INFERENCE)
-        notes.append(Note(text, gravity, caveat, terms=tuple(named(is_few))))
+        notes.append(Note(text, gravity, caveat, terms=tuple(record.named(is_few))))
     return notes

@@ -303,6 +303,10 @@ class Record:
             draws = np.full((1, *self.values.shape), np.nan)
         return DrawDistribution(self.values, draws, self.replicate_scale)
 
+    def named(self, cells: Mask) -> list[str]:
+        """Name the terms that have a marked cell, in a mask of quantiles by terms."""
+        return [self.names[j] for j in np.flatnonzero(cells.any(axis=0))]
+
     @property
     def own_freedom(self) -> Floats:
         """Each value's degrees of freedom. In an old file, those of its clusters."""

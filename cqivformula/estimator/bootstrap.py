@@ -40,19 +40,8 @@ class Bootstrap:
             return None
         return w, first
 
-    def data(self, b: int | None) -> WeightedSample | None:
-        """Reweight the sample, redo step 0 and rebuild X; None if step 0 fails.
-
-        With no draw b, this is the sample under its own weights.
-        """
-        if b is None:
-            return self._under(self.w, self.first_stages)
-        drawn = self.step0(b)
-        if drawn is None:
-            return None
-        return self._under(*drawn)
-
-    def _under(self, w: Floats, first: tuple[ControlVariable, ...]) -> WeightedSample:
+    def under(self, w: Floats, first: tuple[ControlVariable, ...]) -> WeightedSample:
+        """Rebuild X, for some weights and the control variables that they gave."""
         return self.setup.under(w, stacked([v.terms for v in first]))
 
     def __call__(self, b: int) -> Draw | None:
@@ -61,7 +50,7 @@ class Bootstrap:
         if drawn is None:
             return None
         w, first = drawn
-        draw = self.point.redo(self._under(w, first))
+        draw = self.point.redo(self.under(w, first))
         draw = draw._replace(first_stages=tuple(v.parameters.pi for v in first))
         if self.reduced_form is None:
             return draw

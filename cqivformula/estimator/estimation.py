@@ -114,9 +114,15 @@ class Estimation:
 
     def data(self) -> WeightedSample:
         """Return the sample under its own weights."""
-        data = self.bootstrap.data(None)
-        assert data is not None
-        return data
+        return self.bootstrap.under(self.bootstrap.w, self.first_stages)
+
+    def in_draw(self, b: int) -> tuple[WeightedSample, Parameters] | None:
+        """Revisit a regression's draw b, and refit it only if its fit was not kept."""
+        drawn = self.bootstrap.step0(b)
+        if drawn is None:
+            return None
+        data = self.bootstrap.under(*drawn)
+        return data, self.scaled_draws[b] or self.regression.refit(data)
 
 
 def estimate(
@@ -141,62 +147,51 @@ def estimate(
     point = estimator.estimate(data)
     used = data.w > 0
     del data  # each draw builds its own
-    bootstrap = Bootstrap(setup, w, first, point, known=known)
-
-    tables = point.tables()
-    scaled: list[Parameters | None] = []
-    moments = None
-    failed = np.zeros(len(options.quantiles), np.int64)
-    if options.bootstrap is not None and point.diagnostics["complete"].any():
-        log.info("Bootstrap: %d %s draws.", options.reps, options.bootstrap)
-        job = replace(bootstrap, reduced_form=reduced_form)
-        tables, scaled, moments, kept = _with_draws(tables, job)
-        bootstrap = replace(bootstrap, known=kept)
-        assert tables[0].draws is not None
-        has_no_term = np.isnan(tables[0].draws).all(axis=2)  # draws by quantiles
-        failed = has_no_term.sum(axis=0)
-
-    diagnostics = point.diagnostics | {"failed_draws": failed}
+    no_failures = np.zeros(len(options.quantiles), np.int64)
+    diagnostics = point.diagnostics | {"failed_draws": no_failures}
     if "unique" in diagnostics:
         diagnostics["unique"] &= all(v.model.unique(v.parameters, w) for v in first)
-    return Estimation(tables, used, diagnostics, bootstrap, scaled, moments)
+    bootstrap = Bootstrap(setup, w, first, point, known=known)
+    fit = Estimation(point.tables(), used, diagnostics, bootstrap, scaled_draws=[])
+    if options.bootstrap is None or not diagnostics["complete"].any():
+        return fit
+    log.info("Bootstrap: %d %s draws.", options.reps, options.bootstrap)
+    return _with_draws(fit, reduced_form)
 
 
-class _Drawn(NamedTuple):
-    """The tables with their draws, and what else is kept of those."""
-
-    tables: tuple[LabelledValues, ...]
-    scaled: list[Parameters | None]
-    moments: DrawnMoments | None
-    first_stages: dict[int, tuple[Floats, ...]]
-
-
-def _with_draws(tables: tuple[LabelledValues, ...], bootstrap: Bootstrap) -> _Drawn:
+def _with_draws(fit: Estimation, reduced_form: ReducedForm | None) -> Estimation:
     """Run the draws."""
-    options = bootstrap.setup.options
-    draws = [np.full((options.reps, *t.values.shape), np.nan) for t in tables]
+    job = replace(fit.bootstrap, reduced_form=reduced_form)
+    options = job.setup.options
+    draws = [np.full((options.reps, *t.values.shape), np.nan) for t in fit.tables]
     room = max(_MAX_KEPT_VALUES, draws[0].size) // options.reps  # for each draw
     scaled: list[Parameters | None] = [None] * options.reps
     reduced: list[Floats | None] = [None] * options.reps
-    first_stages = {}
-    for b, draw in enumerate(map_draws(bootstrap, options)):
+    known = {}
+    for b, draw in enumerate(map_draws(job, options)):
         if draw is None:
             continue
         for table, values in zip(draws, draw.values, strict=True):
             table[b] = values
         reduced[b] = draw.reduced_form
         if 0 < (b + 1) * sum(pi.size for pi in draw.first_stages) <= _MAX_KEPT_VALUES:
-            first_stages[b] = draw.first_stages
+            known[b] = draw.first_stages
         if draw.parameters and draw.parameters.coefficients.beta.size <= room:
             scaled[b] = draw.parameters
-    filled = []
-    for own, table in zip(tables, draws, strict=True):
+
+    tables = []
+    for own, table in zip(fit.tables, draws, strict=True):
         table[:, np.isnan(own.values)] = np.nan  # what has no estimate has no draws
-        filled.append(own._replace(draws=table))
-    moments = None
-    if bootstrap.reduced_form:
-        moments = _gathered(bootstrap, bootstrap.reduced_form, reduced)
-    return _Drawn(tuple(filled), scaled, moments, first_stages)
+        tables.append(own._replace(draws=table))
+    has_no_term = np.isnan(draws[0]).all(axis=2)  # draws by quantiles
+    return replace(
+        fit,
+        tables=tuple(tables),
+        diagnostics=fit.diagnostics | {"failed_draws": has_no_term.sum(axis=0)},
+        bootstrap=replace(fit.bootstrap, known=known),
+        scaled_draws=scaled,
+        reduced_form=_gathered(job, reduced_form, reduced) if reduced_form else None,
+    )
 
 
 def draw_reduced_form(fit: Estimation, reduced_form: ReducedForm) -> DrawnMoments:

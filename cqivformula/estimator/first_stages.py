@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import erfcx, ndtri
 
-from cqivformula.arrays import Floats, Ints, packed
+from cqivformula.arrays import Floats, Ints, packed, weighted_median
 from cqivformula.errors import CQIVError
 from cqivformula.estimator.conventions import conventions
 from cqivformula.estimator.setup import Sample
@@ -167,11 +167,11 @@ class _OnGrid(FirstStageModel):
     def _last_resort(self, fit: FirstStageFit) -> float:
         """Return the slope of a tail that the fits leave level: one over D's spread."""
         assert fit.w is not None
-        distance = np.abs(self.d.y - _median(self.d.y, fit.w))
+        distance = np.abs(self.d.y - weighted_median(self.d.y, fit.w))
         away = fit.w * (distance > 0)
         if not away.any():
             return 1 / self.d.scale
-        return 1 / _median(distance, away)
+        return 1 / weighted_median(distance, away)
 
     @abstractmethod
     def _interpolated(self, fit: FirstStageFit, d: Floats, r: Matrix) -> Floats:
@@ -344,10 +344,3 @@ FIRST_STAGES: dict[str, type[FirstStageModel]] = {
     "distribution": DistributionFirstStage,
     "ols": LinearFirstStage,
 }
-
-
-def _median(values: Floats, w: Floats) -> float:
-    """Return the weighted median, which is midway where two values tie for it."""
-    around_half = [0.5 - _ROUNDING, 0.5 + _ROUNDING]
-    ends = np.quantile(values, around_half, weights=w, method="inverted_cdf")
-    return float(ends.mean())

@@ -68,13 +68,6 @@ class FormulaRules(NamedTuple):
     needs_compliers: bool = False
 
 
-class Idle(NamedTuple):
-    """Options that play no part in a fit, and the setting that makes them idle."""
-
-    names: tuple[str, ...]
-    reason: str
-
-
 class Quantity(NamedTuple):
     """What one term of an estimate is, in a way that needs no formula.
 
@@ -250,28 +243,30 @@ class Estimator(ABC):
         link = "logit" if options.selection_link == "probit" else "probit"
         yield f"{link.capitalize()} selection", {"selection_link": link}
 
-    def idle_options(self, *, endogenous: bool, censored: bool) -> Iterator[Idle]:
-        """Yield the options that other settings leave with nothing to do."""
+    def idle_options(
+        self, *, endogenous: bool, censored: bool
+    ) -> Iterator[tuple[tuple[str, ...], str]]:
+        """Yield options that have nothing to do, and the setting that makes it so."""
         options = self.options
         if not endogenous:
-            yield Idle(("control_terms",), "no endogenous regressor")
+            yield ("control_terms",), "no endogenous regressor"
         if options.first_stage != "distribution":
-            yield Idle(("first_stage_link",), f"first_stage={options.first_stage!r}")
+            yield ("first_stage_link",), f"first_stage={options.first_stage!r}"
         if options.first_stage == "ols":
-            yield Idle(("first_stage_rank", "n_grid"), "first_stage='ols'")
+            yield ("first_stage_rank", "n_grid"), "first_stage='ols'"
         if not self.conventions.interpolates:
-            yield Idle(("first_stage_rank",), f'compat="{options.compat}"')
+            yield ("first_stage_rank",), f'compat="{options.compat}"'
         if not censored:
-            yield Idle(("censor_side", *SELECTION_OPTIONS), "censor=None")
+            yield ("censor_side", *SELECTION_OPTIONS), "censor=None"
         if options.bootstrap is None:
-            yield Idle(("reps", "reselect", "ci_method"), "bootstrap=None")
+            yield ("reps", "reselect", "ci_method"), "bootstrap=None"
 
     @property
     def has_full_control_terms(self) -> bool:
         """Whether it adds to the paper's one control term."""
         return self.options.control_terms == "full" and self.conventions.has_extensions
 
-    def check_options(self, notes: Notes, *, endogenous: bool, censored: bool) -> None:
+    def check_options(self, *, endogenous: bool) -> None:
         """Refuse options that suggest a forgotten IV, or that Stata cannot follow."""
         first_stage = self._chosen(FIRST_STAGE_OPTIONS)
         if first_stage and not endogenous:
@@ -301,10 +296,11 @@ class Estimator(ABC):
                 choices["extra_steps"] = 0
         settled = self.changed(**choices)
         endogenous = sample.d is not None
-        for idle in settled.idle_options(endogenous=endogenous, censored=censored):
-            if chosen := self._chosen(idle.names):
+        idle = settled.idle_options(endogenous=endogenous, censored=censored)
+        for names, reason in idle:
+            if chosen := self._chosen(names):
                 verb = "has" if len(chosen) == 1 else "have"
-                notes.warn(f"{listing(chosen)} {verb} no effect with {idle.reason}.")
+                notes.warn(f"{listing(chosen)} {verb} no effect with {reason}.")
         return settled
 
     def _chosen(self, names: Sequence[str]) -> list[str]:

@@ -11,7 +11,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -102,8 +102,11 @@ class SamplingDesign(ABC):
         is None, it is the draws' own variance, about their mean.
     replicates
         What the user said of any replicate weights, and their count.
+    kind_of_errors
+        What to call the standard errors that `variances` gives.
     """
 
+    kind_of_errors: ClassVar[str]
     rows: Ints
     clusterings: tuple[Clustering, ...] = ()
     scale: float | None = None
@@ -127,11 +130,6 @@ class SamplingDesign(ABC):
     @abstractmethod
     def degrees_of_freedom(self) -> int:
         """Those of a t interval."""
-
-    @property
-    @abstractmethod
-    def kind_of_errors(self) -> str:
-        """What to call the standard errors that `variances` gives."""
 
     def errors_of_totals(self, scores: Floats) -> Floats:
         """Return the standard error of the total of each column of weighted scores."""
@@ -198,6 +196,7 @@ class SamplingDesign(ABC):
 class IndependentRows(SamplingDesign):
     """Each of the population's `size` rows has its own multiplier."""
 
+    kind_of_errors = "robust"
     size: int
 
     @classmethod
@@ -221,11 +220,6 @@ class IndependentRows(SamplingDesign):
         """One fewer than the rows."""
         return self.rows.size - 1
 
-    @property
-    def kind_of_errors(self) -> str:
-        """Robust."""
-        return "robust"
-
     def freedom_of(self, own: Floats) -> Floats:
         """Take many degrees of freedom as infinite, which gives the normal."""
         freedom = super().freedom_of(own)
@@ -239,6 +233,8 @@ class IndependentRows(SamplingDesign):
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Clusters(SamplingDesign):
     """The rows of a cluster share a multiplier."""
+
+    kind_of_errors = "clustered"
 
     def weights(self, w: Floats, b: int, options: Options) -> Floats:
         """Return w times e. In two dimensions e is a product (Owen and Eckles)."""
@@ -265,11 +261,6 @@ class Clusters(SamplingDesign):
     def degrees_of_freedom(self) -> int:
         """One fewer than the clusters, in the dimension that has fewer."""
         return min(self.cluster_counts) - 1
-
-    @property
-    def kind_of_errors(self) -> str:
-        """Clustered."""
-        return "clustered"
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -306,6 +297,7 @@ class Strata(SamplingDesign):
         The stratum of each unit. Each has at least two.
     """
 
+    kind_of_errors = "stratified"
     name: str
     units: Ints
     strata: Ints
@@ -355,11 +347,6 @@ class Strata(SamplingDesign):
         units, strata = self._present
         return units.size - strata.size or int((self._sizes[strata] - 1).sum())
 
-    @property
-    def kind_of_errors(self) -> str:
-        """Stratified."""
-        return "stratified"
-
     def fingerprint(self, options: Options) -> Fingerprint:
         """Leave out the option `bootstrap`, whose two values draw alike here."""
         method = options.bootstrap and "stratified"
@@ -388,6 +375,7 @@ class Replicates(SamplingDesign):
         What shows that another fit has used the same columns.
     """
 
+    kind_of_errors = "replicate-weight"
     w: Floats
     columns: tuple[Values, ...]
     name: str
@@ -424,11 +412,6 @@ class Replicates(SamplingDesign):
     def degrees_of_freedom(self) -> int:
         """One fewer than the replicates' rank, on the sample's rows."""
         return max(self._rank - 1, 1)
-
-    @property
-    def kind_of_errors(self) -> str:
-        """From replicate weights."""
-        return "replicate-weight"
 
     def reps(self, options: Options) -> int:
         """Return the number of columns."""

@@ -1,7 +1,6 @@
 """The strength of the instruments, and how much of the estimate rests on them."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,10 +8,10 @@ import pandas as pd
 from scipy import sparse
 from scipy.linalg import eigh
 
-from cqivformula.arrays import Floats, Ints, Mask, Values, packed
+from cqivformula.arrays import Floats, Ints, Mask, packed
 from cqivformula.estimator.sampling import SamplingDesign
 from cqivformula.estimator.setup import Sample
-from cqivformula.solvers.least_squares import least_squares
+from cqivformula.solvers.least_squares import least_squares, solve_normal
 from cqivformula.solvers.matrix import Matrix, fitted_values
 from cqivformula.solvers.scaling import Scaling, independent_columns, triangle
 
@@ -91,8 +90,14 @@ def strength(whole: Sample, controls: Mapping[int, Floats] = {}) -> list[Strengt
     """
     assert whole.d is not None and whole.r is not None
     w = packed(whole.w)
-    instruments = whole.instruments
     given = _Linear(whole.d, whole.r(), w, whole.design, whole.levels, whole.nested)
+    return _strength(given, whole.instruments, controls)
+
+
+def _strength(
+    given: _Linear, instruments: Sequence[int], controls: Mapping[int, Floats]
+) -> list[Strength]:
+    w = given.w
     sample = _demeaned(given)
     shares = [1.0] * len(sample.d)  # given the residual, only the instruments move D
     for j, control in controls.items():
@@ -160,30 +165,17 @@ def effective_f_within(sample: Sample, rows: Mask) -> float:
     r = sample.r()[rows]
     levels = 0
     if sample.levels:
-        r[:, 0] = _recoded(r[:, 0])
-        levels = int(r[:, 0].max()) + 1
+        r[:, 0], present = pd.factorize(r[:, 0])
+        levels = len(present)
     design = sample.design.within(rows)
     part = _Linear(sample.d[:, rows], r, sample.w[rows], design, levels)
     controls, instruments = _independent_columns(part, sample.instruments)
     if not instruments:
         return 0.0
     kept = np.asfortranarray(r[:, [*controls, *instruments]])
-    within = replace(
-        sample,
-        w=part.w,
-        d=part.d,
-        r=lambda: kept,
-        design=design,
-        levels=levels,
-        nested=tuple(k for k, j in enumerate(controls) if j in sample.nested),
-        instruments=tuple(range(len(controls), kept.shape[1])),
-    )
-    return strength(within)[0].effective_f
-
-
-def _recoded(codes: Values) -> Ints:
-    """Code the levels that are present as 0, 1, 2 and so on."""
-    return pd.factorize(codes)[0].astype(np.int64)
+    nested = tuple(k for k, j in enumerate(controls) if j in sample.nested)
+    places = range(len(controls), kept.shape[1])
+    return _strength(part._replace(r=kept, nested=nested), places, {})[0].effective_f
 
 
 def _independent_columns(
@@ -238,8 +230,10 @@ def _moved(sample: _Linear, r: Matrix, instruments: Sequence[int]) -> Floats:
     """Return what the instruments move of each regressor, given the controls."""
     w = sample.w
     controls = np.delete(sample.r, instruments, axis=1)
-    gammas = np.array([least_squares(r, d, w) for d in sample.d])
-    return _residuals(controls, fitted_values(r, gammas), w) * np.sqrt(w)
+    scaled = Scaling.of(controls, w, robust=False).apply(controls)
+    fits = fitted_values(r, solve_normal(r, w, w * sample.d))
+    fits -= fitted_values(scaled, solve_normal(scaled, w, w * fits))
+    return fits * np.sqrt(w)
 
 
 def _conditional(sample: _Linear, moved: Floats, j: int) -> Floats:
@@ -253,13 +247,6 @@ def _conditional(sample: _Linear, moved: Floats, j: int) -> Floats:
     scaled_delta = np.linalg.lstsq(others / lengths, moved[j], rcond=_SPANNED)[0]
     delta = scaled_delta / lengths
     return sample.d[j] - delta @ np.delete(sample.d, j, axis=0)
-
-
-def _residuals(x: Floats, ys: Floats, w: Floats) -> Floats:
-    """Return the residuals of each of `ys`, by least squares on x."""
-    scaled = Scaling.of(x, w, robust=False).apply(x)
-    betas = np.array([least_squares(scaled, y, w) for y in ys])
-    return ys - fitted_values(scaled, betas)
 
 
 def _variances(

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from cqivformula.arrays import Floats, Ints
-from cqivformula.errors import CQIVError
+from cqivformula.errors import CQIVError, listing
 from cqivformula.formula.design import (
     DesignColumn,
     Factors,
@@ -182,6 +182,16 @@ def described(
     if any(column.term in names for column in columns):
         columns = [column for column in columns if column.term]  # not the intercept
     return [names.get(column.term, column.name) for column in columns]
+
+
+def spanned_by(columns: Sequence[DesignColumn], effects: Mapping[str, Term]) -> str:
+    """Finish the sentence "It is ...", of something that these columns span."""
+    names = described(columns, effects)
+    if names in ([], ["Intercept"]):
+        return "constant in the sample"
+    if all(not c.term or c.term in effects.values() for c in columns):
+        return f"absorbed by {listing(names)}"
+    return f"a combination of {listing(names, most=4)}"
 
 
 def reported(

@@ -1,7 +1,5 @@
 """The endogenous columns, and whether they are of a kind that the estimator can fit."""
 
-from typing import NamedTuple
-
 import numpy as np
 import pandas as pd
 
@@ -20,13 +18,6 @@ from cqivformula.notes import Notes
 
 # Text with more labels than this is hardly the arms of an experiment.
 _MOST_ARMS = 20
-
-
-class EndogenousColumns(NamedTuple):
-    """The columns that have a first stage, and their values in the sample."""
-
-    columns: list[DesignColumn]
-    d: Floats
 
 
 def fit_endogenous(
@@ -81,8 +72,8 @@ def _constant(name: str) -> CQIVError:
 
 def endogenous_columns(
     spec: Specification, factors: Factors, rows: Rows, rules: FormulaRules
-) -> EndogenousColumns:
-    """Return the columns that the terms before the ~ have in the second stage."""
+) -> tuple[list[DesignColumn], Floats]:
+    """Return the second stage's columns of the terms before the ~, and D."""
     # Only earlier terms decide how a category is coded, and no fixed effect does.
     last = max(map(spec.regressors.index, spec.instrumented))
     terms = [
@@ -103,7 +94,7 @@ def endogenous_columns(
     for column, values in zip(columns, d, strict=True):
         if np.ptp(values) == 0:
             raise _constant(column.text)
-    return EndogenousColumns(columns, d)
+    return columns, d
 
 
 def refuse_limit_of_treatment(

@@ -68,7 +68,7 @@ from cqivformula.formula.subset import read_subset, warn_of_selection
 from cqivformula.formula.syntax import split
 from cqivformula.formula.terms import Specification, specify, uses_control
 from cqivformula.notes import Note, Notes
-from cqivformula.options import Options, Unsaid
+from cqivformula.options import Unsaid
 
 # An outcome such as log(x), np.log10(x) or math.log2(x).
 _LOGARITHM = re.compile(
@@ -266,13 +266,11 @@ def build_model(
     add_limits(written_limits, table)
     given_points = censoring_points(censor, estimator.options, table, notes)
     is_censored = bool(given_points)
-    options = _options_in_use(
-        estimator,
-        sampling,
-        notes,
-        endogenous=bool(parts.endogenous),
-        censored=is_censored,
-    )
+    estimator.check_options(endogenous=bool(parts.endogenous))
+    sampling.check(estimator, notes, endogenous=bool(parts.endogenous))
+    options = estimator.options
+    if not is_censored:  # those terms' missing values would only cost rows
+        options = replace(options, selection_terms=None)
     drawn = GivenDesign.of(sampling, table)
     others = [point for point in given_points.values() if isinstance(point, Given)]
     others += drawn.columns
@@ -408,23 +406,6 @@ def _completed(
         products=products,
         plain=plain,
     )
-
-
-def _options_in_use(
-    estimator: Estimator,
-    sampling: SamplingArguments,
-    notes: Notes,
-    *,
-    endogenous: bool,
-    censored: bool,
-) -> Options:
-    """Check the options against the kind of model, and return those that apply."""
-    estimator.check_options(notes, endogenous=endogenous, censored=censored)
-    sampling.check(estimator, notes, endogenous=endogenous)
-    if censored:
-        return estimator.options
-    # Nothing is selected, and the terms' missing values would still cost rows.
-    return replace(estimator.options, selection_terms=None)
 
 
 def _note_borrowed_names(scope: Scope, notes: Notes) -> None:

@@ -11,12 +11,12 @@ from cqivformula.estimator.setup import Design
 from cqivformula.formula.absorption import (
     Ranked,
     Reported,
-    described,
     largest_category,
     no_regressor,
     ranked,
     reported,
     sources_of,
+    spanned_by,
     width,
 )
 from cqivformula.formula.design import (
@@ -298,7 +298,7 @@ def _reasons_to_drop(
         if column.term in effects:
             continue
         using = sources_of(design, j)
-        reason = _reason(model, using)
+        reason = spanned_by(using, spec.effects)
         if column.term in [*spec.instrumented, *spec.terms_of("control")]:
             raise _not_identified(model, column.name, reason)
         if column.term in spec.added and len(column.term) == 1:
@@ -309,18 +309,6 @@ def _reasons_to_drop(
             hint = _hint_of_labels(model, design, j) or _hint_of_powers(design, j)
             reasons[column.name] = reason + hint
     return reasons
-
-
-def _reason(model: Model, using: list[DesignColumn]) -> str:
-    """Say what a redundant column is, given the columns that it is made of."""
-    effects = model.spec.effects
-    names = described(using, effects)
-    if names in ([], ["Intercept"]):
-        return "constant in the sample"
-    besides_intercept = [column for column in using if column.term]
-    if all(column.term in effects.values() for column in besides_intercept):
-        return f"absorbed by {listing(names)}"
-    return f"a combination of {listing(names, most=4)}"
 
 
 def _not_identified(model: Model, name: str, reason: str) -> CQIVError:

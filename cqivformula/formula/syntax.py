@@ -5,7 +5,7 @@ Formulas in the style of other packages are answered with the same model in ours
 
 import re
 from collections.abc import Iterable
-from itertools import pairwise
+from itertools import accumulate, pairwise
 from typing import Any, NamedTuple, NoReturn
 
 from cqivformula.errors import CQIVError, cause, shorten
@@ -101,15 +101,8 @@ def _blanked(match: re.Match[str]) -> str:
 
 def _depths(text: str) -> list[int]:
     """Count the brackets around each character; a bracket is outside its own pair."""
-    depths = []
-    depth = 0
-    for character in text:
-        if character in _CLOSERS:
-            depth -= 1
-        depths.append(depth)
-        if character in _OPENERS:
-            depth += 1
-    return depths
+    changes = ((sign in _OPENERS) - (sign in _CLOSERS) for sign in text)
+    return list(map(min, pairwise(accumulate(changes, initial=0))))
 
 
 def _check_brackets(source: str, masked: str) -> None:

@@ -5,7 +5,6 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from cqivformula.errors import AN_ARRAY, CQIVError, listing, warn
 from cqivformula.options import several
@@ -29,6 +28,8 @@ _VARIABLES = {
     STATS["stratified_by"]: ("strata", STATS["n_strata"]),
     STATS["clustered_by"]: ("cluster", STATS["n_clusters"]),
 }
+# Of the figures that come on request. None gives three significant digits.
+_DECIMALS = {"instrument_share": 2, "effective_f": 1, "outcome_mean": None}
 _RANGED = (STATS["rows_selected"], STATS["rows_averaged"])
 _NAMED_INSTRUMENTS = 3  # more instruments than this are counted
 
@@ -412,25 +413,12 @@ def _on_request(sheet: Sheet, label: str) -> str:
     """Write a fact that is not among a sheet's usual ones, or nothing if unknown."""
     if label == STATS["failed_draws"]:
         return "0" if sheet.reps else ""
-    if label == STATS["instrument_share"]:
-        return _rounded(sheet.glance.get("instrument_share"), decimals=2)
-    if label == STATS["outcome_mean"]:
-        return _significant(sheet.glance.get("outcome_mean"))
-    if label == STATS["effective_f"]:
-        return _rounded(sheet.glance.get("effective_f"), decimals=1)
-    return _words(sheet.glance.get(label))
-
-
-def _rounded(value: Any, decimals: int) -> str:
-    if pd.isna(value):
-        return ""
-    return numbers.number(float(str(value)), decimals)
-
-
-def _significant(value: Any) -> str:
-    if pd.isna(value):
-        return ""
-    return numbers.number(value, numbers.decimals([value], errors=[], digits=None))
+    keys = {STATS[key]: key for key in _DECIMALS}
+    value = sheet.glance.get(keys.get(label, label))
+    if label not in keys or value is None or np.isnan(value):
+        return _words(value)
+    decimals = _DECIMALS[keys[label]] or numbers.decimals([value], [], None)
+    return numbers.number(value, decimals)
 
 
 def _words(value: Any) -> str:

@@ -4,6 +4,7 @@ import ast
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from difflib import get_close_matches
+from itertools import accumulate
 from typing import Any
 
 from cqivformula.errors import CQIVError, quoted, warn
@@ -109,15 +110,9 @@ def render(
 
 def _balanced(formula: str) -> bool:
     """Say whether the braces of some maths pair up."""
-    depth = 0
-    for token in re.findall(r"\\.|[{}]", formula):
-        if token == "{":
-            depth += 1
-        elif token == "}":
-            depth -= 1
-        if depth < 0:
-            return False
-    return depth == 0
+    tokens = re.findall(r"\\.|[{}]", formula)
+    depths = list(accumulate(((t == "{") - (t == "}") for t in tokens), initial=0))
+    return min(depths) == depths[-1] == 0
 
 
 def _plain_key(code: str) -> Key:

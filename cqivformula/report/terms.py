@@ -1,12 +1,15 @@
 """What a term is made of, and how users name it: it is the same however it is spelt."""
 
 import ast
+import glob
 import re
 import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
+from fnmatch import fnmatchcase
 from functools import lru_cache
+from itertools import accumulate, pairwise
 from typing import Any
 
 from cqivformula.errors import CQIVError, listing, quoted
@@ -214,33 +217,15 @@ def _typed(text: str, known: dict[str, tuple[Part, str]]) -> Key:
 def _factors(text: str) -> list[str]:
     """Cut at the colons that lie outside brackets and backticks."""
     masked = re.sub(r"`[^`]+`", lambda match: "_" * len(match[0]), text)
-    depth = 0
-    factors = []
-    start = 0
-    for i, sign in enumerate(masked):
-        if sign in "([{":
-            depth += 1
-        elif sign in ")]}":
-            depth -= 1
-        elif sign == ":" and depth == 0:
-            factors.append(text[start:i])
-            start = i + 1
-    return [*factors, text[start:]]
+    depths = accumulate((sign in "([{") - (sign in ")]}") for sign in masked)
+    cuts = [i for i, depth in enumerate(depths) if masked[i] == ":" and depth == 0]
+    return [text[left + 1 : right] for left, right in pairwise([-1, *cuts, len(text)])]
 
 
 def _fits(pattern: str, name: str) -> bool:
     """Match a pattern in which * stands for anything, and ** for a power."""
-    first, *pieces = _WILDCARD.split(pattern.replace(" ", ""))
-    name = name.replace(" ", "")
-    if not (pieces and name.startswith(first)):
-        return False
-    position = len(first)
-    for piece in pieces[:-1]:
-        found = name.find(piece, position)
-        if found < 0:
-            return False
-        position = found + len(piece)
-    return name[position:].endswith(pieces[-1])
+    pieces = _WILDCARD.split(pattern.replace(" ", ""))
+    return fnmatchcase(name.replace(" ", ""), "*".join(map(glob.escape, pieces)))
 
 
 @lru_cache(maxsize=4096)

@@ -84,7 +84,7 @@ _OF_AN_OUTCOME = {
     "structural quantile": ("Structural quantiles of", None),
 }
 _MADE_BY = {"function": "Derived from", "interquantile": "Between two quantiles"}
-_ESTIMATORS = {
+ESTIMATORS = {
     "CQIV": "Censored quantile IV regression",
     "QIV": "Quantile IV regression",
     "CQR": "Censored quantile regression",
@@ -123,7 +123,7 @@ def title(facts: Facts) -> str:
     if facts.difference:
         return f"Difference: {' less '.join(facts.difference.names)}"
     estimator = str(facts.glance["estimator"])
-    words = _ESTIMATORS.get(estimator, estimator)
+    words = ESTIMATORS.get(estimator, estimator)
     if measure.on:
         start, _ = _OF_AN_OUTCOME[measure.kind]
         _, outcome = OUTCOMES[measure.on]

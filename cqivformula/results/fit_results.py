@@ -94,15 +94,11 @@ class QTEResults(FitResults):
     def __getattr__(self, name: str) -> NoReturn:
         if name.startswith("_") or not hasattr(CQIVResults, name):
             raise AttributeError(f"'QTEResults' object has no attribute {name!r}")
-        raise _NoCoefficients(
+        raise Lacking(
             f"qte() has no coefficients on the controls, and so no {name}. Its own "
             "terms are the effects, and average_effects() gives those on the mean. For "
             "a group, fit again with subset=."
         )
-
-
-class _NoCoefficients(CQIVError, AttributeError):
-    """A member of the other fits that a fit of `qte` lacks."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -432,6 +428,18 @@ class CQIVResults(FitResults):
         return sensitivity(with_data(self._fitted, "sensitivity()"), self._record, reps)
 
 
+def _of_quantiles(what: str, reason: str) -> Any:
+    """Return a method that refuses what only quantile fits have."""
+
+    def refuse(*args: Any, **kwargs: Any) -> NoReturn:
+        """Raise an error: this is for fits of quantiles."""
+        raise Lacking(
+            f"{what} is for fits of cqiv() and ivqr(), since tobit() {reason}."
+        )
+
+    return refuse
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class TobitResults(CQIVResults):
     """A fit of the mean, as `tobit` returns it. Its one "quantile" is ``"mean"``.
@@ -440,39 +448,13 @@ class TobitResults(CQIVResults):
     and ``loglik``. What belongs to quantile regression alone raises an error.
     """
 
-    @property
-    def selected(self) -> pd.DataFrame:
-        """Raise an error: no rows are selected."""
-        raise _of_quantiles("selected", "selects no rows")
-
-    def diagnostics(self) -> pd.DataFrame:
-        """Raise an error: no rows are selected."""
-        raise _of_quantiles("diagnostics()", "selects no rows")
-
-    def problem(self, quantile: float) -> "cvxpy.Problem":
-        """Raise an error: there is no linear program."""
-        raise _of_quantiles("problem()", "solves no linear program")
-
-    def structural_quantiles(
-        self,
-        at: Mapping[str, Any] | None = None,
-        *,
-        by: Any = None,
-        latent: bool = False,
-    ) -> Estimates:
-        """Raise an error: there are no quantiles to pool."""
-        raise _of_quantiles("structural_quantiles()", "fits only the mean")
-
-    def sensitivity(self, reps: int | None = None) -> Comparison:
-        """Raise an error: there is no grid or selection to vary."""
-        raise _of_quantiles(
-            "sensitivity()", "has no first-stage grid or selection to vary"
-        )
-
-
-def _of_quantiles(what: str, reason: str) -> CQIVError:
-    """Return the error for asking a Tobit fit for what only quantile fits have."""
-    return Lacking(f"{what} is for fits of cqiv() and ivqr(), since tobit() {reason}.")
+    selected = property(_of_quantiles("selected", "selects no rows"))
+    diagnostics = _of_quantiles("diagnostics()", "selects no rows")
+    problem = _of_quantiles("problem()", "solves no linear program")
+    structural_quantiles = _of_quantiles("structural_quantiles()", "fits only the mean")
+    sensitivity = _of_quantiles(
+        "sensitivity()", "has no first-stage grid or selection to vary"
+    )
 
 
 def pool(estimates: Iterable[Estimates]) -> Estimates:

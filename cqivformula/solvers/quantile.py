@@ -246,10 +246,20 @@ class QuantileRegression:
         """Do as `_pivot`, and retry with a finer jitter any LP that it has blurred."""
         y = self.outcome.y
         jittered = self.outcome.jittered
+        lean = tilt * lean_of(self.x.width - self.x.levels)
         failed: list[int] = []
         for share in (1.0, *_FINER):
             moved = jittered if share == 1 else y + share * (jittered - y)
-            status = self._reoptimise(moved, u, rows, todo, fits, grid, tilt)
+            data = Observations(self.x, y, moved, self.outcome.scale, self.w)
+            own_rows = rows if len(rows) in (1, todo.size) else rows[todo]
+            some = fits if todo.size == u.size else fits.at(todo)
+            problems = (data, u[todo], own_rows, lean, *some)
+            if self.x.levels:
+                status = warm_with_levels.reoptimise(*problems)
+            else:
+                status = warm.reoptimise(*problems, grid)
+            if some is not fits:
+                fits.put(todo, some)
             if not np.count_nonzero(status):  # all are OPTIMAL
                 return failed
             failed += todo[status == STUCK].tolist()
@@ -258,32 +268,6 @@ class QuantileRegression:
                 return failed
             grid = None  # its copies hold the first jitter
         return failed + todo.tolist()
-
-    def _reoptimise(
-        self,
-        jittered: Floats,
-        u: Floats,
-        rows: Mask,
-        todo: Ints,
-        fits: Coefficients,
-        grid: GridBands | None,
-        tilt: float,
-    ) -> Ints:
-        """Run the kernel once on the LPs in `todo`, and return how each ended."""
-        if len(rows) not in (1, todo.size):
-            rows = rows[todo]
-        some = fits if todo.size == u.size else fits.at(todo)
-        outcome = self.outcome
-        data = Observations(self.x, outcome.y, jittered, outcome.scale, self.w)
-        lean = tilt * lean_of(self.x.width - self.x.levels)
-        problems = (data, u[todo], rows, lean)
-        if self.x.levels:
-            status = warm_with_levels.reoptimise(*problems, some.beta, some.null)
-        else:
-            status = warm.reoptimise(*problems, some.beta, some.null, grid)
-        if some is not fits:
-            fits.put(todo, some)
-        return status
 
 
 def _starts(start: Floats, wanted: Mask) -> Floats:

@@ -12,7 +12,7 @@ from cqivformula.stata.options import OPTIONS
 from cqivformula.stata.scanner import StataToken
 from cqivformula.stata.traced import Code, code
 
-_BOOTSTRAPS = {"no": None, "boot": "nonparametric", "weightboot": "weighted"}
+BOOTSTRAPS = {"no": None, "boot": "nonparametric", "weightboot": "weighted"}
 # The options that pass as they are, or as a share, when they are not at their default.
 _RENAMED = {
     "firststage": "first_stage",
@@ -111,7 +111,7 @@ def _arguments(
         if name in _PERCENTAGES:
             value = _share(value)
         arguments[argument] = value
-    arguments["bootstrap"] = _BOOTSTRAPS[options["confidence"]]
+    arguments["bootstrap"] = BOOTSTRAPS[options["confidence"]]
     if arguments["bootstrap"]:
         arguments["reps"] = options["bootreps"]
         arguments["ci_method"] = "symmetric"

@@ -15,8 +15,9 @@ from cqivformula.effects.fitted_model import FittedModel
 from cqivformula.estimates.distribution import DrawDistribution, quantile
 from cqivformula.estimator.setup import WeightedSample
 from cqivformula.report.text import WIDTH, wrap
+from cqivformula.report.wording import ESTIMATORS
 from cqivformula.solvers.coefficients import Parameters
-from cqivformula.stata.call import Call
+from cqivformula.stata.call import BOOTSTRAPS, Call
 from cqivformula.stata.command import Command
 
 # Keyed by the options exogenous and uncensored.
@@ -37,13 +38,6 @@ _SMALLEST_FIXED = 1e-5
 _CELL = 11
 _STUB = 12
 _QUANTILES_ACROSS = 5  # in one table of diagnostics
-_TITLES = {
-    "cqiv": "Censored quantile IV regression",
-    "qiv": "Quantile IV regression",
-    "cqr": "Censored quantile regression",
-    "qr": "Quantile regression",
-}
-_BOOTSTRAPS = {"boot": "nonparametric", "weightboot": "weighted"}
 
 
 def saved_results(command: Command, call: Call, fitted: FittedModel) -> dict[str, Any]:
@@ -171,7 +165,7 @@ def _robustcheck(
 def display(command: Command, e: dict[str, Any], notes: Sequence[str]) -> str:
     """Return the heading, the estimates, the diagnostics and the notes."""
     obs = f"Number of obs = {e['obs']:,}"
-    lines = [_TITLES[e["regression"]].ljust(WIDTH - len(obs)) + obs]
+    lines = [ESTIMATORS[e["regression"].upper()].ljust(WIDTH - len(obs)) + obs]
     for name, value in _facts(command, e).items():
         lines += wrap(value, f"{name:<19} = ")
 
@@ -231,7 +225,7 @@ def _facts(command: Command, e: dict[str, Any]) -> dict[str, str]:
     if options["corner"]:
         facts["Estimates"] = "average effects on the censored outcome (corner)"
     facts["Intervals"] = "none"
-    if kind := _BOOTSTRAPS.get(e["confidence"], ""):
+    if kind := BOOTSTRAPS[e["confidence"]]:
         facts["Intervals"] = (
             f"{e['level']:g}%, symmetric, from {e['bootreps']:,} {kind} bootstrap draws"
         )

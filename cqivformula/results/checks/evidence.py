@@ -122,14 +122,3 @@ def selects_by_any_treatment(fitted: Evidence) -> bool:
 def checks_validity(fitted: Evidence) -> bool:
     """Say whether it doubts its own model, which the Stata command does not."""
     return fitted.estimator.conventions.checks_validity
-
-
-def priority_of_moves(moves: Floats, names: Sequence[str], large: float) -> Floats:
-    """Score moves, whose last axis is the terms `names`, to choose one to speak of.
-
-    A move that is not over `large` scores 0. Others score more the larger they are,
-    and any slope's beats the intercept's, which says the least.
-    """
-    size = moves / (1 + moves)  # in the same order, but under 1
-    bonus_for_slopes = np.where(np.array(names) == "Intercept", 0.0, 1.0)
-    return np.where(moves > large, size + bonus_for_slopes, 0)

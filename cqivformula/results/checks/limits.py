@@ -20,7 +20,6 @@ from cqivformula.results.checks.evidence import (
     check,
     checks_validity,
     is_regression,
-    priority_of_moves,
     selects_by_any_treatment,
     weights_compliers,
 )
@@ -74,8 +73,10 @@ def distant_limit(fitted: Evidence, notes: Notes) -> None:
     after = _with_limits_moved(fitted, gaps)[0][:, columns]
     errors = None if fitted.yardstick is None else fitted.yardstick[:, columns]
     moves = _moves(before, after, errors, fitted.resolution[columns])
-    priority = priority_of_moves(moves, names, large=1)
-    has_moved = np.any(priority, axis=1)
+    has_moved = np.any(moves > 1, axis=1)
+    # The largest move is named, but any slope's before the intercept's.
+    is_slope = np.array(names) != "Intercept"
+    priority = (moves > 1) * (moves / (1 + moves) + is_slope)
     quantiles = fitted.options.quantiles
     start = "The censoring point lies far beyond the uncensored outcomes, and the"
     remedy = _remedy(fitted, gaps)

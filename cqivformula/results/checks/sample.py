@@ -1,14 +1,11 @@
 """Whether the sample is of the kind that the method assumes."""
 
-from collections.abc import Iterator
-
 import numpy as np
 import pandas as pd
 
 from cqivformula.arrays import Floats, Ints
 from cqivformula.errors import count, listing
 from cqivformula.estimator.sampling import lies_within
-from cqivformula.formula.expressions import Expression
 from cqivformula.notes import Gravity, Notes
 from cqivformula.results.checks.evidence import (
     Evidence,
@@ -131,7 +128,11 @@ def effects_in_both_dimensions(fitted: Evidence, notes: Notes) -> None:
     clusters = model.sample.design.clusters
     if len(clusters) < 2 or fitted.options.bootstrap is None:
         return
-    categories = [codes for _, codes in _categories(fitted)]
+    categories = [
+        model.data.values[e]
+        for e, factor in model.factors.items()
+        if factor.levels and (e,) in model.spec.regressors
+    ]
 
     def has_effects(dimension: Ints) -> bool:
         return any(lies_within(levels, dimension) for levels in categories)
@@ -142,17 +143,6 @@ def effects_in_both_dimensions(fitted: Evidence, notes: Notes) -> None:
             "correlation is left beyond those, the intervals may be up to 1.7 times "
             "too wide."
         )
-
-
-def _categories(fitted: Evidence) -> Iterator[tuple[Expression, Ints]]:
-    """Yield each category that is a term of its own, with the level of each row."""
-    model = fitted.model
-    for term in model.spec.regressors:
-        if len(term) != 1:
-            continue
-        (e,) = term
-        if e in model.factors and model.factors[e].levels:
-            yield e, model.data.values[e]
 
 
 @check()
