@@ -45,13 +45,9 @@ def _read(
     if isinstance(arguments["bootstrap"], ReplicateWeights):
         replicates = others.pop("bootstrap")
         defaults = replace(defaults, bootstrap=REPLICATES)
-    sampling = SamplingArguments(
-        weights=arguments["weights"],
-        cluster=arguments["cluster"],
-        strata=arguments["strata"],
-        subset=arguments["subset"],
-        replicates=replicates,
-    )
+    names = "weights", "cluster", "strata", "subset"
+    given = {name: arguments[name] for name in names}
+    sampling = SamplingArguments(**given, replicates=replicates)
     return check_options(others, defaults), sampling
 
 

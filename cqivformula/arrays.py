@@ -1,4 +1,4 @@
-"""The array types that pass between layers."""
+"""The array types that pass between layers, and what several layers do with them."""
 
 from typing import Any
 
@@ -32,3 +32,8 @@ def weighted_median(values: Floats, w: Floats) -> float:
     around_half = [0.5 - 1e-11, 0.5 + 1e-11]  # sums of weights have their rounding
     ends = np.quantile(values, around_half, weights=w, method="inverted_cdf")
     return float(ends.mean())
+
+
+def normal_density(z: Floats) -> Floats:
+    """Return the standard normal's density. scipy.stats is slow to import."""
+    return np.exp(-z * z / 2) / np.sqrt(2 * np.pi)

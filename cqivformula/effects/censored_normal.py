@@ -14,7 +14,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import log_ndtr, ndtr
 
-from cqivformula.arrays import Floats
+from cqivformula.arrays import Floats, normal_density
 from cqivformula.estimator.setup import Limit, clipped
 
 OUTCOME = "outcome"
@@ -41,7 +41,7 @@ def slopes_in_limits(
         return [ndtr(-limit.margin(index) / sigma) for limit in limits]
     if on == PROBABILITY:
         return [
-            -limit.sign * _density(limit.margin(index) / sigma) / sigma
+            -limit.sign * normal_density(limit.margin(index) / sigma) / sigma
             for limit in limits
         ]
     mean = _uncensored_mean(index, limits, sigma)
@@ -71,7 +71,7 @@ def _mean(index: Floats, limits: Sequence[Limit], sigma: float) -> Floats:
     mean = index
     for limit in limits:
         z = -limit.margin(index) / sigma
-        mean = mean + limit.sign * sigma * (z * ndtr(z) + _density(z))
+        mean = mean + limit.sign * sigma * (z * ndtr(z) + normal_density(z))
     return mean
 
 
@@ -104,7 +104,3 @@ def _log_probability(index: Floats, limits: Sequence[Limit], sigma: float) -> Fl
     beyond_further = log_ndtr(-np.maximum(*distances))
     with np.errstate(divide="ignore", invalid="ignore"):
         return inside_nearer + np.log1p(-np.exp(beyond_further - inside_nearer))
-
-
-def _density(z: Floats) -> Floats:
-    return np.exp(-z * z / 2) / np.sqrt(2 * np.pi)

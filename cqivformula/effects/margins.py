@@ -146,14 +146,7 @@ def marginal_effects(
     grid = _grid(fitted, record, at, notes)
     n_effects = sum(_count_effects(v, change) for v in variables)
     _check_size(record, n_effects * len(grid.points) * len(cells))
-    request = _Request(
-        grid=grid,
-        within=within,
-        change=change,
-        shift=shift,
-        outcome=outcome,
-        elasticity=elasticity,
-    )
+    request = _Request(grid, within, change, shift, outcome, elasticity)
 
     changes = {}
     averages: list[Changes | Slopes] = []
@@ -406,7 +399,7 @@ def _as_derivative(
     if request.elasticity:
         rounding = PRECISION
     else:
-        rounding = _rounding_of_slope(fitted, request.outcome, slopes[0].dx)
+        rounding = _rounding(fitted, request.outcome, slopes[0].dx)
     return _Effect(
         averages=slopes,
         scenarios=[slope.scenario for slope in slopes],
@@ -587,27 +580,19 @@ def _averaged(
     return with_gaps_noted(new, source, reason)
 
 
-def _rounding_of_slope(
-    fitted: FittedModel, outcome: PredictedOutcome, dx: Moved
+def _rounding(
+    fitted: FittedModel, outcome: PredictedOutcome, dx: Moved | None = None
 ) -> float:
-    """Return the size of a slope that is only rounding, summed over its columns."""
+    """Return the size of a prediction, or of a slope `dx`, that is only rounding."""
+    sample = fitted.model.sample
+    resolution = sample.resolution
+    if outcome.on == PROBABILITY:
+        resolution /= fitted.estimation.regression.parameters.sigma or np.std(sample.y)
+    if dx is None:
+        return resolution * len(fitted.stage.columns)
     slope_sizes = largest(dx.values(fitted.stage.control))
     column_sizes = fitted.stage.x.sizes[list(dx.positions)]
-    return _resolution(fitted, outcome) * float(np.sum(slope_sizes / column_sizes))
-
-
-def _rounding(fitted: FittedModel, outcome: PredictedOutcome) -> float:
-    """Return the size of a prediction that is only rounding."""
-    return _resolution(fitted, outcome) * len(fitted.stage.columns)
-
-
-def _resolution(fitted: FittedModel, outcome: PredictedOutcome) -> float:
-    """Return the rounding of Y, in the units of what is predicted."""
-    resolution = fitted.model.sample.resolution
-    if outcome.on == PROBABILITY:
-        sigma = fitted.estimation.regression.parameters.sigma
-        return resolution / (sigma or np.std(fitted.model.sample.y))
-    return resolution
+    return resolution * float(np.sum(slope_sizes / column_sizes))
 
 
 def _shift(shift: Any, change: Any) -> float | None:

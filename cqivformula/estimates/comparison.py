@@ -34,7 +34,7 @@ class Comparison(Displays):
 
     _records: dict[str, Record]
     _own_notes: tuple[Note, ...] = ()
-    _focus: tuple[str, ...] = ()  # for variants of one model, the terms to show
+    _focus: tuple[str, ...] = ()
 
     @property
     def _fits(self) -> list[tuple[str, Estimates | FirstStageEstimates]]:
@@ -164,9 +164,6 @@ class Comparison(Displays):
         return [
             replace(fit._sheets(joint)[0], name=Label(name)) for name, fit in self._fits
         ]
-
-    def _default_terms(self) -> Sequence[str]:
-        return self._focus
 
 
 def _model(record: Record) -> Estimates | FirstStageEstimates:

@@ -38,9 +38,8 @@ def difference(
     _check_alike(first, second, pair, notes)
 
     draws = scale = pairing = None
-    reps = 0
-    if a.draws is not None and b.draws is not None:
-        reps = min(len(a.draws), len(b.draws))
+    reps = min(a.reps, b.reps)
+    if reps:
         of_a = a.distribution.part(*at_a)
         of_b = b.distribution.part(*at_b)
         if _are_paired(a, b, pair, independent, notes):
@@ -53,12 +52,11 @@ def difference(
             pairing = "independent"
             draws = of_a.draws[:reps] - np.roll(of_b.draws[:reps], -1, axis=0)
             scale = 1 / reps if of_a.scale or of_b.scale else None
-        if len(a.draws) != len(b.draws):
+        if a.reps != b.reps:
             notes.add(f"The difference uses the first {reps:,} draws of each.")
-    elif a.draws is not None or b.draws is not None:
+    elif a.reps or b.reps:
         notes.add(f"One of {pair} has no draws, so the difference has none.")
-    has_draws = draws is not None
-    if has_draws and (a.level, a.ci_method) != (b.level, b.ci_method):
+    if reps and (a.level, a.ci_method) != (b.level, b.ci_method):
         notes.add(f"Intervals have the level and the method of {names[0]}.")
 
     values = a.values[at_a] - b.values[at_b]
@@ -70,7 +68,7 @@ def difference(
         text = "Where a quantile lies on a limit, its difference is only a bound."
         notes.add(f"{text} {BOTH_ON_A_LIMIT}", caveat=text)
 
-    are_separate = pairing == "independent" or (independent and not has_draws)
+    are_separate = pairing == "independent" or (independent and not reps)
     same_rows = bool(a.origin and b.origin and a.origin.has_same_sample(b.origin))
     are_two_samples = are_separate or (pairing == "paired" and not same_rows)
     facts = Facts(

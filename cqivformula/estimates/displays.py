@@ -40,12 +40,10 @@ _NAMED_CHARACTERS = 12
 class Tables(ABC):
     """Something to put in a paper as a table."""
 
+    _focus: tuple[str, ...] = ()  # for variants of one model, the terms to show
+
     @abstractmethod
     def _sheets(self, joint: bool | str = False) -> list[Sheet]: ...
-
-    def _default_terms(self) -> Sequence[str]:
-        """Name the terms that variants of one model show, or none for all."""
-        return ()
 
     def to_latex(
         self,
@@ -131,7 +129,7 @@ class Tables(ABC):
         bare = check_flag("tabular", tabular)
         wrap = partial(latex.panels, columns=None, bare=bare)
         built = build_table(
-            self._sheets(), options, wrap, self._default_terms(), with_notes=not bare
+            self._sheets(), options, wrap, self._focus, with_notes=not bare
         )
         if not bare:
             # A label needs a caption, which is what numbers a table.
@@ -191,7 +189,7 @@ class Tables(ABC):
     def _table(
         self, options: TableOptions, wrap: Callable[[Table], Sequence[Table]]
     ) -> Table:
-        return build_table(self._sheets(), options, wrap, self._default_terms())
+        return build_table(self._sheets(), options, wrap, self._focus)
 
 
 class Displays(Tables):
@@ -247,11 +245,7 @@ class Displays(Tables):
         from cqivformula.report import plot
 
         sheets = at_quantiles(self._sheets(check_joint(joint)), quantiles)
-        focus = self._default_terms()
-        wanted = terms
-        if terms is None and focus:
-            wanted = focus
-        shown = chosen_terms(sheets, wanted, drop)
+        shown = chosen_terms(sheets, terms, drop, self._focus)
         if len(shown) > 1 and all(term.is_point for term in shown):
             return plot.by_value(sheets, shown, labels_for(sheets, labels), ax)
         total = len(shown)
@@ -266,17 +260,15 @@ class Displays(Tables):
                 f"The plot shows {len(shown)} of {total:,} terms. To see others, name "
                 f"them in terms=[...]{every}."
             )
-        draw = plot.by_model if focus else plot.by_quantile
+        draw = plot.by_model if self._focus else plot.by_quantile
         return draw(sheets, shown, labels_for(sheets, labels), ax)
 
     def _in_summary(
         self, sheets: Sequence[Sheet], terms: Terms, drop: Terms
     ) -> tuple[list[ReportedTerm], list[Note]]:
         """Choose the terms of a summary, with a note if the default hides dummies."""
-        if terms is not None:
-            return chosen_terms(sheets, terms, drop), []
-        every = chosen_terms(sheets, self._default_terms() or None, drop)
-        shown = main_terms(every, _SUMMARY_TERMS)
+        every = chosen_terms(sheets, terms, drop, self._focus)
+        shown = main_terms(every, _SUMMARY_TERMS) if terms is None else every
         hidden = len(every) - len(shown)
         if not hidden:
             return shown, []

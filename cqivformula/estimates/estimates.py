@@ -106,8 +106,8 @@ class Estimates(Displays):
         their spread is not the standard error.
         """
         r = self._record
-        reps = self._reps()
-        draws = self._drawn().raw[:reps].reshape(reps, r.values.size)
+        reps = r.reps
+        draws = r.distribution.raw[:reps].reshape(reps, r.values.size)
         index = pd.RangeIndex(reps, name="draw")
         return pd.DataFrame(draws, index, self._index(), copy=True)
 
@@ -300,17 +300,9 @@ class Estimates(Displays):
     def _notes(self) -> tuple[Note, ...]:
         return (*self._record.notes, *interval_notes(self._record))
 
-    def _reps(self) -> int:
+    def _drawn(self, needed_by: str) -> DrawDistribution:
+        """Return the values with their draws, for a caller that needs some."""
         if self._record.draws is None:
-            return 0
-        return len(self._record.draws)
-
-    def _drawn(self, needed_by: str | None = None) -> DrawDistribution:
-        """Return the values with their draws.
-
-        `needed_by` names a caller that cannot do without draws, for the error.
-        """
-        if needed_by and self._record.draws is None:
             raise CQIVError(
                 f"{needed_by} needs bootstrap draws, and this fit has bootstrap=None. "
                 'Fit again with bootstrap="weighted".'
@@ -437,7 +429,7 @@ class Estimates(Displays):
             level=None if r.draws is None else r.level,
             method=r.ci_method,
             errors="replicate-weight" if r.replicate_scale else "bootstrap",
-            reps=self._reps(),
+            reps=r.reps,
             foot=foot,
             foot_by_quantile=foot_by_quantile,
             robust=robust,

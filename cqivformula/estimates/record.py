@@ -308,6 +308,11 @@ class Record:
         return [self.names[j] for j in np.flatnonzero(cells.any(axis=0))]
 
     @property
+    def reps(self) -> int:
+        """The number of draws."""
+        return 0 if self.draws is None else len(self.draws)
+
+    @property
     def own_freedom(self) -> Floats:
         """Each value's degrees of freedom. In an old file, those of its clusters."""
         if self.freedom is not None:

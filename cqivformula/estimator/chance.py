@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit
 
-from cqivformula.arrays import Floats
+from cqivformula.arrays import Floats, normal_density
 from cqivformula.estimator import steps
-from cqivformula.estimator.interface import Estimator, FormulaRules, LabelledValues
+from cqivformula.estimator.interface import Estimator, LabelledValues
 from cqivformula.estimator.regression import RegressionEstimate
 from cqivformula.estimator.setup import Limit, Sample, Setup, WeightedSample
 from cqivformula.solvers.binary import CDF
@@ -22,10 +22,6 @@ class Chance(Estimator):
     """The model of censoring alone."""
 
     fits_quantiles = False
-
-    def formula_rules(self, *, censored: bool) -> FormulaRules:
-        """Take the formulas of cqiv()."""
-        return FormulaRules("cqiv")
 
     def estimate(self, data: WeightedSample) -> "ChanceEstimate":
         """Maximise the likelihood of being clear of each limit."""
@@ -94,4 +90,4 @@ def density(indices: Floats, setup: Setup) -> Floats:
     """Return the derivative of each limit's chance in its index."""
     if setup.options.selection_link == "logit":
         return expit(indices) * expit(-indices)
-    return np.exp(-(indices**2) / 2) / np.sqrt(2 * np.pi)
+    return normal_density(indices)

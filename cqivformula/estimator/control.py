@@ -135,16 +135,6 @@ class ControlVariable:
         return self.terms[0]
 
     @property
-    def method(self) -> str:
-        """The name of the first stage."""
-        return self.model.options.first_stage
-
-    @property
-    def grid(self) -> Floats:
-        """The quantiles or thresholds; none for OLS."""
-        return self.model.grid
-
-    @property
     def pi(self) -> Floats:
         """The coefficients of R, one row for each point of the grid."""
         return self.model.scaling.restore(self.parameters.pi)

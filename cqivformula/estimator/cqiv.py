@@ -17,7 +17,6 @@ from cqivformula.estimator.diagnostics import Trace
 from cqivformula.estimator.first_stages import FIRST_STAGES
 from cqivformula.estimator.interface import (
     Estimator,
-    FormulaRules,
 )
 from cqivformula.estimator.regression import QuantileEstimate
 from cqivformula.estimator.selection import STEPS_AHEAD, Selection
@@ -31,10 +30,6 @@ _OBJECTIVE_TIE = 1e-9
 
 class CQIV(Estimator):
     """The estimator of Chernozhukov, Fernández-Val and Kowalski (2015)."""
-
-    def formula_rules(self, *, censored: bool) -> FormulaRules:
-        """Take continuous endogenous regressors, each with a control term."""
-        return FormulaRules("cqiv")
 
     def control_variables(
         self, sample: Sample, *, residuals: bool
@@ -81,13 +76,8 @@ class CQIV(Estimator):
 
     def name(self, sample: Sample, *, equals_2sls: bool) -> str:
         """Name it by whether it has a limit, and whether it has instruments."""
-        if sample.limits and sample.d is not None:
-            return "CQIV"
-        if sample.d is not None:
-            return "QIV"
-        if sample.limits:
-            return "CQR"
-        return "QR"
+        uncensored = "QR" if sample.d is None else "QIV"
+        return f"C{uncensored}" if sample.limits else uncensored
 
     def alternatives(self, sample: Sample) -> Iterator[tuple[str, dict[str, Any]]]:
         """Vary the first stage, its grid, and the selection."""

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from cqivformula.arrays import Floats, Mask
+from cqivformula.arrays import Floats, Mask, normal_density
 from cqivformula.estimator.setup import WeightedSample
 from cqivformula.solvers.coefficients import Coefficients
 from cqivformula.solvers.least_squares import solve_normal
@@ -104,5 +104,4 @@ def density_weights(e: Floats, w: Floats, u: float, spread: float) -> Floats:
     ends = np.clip([u - b, u + b], 0, 1)
     weights = w[used] if np.ptp(w[used]) else None  # which spares a sort
     h = np.ptp(np.quantile(e[used], ends, weights=weights, method="inverted_cdf"))
-    z = e / (h or spread)
-    return w * (np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi) + 1e-6)
+    return w * (normal_density(e / (h or spread)) + 1e-6)

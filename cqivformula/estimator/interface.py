@@ -191,9 +191,9 @@ class Estimator(ABC):
         """Return the same estimator with some other options."""
         return type(self)(replace(self.options, **options))
 
-    @abstractmethod
     def formula_rules(self, *, censored: bool) -> FormulaRules:
-        """Say which formulas it takes, with a limit or without."""
+        """Say which formulas it takes, with a limit or without; by default cqiv()'s."""
+        return FormulaRules("cqiv")
 
     def control_variables(
         self, sample: Sample, *, residuals: bool

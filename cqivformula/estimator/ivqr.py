@@ -88,9 +88,7 @@ class IVQR(Estimator):
 
     def name(self, sample: Sample, *, equals_2sls: bool) -> str:
         """Name it by whether it has a limit."""
-        if sample.limits:
-            return "CIVQR"
-        return "IVQR"
+        return "CIVQR" if sample.limits else "IVQR"
 
     def advice(self, sample: Sample, reasons: Sequence[str]) -> str:
         """Point to stronger instruments, or to cqiv() if D's range is too wide."""

@@ -199,11 +199,6 @@ class IndependentRows(SamplingDesign):
     kind_of_errors = "robust"
     size: int
 
-    @classmethod
-    def of(cls, size: int) -> "IndependentRows":
-        """Return the design of a sample that is its own population."""
-        return cls(rows=np.arange(size), size=size)
-
     def weights(self, w: Floats, b: int, options: Options) -> Floats:
         """Return w times e."""
         e = multipliers(options.bootstrap, options.seed, b, self.size)

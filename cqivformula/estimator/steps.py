@@ -232,7 +232,7 @@ def control_variables(
             "strictly between 0 and 1. Raise n_grid, or use compat=None."
         )
     log.info(
-        "Step 0: estimated the control variable by %s regression.", first[0].method
+        "Step 0: estimated the control variable by %s regression.", options.first_stage
     )
     return tuple(first)
 

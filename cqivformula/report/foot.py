@@ -105,7 +105,7 @@ def statistics(
 ) -> list[FootLine]:
     """Return the facts asked for; by default the usual ones, or just those `shared`."""
     facts = [_facts(sheet, labels) for sheet in sheets]
-    if _wants_usual(stats):
+    if stats is None:
         subsets = [own.get(STATS["subset"]) for own in facts]
         conditions = [sheet.glance.get("subset") for sheet in sheets]
         if (
@@ -117,10 +117,8 @@ def statistics(
             for own in facts:
                 del own[STATS["subset"]]
         return _usual_lines(facts, shared=shared)
-    if _wants_none(stats):
-        return []
     lines = []
-    for name in several("stats", stats):
+    for name in stats:
         if name == "fixed_effects":  # `fixed_effects` gives these lines
             continue
         label = _stat(name, sheets)
@@ -134,14 +132,6 @@ def statistics(
             warn(f"stats asks for {name!r}, which no model here has. It is left out.")
         lines.append((label, cells))
     return lines
-
-
-def _wants_usual(stats: Any) -> bool:
-    return stats is None or stats is True
-
-
-def _wants_none(stats: Any) -> bool:
-    return stats is False or (isinstance(stats, list | tuple) and not stats)
 
 
 def _usual_lines(facts: Sequence[Mapping[str, str]], *, shared: bool) -> list[FootLine]:
@@ -289,18 +279,14 @@ def _line_for_each_model(
 
 def is_asked_for(label: str, stats: Any, sheets: Sequence[Sheet]) -> bool:
     """Say whether the option `stats` wants a usual fact."""
-    if _wants_usual(stats):
-        return True
-    if _wants_none(stats):
-        return False
-    return any(_stat(name, sheets) == label for name in several("stats", stats))
+    return stats is None or any(_stat(name, sheets) == label for name in stats)
 
 
 def fixed_effects(
     sheets: Sequence[Sheet], labels: Labels, stats: Any, indicate: Any
 ) -> list[FootLine]:
     """Return a row of Yes and No for each fixed effect, unless `indicate` names it."""
-    if _wants_none(stats):
+    if stats == []:
         return []
     names: dict[frozenset[str], str] = {}
     for sheet in sheets:

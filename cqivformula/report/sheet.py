@@ -132,8 +132,12 @@ def all_quantiles(sheets: Sequence[Sheet]) -> list[Quantile]:
     return list(numbers.quantile_names(u for sheet in sheets for u in sheet.quantiles))
 
 
-def chosen_terms(sheets: Sequence[Sheet], wanted: Any, drop: Any) -> list[ReportedTerm]:
-    """Choose the terms asked for, or all, less those to drop."""
+def chosen_terms(
+    sheets: Sequence[Sheet], wanted: Any, drop: Any, focus: Sequence[str] = ()
+) -> list[ReportedTerm]:
+    """Choose the terms asked for, or else any in `focus`, or all, less some to drop."""
+    if wanted is None and focus:
+        wanted = focus
     known = all_terms(sheets)
     is_all = isinstance(wanted, str) and wanted == "all"
     has_term_named_all = any(term.name == "all" for term in known)

@@ -103,6 +103,7 @@ class TableOptions:
         if self.columns is not None:
             columns = check_whole("columns", self.columns, 1, 1000)
             object.__setattr__(self, "columns", columns)
+        object.__setattr__(self, "stats", _stats(self.stats))
         has_stars = bool(self.star_levels)  # which also checks them
         chooses_terms = self.terms is not None or self.drop is not None
         needs_estimates = (
@@ -143,6 +144,14 @@ class TableOptions:
         return table.at_most(_SCREEN_COLUMNS)
 
 
+def _stats(given: Any) -> list[Any] | None:
+    """List the facts that were asked for. None stands for the usual ones."""
+    if given is None or given is True:
+        return None
+    is_none = given is False or (isinstance(given, list | tuple) and not given)
+    return [] if is_none else several("stats", given)
+
+
 def build_table(
     sheets: Sequence[Sheet],
     options: TableOptions,
@@ -172,7 +181,10 @@ def build_table(
 
     # The body, and the notes on it.
     if of_estimates:
-        terms = _shown_terms(sheets, options, focus, hidden)
+        chosen = chosen_terms(sheets, options.terms, options.drop, focus)
+        terms = [term for term in chosen if term.name not in hidden]
+        if not terms:
+            raise CQIVError("indicate leaves no term to show. Leave one out of it.")
         mentioned = {term.name for term in terms} | hidden
         notes += notes_on_measures(sheets, dict(stats))
         notes += notes_on_inference(
@@ -234,23 +246,6 @@ def _labels(sheets: Sequence[Sheet], options: TableOptions) -> Labels:
     if options.table != "estimates":
         others = [key for section in _DIAGNOSTICS.values() for key, _, _ in section]
     return labels_for(sheets, options.labels, others, options.kind)
-
-
-def _shown_terms(
-    sheets: Sequence[Sheet],
-    options: TableOptions,
-    focus: Sequence[str],
-    hidden: set[str],
-) -> list[ReportedTerm]:
-    """Choose the terms that get a row, less those `hidden` behind a Yes or No."""
-    wanted = options.terms
-    if wanted is None and focus:
-        wanted = focus
-    chosen = chosen_terms(sheets, wanted, options.drop)
-    terms = [term for term in chosen if term.name not in hidden]
-    if not terms:
-        raise CQIVError("indicate leaves no term to show. Leave one out of it.")
-    return terms
 
 
 def _layout(

@@ -140,8 +140,8 @@ def _first_stages(fitted: FittedModel) -> tuple[FirstStageRecord, ...]:
     records = []
     for j, (d, strength) in enumerate(regressors):
         if controls:
-            method = controls[j].method
-            grid = controls[j].grid.tolist()
+            method = fitted.options.first_stage
+            grid = controls[j].model.grid.tolist()
             pi = controls[j].pi
         else:
             method = "ols"

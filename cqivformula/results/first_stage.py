@@ -79,7 +79,8 @@ class FirstStageResults(FirstStageEstimates):
         r = self._stage
         grid = self._stage.grid
         if self._fitted and grid:  # thresholds with all their digits
-            grid = tuple(self._fitted.estimation.first_stages[self._position].grid)
+            fitted = self._fitted.estimation.first_stages[self._position]
+            grid = tuple(fitted.model.grid)
         if r.method == "ols":
             columns = pd.Index(["ols"])
         elif r.method == "quantile":

@@ -189,7 +189,8 @@ def test_a_level_tail_treats_whole_weights_as_repeated_rows(data, method):
             data.d.to_numpy()[rows],
             data.assign(one=1)[["one", "z", "w"]].values[rows],
         )
-        sample = Sample(d, (), w, IndependentRows.of(w.size), d[None], lambda: r)
+        design = IndependentRows(rows=np.arange(w.size), size=w.size)
+        sample = Sample(d, (), w, design, d[None], lambda: r)
         model = FIRST_STAGES[method](sample, 0, options)
         return model.control(model.fit(w, None), w)
 

@@ -17,7 +17,7 @@ def test_partial_f_is_the_sandwich_wald_statistic(data, clustered):
     g = len(scores)
     variance = bread @ scores.T @ scores @ bread * g / (g - 1) * 399 / 396
     wald = pi[1::2] @ np.linalg.solve(variance[1::2, 1::2], pi[1::2])
-    design = IndependentRows.of(400)
+    design = IndependentRows(rows=np.arange(400), size=400)
     if clustered:
         clustering = Clustering("group", group, np.arange(80))
         design = Clusters(rows=design.rows, clusterings=(clustering,))
