@@ -110,7 +110,8 @@ def _strength(
     # An orthonormal basis of the restrictions frees the test from the columns' units.
     basis, _ = np.linalg.qr(transform[list(instruments)].T)
     restrictions = basis.T
-    freedom = len(instruments) - len(sample.d) + 1
+    # With fewer instruments than regressors, the statistic itself is zero.
+    freedom = max(len(instruments) - len(sample.d) + 1, 1)
 
     moved = _moved(sample, r, instruments) if len(sample.d) > 1 else None
     found = []

@@ -93,7 +93,8 @@ def first_stage(
     functions_of_d = [term for term in second if frozenset(term) in dependent]
     # Where everyone complies, the instrument is the treatment itself.
     may_equal_d = rules.needs_compliers
-    _check_instruments(spec, excluded, set() if may_equal_d else dependent, rows, notes)
+    written = [term for term in excluded if term not in spec.added]
+    _check_instruments(spec, written, {} if may_equal_d else stored, rows, notes)
     if rules.has_one_treatment and functions_of_d:
         raise beyond_one_treatment(_functions(functions_of_d, spec.endogenous), rules)
 
@@ -117,7 +118,7 @@ def first_stage(
 
     design = _without_last(with_d)
     _check_excluded(spec, len(endogenous), design, excluded)
-    _warn_of_redundant_instruments(spec, design, excluded, notes)
+    _warn_of_redundant_instruments(spec, design, written, notes)
     intercept, *kept = [design.columns[j] for j in design.rank.kept]
     instruments = [column for column in kept if column.term in excluded]
     others = [column for column in kept if column not in instruments]
@@ -318,42 +319,43 @@ def _functions(terms: list[Term], d: Sequence[Expression]) -> str:
 
 def _check_instruments(
     spec: Specification,
-    excluded: list[Term],
-    dependent: set[_Key],
+    instruments: list[Term],
+    stored: Mapping[Expression, Mapping[str, Finding]],
     rows: Rows,
     notes: Notes,
 ) -> None:
     """Refuse an instrument that is made from D or the outcome, or is one over again.
 
-    One that is only a threshold or bins of them may have been assigned first.
+    One that is only a threshold or bins of them may have been assigned first. A
+    product is judged by its suspect factors, since a lottery times age is no finer.
     """
     y = rows.values[spec.outcome][:, 0]
-    expressions = dict.fromkeys(e for term in excluded for e in term)
+    expressions = dict.fromkeys(e for term in instruments for e in term)
     columns = candidates(expressions, rows)
     of_y = computed_from(functions_of(y, columns, with_products=False))
     of_y.update(_flags_of_extremes(y, columns))
-    for term in excluded:
-        if frozenset(term) in dependent:
+    of_d = _dependent(_verdicts(stored, [(e,) for e in expressions]))
+    for term in instruments:
+        if suspect := tuple(e for e in term if frozenset([e]) in of_d):
             variables = spec.endogenous
             what = f"the endogenous regressor {_names(variables)}"
-        elif any(sources(expression, of_y) for expression in term):
+        elif suspect := tuple(e for e in term if sources(e, of_y)):
             variables = (spec.outcome,)
             what = f"the outcome {spec.outcome.text}"
         else:
             continue
-        if any(mentions(term, v) or _is_as_fine(term, v, rows) for v in variables):
+        if any(mentions(term, v) or _is_as_fine(suspect, v, rows) for v in variables):
             raise CQIVError(
                 f"The instrument {term_name(term)} is a function of {what}, so it "
                 "cannot be exogenous. Remove it from the instruments."
             )
-        if term not in spec.added:
-            notes.warn(
-                f"The instrument {term_name(term)} can be read off {what}. That is "
-                "fine if it was assigned first, as in a lottery. If it was computed "
-                "afterwards, it is no instrument.",
-                Gravity.IDENTIFICATION,
-                f"The instrument {term_name(term)} can be read off {what}.",
-            )
+        notes.warn(
+            f"The instrument {term_name(suspect)} can be read off {what}. That is "
+            "fine if it was assigned first, as in a lottery. If it was computed "
+            "afterwards, it is no instrument.",
+            Gravity.IDENTIFICATION,
+            f"The instrument {term_name(suspect)} can be read off {what}.",
+        )
 
 
 def _is_as_fine(term: Term, variable: Expression, rows: Rows) -> bool:
@@ -443,10 +445,9 @@ def _check_excluded(
 
 
 def _warn_of_redundant_instruments(
-    spec: Specification, design: Ranked, excluded: list[Term], notes: Notes
+    spec: Specification, design: Ranked, written: list[Term], notes: Notes
 ) -> None:
     redundant = [design.columns[j] for j in design.rank.relations]
-    written = [term for term in excluded if term not in spec.added]
     lost = [column.name for column in redundant if column.term in written]
     if lost:
         notes.warn(

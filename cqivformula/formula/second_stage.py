@@ -285,6 +285,7 @@ def _reasons_to_drop(
     """Return why each column or term is dropped, and refuse those that cannot be."""
     spec = model.spec
     effects = spec.effects.values()
+    products = [column.name for column in model.product_columns]
     reasons = {}
     laid_out = {column.term for column in design.columns}
     for term in spec.regressors:
@@ -302,7 +303,12 @@ def _reasons_to_drop(
         if column.term in [*spec.instrumented, *spec.terms_of("control")]:
             raise _not_identified(model, column.name, reason)
         if column.term in spec.added and len(column.term) == 1:
-            raise _beyond_instruments(column.name)
+            residual = column.name.removeprefix("residual(").removesuffix(")")
+            raise _beyond_instruments(residual)
+        # In a group that the instruments do not move, a control term is D over again.
+        unmoved = [source.name for source in using if source.name in products]
+        if column.uses_control and unmoved:
+            raise _beyond_instruments(listing(unmoved))
         if column.is_named_base and column.term in (source.term for source in using):
             notes.add(f"Left out {column.name}, as the base level.")
         else:
@@ -321,9 +327,8 @@ def _not_identified(model: Model, name: str, reason: str) -> CQIVError:
     )
 
 
-def _beyond_instruments(residual: str) -> CQIVError:
-    """Return the error for a regressor that does not vary, given its own residual."""
-    name = residual.removeprefix("residual(").removesuffix(")")
+def _beyond_instruments(name: str) -> CQIVError:
+    """Return the error for a regressor that does not vary, given the control terms."""
     return CQIVError(
         f"The model is not identified: the instruments do not move {name} apart from "
         "the other terms. Find instruments that do or, if that is one group's slope, "

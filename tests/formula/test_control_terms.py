@@ -205,8 +205,32 @@ def test_an_instrument_that_moves_one_group_alone_is_weak_for_the_product():
     with pytest.warns(CQIVWarning, match="weak for d:f"):
         fit = cqiv("y ~ w + f + d:f | d ~ z", data, **QUICK)
     assert fit.first_stage.effective_f > 100
+
+
+@pytest.mark.parametrize("formula", ["w + f + d:f | d ~ z", "f + d:f | d ~ z + noise"])
+@pytest.mark.parametrize("moved", ["f", "(1 - f)"])
+@pytest.mark.parametrize("method", ["quantile", "ols", "tobit"])
+def test_a_group_in_which_no_instrument_varies_is_refused(formula, moved, method):
+    data = economy().eval(f"z = z * {moved} \n noise = noise * {moved}")
     with pytest.raises(CQIVError, match="do not move d:f apart"):
-        cqiv("y ~ w + f + d:f | d ~ z", data.eval("z = z * (1 - f)"), **QUICK)
+        if method == "tobit":
+            tobit(f"y ~ {formula}", data, bootstrap=None)
+        else:
+            cqiv(f"y ~ {formula}", data, first_stage=method, bootstrap=None)
+
+
+def test_with_fewer_instruments_than_slopes_their_strength_is_zero():
+    # With f left out of the second stage, only that choice identifies the product.
+    data = economy().eval("z = z * (1 - f)")
+    with pytest.warns(CQIVWarning) as caught:
+        tobit("y ~ w + d:f | d ~ z", data, bootstrap=None)
+    assert any("weak for d:f" in str(warning.message) for warning in caught)
+
+
+def test_a_control_that_can_be_read_off_the_outcome_may_multiply_d():
+    data = economy().eval("high = 1 * (y > 2)")
+    fit = cqiv("y ~ w + high + d:high | d ~ z", data, censor=None, **QUICK)
+    assert np.isfinite(fit.coef().loc["d:high"]).all()
 
 
 def test_a_stored_product_whose_dummy_cannot_be_told_is_refused():

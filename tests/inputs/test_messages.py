@@ -163,9 +163,11 @@ def test_a_stored_instrument_that_is_not_exogenous(df, refused, column, words):
 
 
 @pytest.mark.parametrize("threshold", ["d > 1", "y > 0"])
-def test_a_stored_threshold_as_an_instrument(df, fit, threshold):
+@pytest.mark.parametrize("term", ["t", "t:w"])
+def test_a_stored_threshold_as_an_instrument(df, fit, threshold, term):
+    data = df.assign(t=1 * df.eval(threshold))
     with pytest.warns(CQIVWarning, match=f"t can be read off the .* {threshold[0]}"):
-        fit(df.assign(t=df.eval(threshold)), "y ~ w + k | d ~ z + t", censor=None)
+        fit(data, f"y ~ w + k | d ~ z + {term}", censor=None)
 
 
 def test_a_stored_copy_of_the_outcome(df, refused):
