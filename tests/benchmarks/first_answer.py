@@ -7,10 +7,12 @@ import sys
 import time
 import warnings
 
-from cqivformula import CQIVWarning, cqiv, datasets
+from cqivformula import CQIVWarning, __version__, cqiv, datasets
 
 warnings.simplefilter("ignore", CQIVWarning)
-formula = "alcohol ~ logexp2 + nkids | logexp ~ logwages"
+# Release 0.4 needs the residual written out, to fit what is now the default.
+residual = " + residual(logexp)" if __version__.startswith("0.4") else ""
+formula = f"alcohol ~ logexp2 + nkids{residual} | logexp ~ logwages"
 cqiv(formula, datasets.engel(), quantiles=[0.25, 0.5, 0.75], progress=False)
 print(time.time())
 if "then a fixed effect" in sys.argv:
