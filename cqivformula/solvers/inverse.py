@@ -180,7 +180,8 @@ class _Gamma:
                 raise _NoFit
             self.fits[a] = fit
             self.moved[a] = fit.beta[0] + a * inverse.shift.direction
-            if abs(value) > _ZERO * inverse.unit:
+            # Rounding grows with a, and would give an endless stretch a false end.
+            if abs(value) > _ZERO * max(inverse.unit, abs(a)):
                 self.values[a] = value
             else:
                 self.values[a] = 0.0
