@@ -150,13 +150,15 @@ def automatic_steps(
         return
     own = last.at(k)
     before = powell(data, u[k], own.beta)
+    # Not a share of the objective, which is all rounding where the fit is exact.
+    rounding = _ROUNDING * data.setup.s_y * data.w.sum()
     for _ in range(MAX_AUTOMATIC_STEPS):
         has_changed, step = extra_step(data, u[k], own, np.ones(k.size, bool))
         if not (own.beta.is_identified and step.beta.is_identified):
             # Both objectives are over the rows to which the new fit gives a value.
             before = powell(data, u[k], own.beta._replace(null=step.beta.null))
         after = powell(data, u[k], step.beta)
-        better = np.flatnonzero(has_changed & (after < before * (1 - _ROUNDING)))
+        better = np.flatnonzero(has_changed & (after < before - rounding))
         if not better.size:
             return
         k, own, before = k[better], step.at(better), after[better]
