@@ -222,7 +222,7 @@ def _wald(pi: Floats, variance: Floats, classical: Floats) -> tuple[float, float
     wald = effective = np.nan
     if ratios.min() > _SINGULAR:
         wald = float(np.sum(squares / ratios))
-    if ratios.max() > _SINGULAR:
+    if ratios.mean() > _SINGULAR:  # a two-way variance can be negative
         effective = float(squares.sum() / ratios.mean())
     return wald, effective
 

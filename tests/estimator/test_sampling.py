@@ -118,6 +118,22 @@ def test_two_way_errors_are_those_of_vcovcl_or_the_larger_one_way(survey):
     assert fit.first_stage.f_statistic == pytest.approx(t**2)
 
 
+def test_a_negative_two_way_variance_leaves_the_f_to_the_one_way_ones():
+    # On a chessboard the scores cancel along each rank and file, but not in a square.
+    rng = np.random.default_rng(0)
+    rank, file, _ = np.indices((10, 10, 20)).reshape(3, -1)
+    z, z2 = rng.choice([-1.0, 1.0], (2, rank.size))
+    d = (z + z2) * (0.1 + (-1.0) ** (rank + file))
+    y = d + rng.standard_normal(rank.size)
+    data = pd.DataFrame({"y": y, "d": d, "z": z, "z2": z2, "a": rank, "b": file})
+
+    def f(cluster):
+        fit = ols("y ~ 1 | d ~ z + z2", data.assign(w=1), cluster=cluster)
+        return fit.first_stage.effective_f
+
+    assert f(["a", "b"]) == pytest.approx(min(f("a"), f("b")))
+
+
 def test_the_first_stages_replicate_variance_is_near_that_of_refitting(survey):
     options = replicates("fay")
     linearised = first_stage_se(ols("y ~ x | d ~ z", survey, **options))

@@ -75,10 +75,11 @@ def separation(fitted: Evidence, notes: Notes) -> None:
         if np.isnan(value) and column.term and not column.is_dummy:
             names.append(column.name)
     if names:
+        verb = "sets" if len(names) == 1 else "together set"
         raise CQIVError(
-            f"The likelihood has no maximum: {listing(names)} sets apart rows that are "
-            "all censored, so its coefficient grows without end. Leave out that term, "
-            "with those rows."
+            f"The likelihood has no maximum: {listing(names)} {verb} apart rows that "
+            "are all censored, so a coefficient grows without end. Leave out those "
+            "rows, and the term that marks them."
         )
 
 
