@@ -161,7 +161,8 @@ def with_piles(sample: Sample, names: Sequence[str], notes: Notes) -> Sample:
     off = count(int((~on_piles).sum()))
     notes.add(
         f"{where} in {share:.0%} of the sample, so the first stage treats it as "
-        f"censored. Estimates and effects describe the {off} off that pile.",
+        f"censored, with a normal error. Estimates and effects describe the {off} off "
+        "that pile.",
         caveat=f"The estimates describe the {off} in which {censored} is not censored.",
     )
     return sample
