@@ -334,9 +334,11 @@ def _check_instruments(
     columns = candidates(expressions, rows)
     of_y = computed_from(functions_of(y, columns, with_products=False))
     of_y.update(_flags_of_extremes(y, columns))
-    of_d = _dependent(_verdicts(stored, [(e,) for e in expressions]))
+    of_d = _dependent(_verdicts(stored, [*instruments, *((e,) for e in expressions)]))
     for term in instruments:
-        if suspect := tuple(e for e in term if frozenset([e]) in of_d):
+        if frozenset(term) in of_d:
+            # Only together may its factors use all that D is made of, as a:b for a + b.
+            suspect = tuple(e for e in term if frozenset([e]) in of_d) or term
             variables = spec.endogenous
             what = f"the endogenous regressor {_names(variables)}"
         elif suspect := tuple(e for e in term if sources(e, of_y)):

@@ -135,6 +135,7 @@ def test_columns_that_are_neither_numbers_nor_categories(df, refused, column, wo
         ("y ~ w + k | d ~ I(2 * w - k)", ["no excluded instrument", "combination"]),
         ("y ~ w | d ~ d", ["instrument d is a function of the endogenous"]),
         ("y ~ w | d ~ z + I(d**2)", ["function of the endogenous regressor d"]),
+        ("y ~ 1 | I(d + w) ~ z + d:w", ["instrument d:w is a function of the endog"]),
         ("y ~ w | d ~ z + log(1 + y)", ["outcome y appears among the instruments"]),
         ("y ~ w + y", ["outcome y appears among the regressors"]),
         ("log(1 + y) ~ w:y", ["appears among the regressors"]),
@@ -163,9 +164,9 @@ def test_a_stored_instrument_that_is_not_exogenous(df, refused, column, words):
 
 
 @pytest.mark.parametrize("threshold", ["d > 1", "y > 0"])
-@pytest.mark.parametrize("term", ["t", "t:w"])
-def test_a_stored_threshold_as_an_instrument(df, fit, threshold, term):
-    data = df.assign(t=1 * df.eval(threshold))
+@pytest.mark.parametrize(("term", "dtype"), [("t", bool), ("t", int), ("t:w", int)])
+def test_a_stored_threshold_as_an_instrument(df, fit, threshold, term, dtype):
+    data = df.assign(t=df.eval(threshold).astype(dtype))
     with pytest.warns(CQIVWarning, match=f"t can be read off the .* {threshold[0]}"):
         fit(data, f"y ~ w + k | d ~ z + {term}", censor=None)
 
